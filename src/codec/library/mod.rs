@@ -1,0 +1,9 @@
+//! Codecs that a library provides.
+
+use super::Codec;
+
+pub mod lz4;
+pub mod store;
+pub mod zstd;
+
+pub static CODECS: &[&Codec] = &[&store::CODEC, &lz4::CODEC, &zstd::CODEC];

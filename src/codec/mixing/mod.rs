@@ -1,0 +1,5 @@
+//! Context mixing.
+
+use super::Codec;
+
+pub static CODECS: &[&Codec] = &[];

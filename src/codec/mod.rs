@@ -1,0 +1,21 @@
+//! Bytes in, bytes out, no I/O: codecs, filters and the chooser.
+
+pub mod chooser;
+mod definition;
+mod library;
+mod lz;
+mod mixing;
+mod model;
+mod pipeline;
+mod policy;
+mod range;
+pub mod registry;
+mod signal;
+pub mod varint;
+
+pub use definition::{Args, Codec, Error, Param, Result, Role, Values};
+pub use pipeline::{Pipeline, SpecError, decode};
+pub use policy::{Policy, Profile};
+
+/// The most bytes that one chunk may hold before encoding.
+pub const MAX_CHUNK: usize = 16 << 20;

@@ -1,0 +1,5 @@
+//! Statistical models that drive the range coder.
+
+use super::Codec;
+
+pub static CODECS: &[&Codec] = &[];

@@ -1,0 +1,3 @@
+//! crimpfs: a transparent-compression filesystem for Linux, on FUSE.
+
+pub mod codec;

@@ -1,5 +1,19 @@
 //! Statistical models that drive the range coder.
 
-use super::Codec;
+mod binary;
+mod bwt;
+mod coder;
+mod ppmd;
+mod sieve;
 
-pub static CODECS: &[&Codec] = &[];
+use super::{Codec, Param, Values};
+
+pub static CODECS: &[&Codec] = &[&ppmd::CODEC, &bwt::CODEC];
+
+/// The limit on a model's size. It is a ceiling: a small chunk uses far less.
+const MEMORY: Param = Param {
+    name: "memory",
+    values: Values::Range(1, 192),
+    default: 192,
+    about: "the model's size limit in MiB",
+};

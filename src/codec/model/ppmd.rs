@@ -1,0 +1,54 @@
+//! PPM with information inheritance: the library's variant I, behind the sieve.
+
+use std::io::{Read, Write};
+
+use ppmd_rust::{Ppmd8Decoder, Ppmd8Encoder, RestoreMethod};
+
+use super::{MEMORY, sieve};
+use crate::codec::{Args, Codec, Error, Param, Result, Role, Values};
+
+pub static CODEC: Codec = Codec {
+    id: 24,
+    name: "ppmd",
+    about: "PPMII: very small text and source code, at a few megabytes a second both ways",
+    role: Role::Coder,
+    params: &[
+        Param {
+            name: "order",
+            values: Values::Range(2, 16),
+            default: 16,
+            about: "the longest context in bytes",
+        },
+        MEMORY,
+    ],
+    own: false,
+    encode_kb_s: |_| 7_000,
+    encode,
+    decode,
+};
+
+/// The limit, or less for a chunk that is too short to fill it.
+fn model_bytes(args: &Args, len: usize) -> u32 {
+    (u64::from(args[1]) << 20).min(64 * len as u64 + (64 << 10)) as u32
+}
+
+fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
+    sieve::encode(data, |data, out| {
+        let memory = model_bytes(args, data.len());
+        let mut encoder = Ppmd8Encoder::new(out, args[0], memory, RestoreMethod::Restart)
+            .map_err(|error| Error::Unsupported(error.to_string()))?;
+        let finished = encoder.write_all(data).and_then(|()| encoder.finish(false));
+        finished.map_err(|error| Error::Unsupported(error.to_string()))
+    })
+}
+
+fn decode(payload: &[u8], args: &Args, len: usize) -> Result<Vec<u8>> {
+    sieve::decode(payload, len, |payload, len| {
+        let memory = model_bytes(args, len);
+        let mut decoder = Ppmd8Decoder::new(payload, args[0], memory, RestoreMethod::Restart)
+            .map_err(|_| Error::Corrupt("the PPMd decoder cannot start"))?;
+        let mut out = vec![0; len];
+        decoder.read_exact(&mut out).map_err(|_| Error::Corrupt("bad or short PPMd stream"))?;
+        Ok(out)
+    })
+}

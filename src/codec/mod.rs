@@ -11,6 +11,8 @@ mod policy;
 mod range;
 pub mod registry;
 mod signal;
+#[cfg(test)]
+mod tests;
 pub mod varint;
 
 pub use definition::{Args, Codec, Error, Param, Result, Role, Values};

@@ -2,4 +2,10 @@
 
 use super::Codec;
 
-pub static CODECS: &[&Codec] = &[];
+mod bits;
+pub mod huffman;
+pub mod mtf;
+mod prefix;
+pub mod rle;
+
+pub static CODECS: &[&Codec] = &[&rle::CODEC, &mtf::CODEC, &huffman::CODEC];

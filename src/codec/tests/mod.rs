@@ -1,0 +1,4 @@
+//! Tests that every registered codec must pass, and the helpers that the families' own tests share.
+
+mod corpus;
+pub(crate) mod corpus_files;

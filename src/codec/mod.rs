@@ -16,6 +16,7 @@ mod tests;
 pub mod varint;
 
 pub use definition::{Args, Codec, Error, Param, Result, Role, Values};
+pub use library::zstd::CODEC as ZSTD;
 pub use pipeline::{Pipeline, SpecError, decode};
 pub use policy::{Policy, Profile};
 

@@ -56,6 +56,12 @@ impl Pipeline {
         self.0.iter().any(|stage| stage.codec.own)
     }
 
+    /// Whether decoding runs a model, which takes about as long as encoding and much memory.
+    pub fn decodes_slowly(&self) -> bool {
+        let slow = |stage: &Stage| (stage.codec.encode_kb_s)(&stage.args) < 20_000;
+        self.0.iter().any(|stage| slow(stage) && !matches!(stage.codec.name, "zstd" | "brotli" | "deflate"))
+    }
+
     /// The fixed cost of the slowest stage.
     pub fn encode_kb_s(&self) -> u32 {
         self.0.iter().map(|stage| (stage.codec.encode_kb_s)(&stage.args)).min().unwrap_or(u32::MAX)

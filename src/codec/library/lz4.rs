@@ -1,5 +1,6 @@
 //! One LZ4 block.
 
+use super::exactly;
 use crate::codec::{Args, Codec, Error, Result, Role};
 
 pub static CODEC: Codec = Codec {
@@ -15,5 +16,6 @@ pub static CODEC: Codec = Codec {
 };
 
 fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
-    lz4_flex::block::decompress(payload, len).map_err(|_| Error::Corrupt("not an LZ4 block"))
+    let out = lz4_flex::block::decompress(payload, len);
+    exactly(len, out.map_err(|_| Error::Corrupt("not an LZ4 block"))?)
 }

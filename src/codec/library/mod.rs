@@ -1,6 +1,6 @@
 //! Codecs that a library provides.
 
-use super::Codec;
+use super::{Codec, Error, Result};
 
 pub mod brotli;
 pub mod deflate;
@@ -10,3 +10,8 @@ pub mod zstd;
 
 pub static CODECS: &[&Codec] =
     &[&store::CODEC, &lz4::CODEC, &zstd::CODEC, &deflate::CODEC, &brotli::CODEC];
+
+/// For a library that takes the stated length only as an upper bound.
+fn exactly(len: usize, out: Vec<u8>) -> Result<Vec<u8>> {
+    if out.len() == len { Ok(out) } else { Err(Error::Corrupt("wrong decoded length")) }
+}

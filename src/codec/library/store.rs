@@ -1,5 +1,6 @@
 //! No coding.
 
+use super::exactly;
 use crate::codec::{Codec, Role};
 
 pub static CODEC: Codec = Codec {
@@ -11,5 +12,5 @@ pub static CODEC: Codec = Codec {
     own: false,
     encode_kb_s: |_| 4_000_000,
     encode: |data, _| Ok(data.to_vec()),
-    decode: |payload, _, _| Ok(payload.to_vec()),
+    decode: |payload, _, len| exactly(len, payload.to_vec()),
 };

@@ -4,6 +4,7 @@ use std::cell::RefCell;
 
 use zstd::zstd_safe::{self, CCtx, DCtx};
 
+use super::exactly;
 use crate::codec::{Args, Codec, Error, Param, Result, Role, Values};
 
 pub static CODEC: Codec = Codec {
@@ -48,5 +49,5 @@ fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
     DECODER
         .with_borrow_mut(|context| context.decompress(&mut out, payload))
         .map_err(|code| Error::Corrupt(zstd_safe::get_error_name(code)))?;
-    Ok(out)
+    exactly(len, out)
 }

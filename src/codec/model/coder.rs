@@ -64,3 +64,47 @@ impl Coder for Decoder<'_> {
         self.consume(start, size);
     }
 }
+
+/// Codes nothing: it lets a model learn from bytes that both sides already have.
+pub struct Rehearsal;
+
+impl Coder for Rehearsal {
+    fn bit(&mut self, bit: bool, _: u32) -> bool {
+        bit
+    }
+
+    fn target(&mut self, _: u32) -> Option<u32> {
+        None
+    }
+
+    fn symbol(&mut self, _: u32, _: u32, _: u32) {}
+}
+
+/// Records the size and total of each symbol that a model codes.
+#[cfg(test)]
+pub struct Odds(Vec<(u32, u32)>);
+
+#[cfg(test)]
+impl Odds {
+    pub fn of(mut model: impl super::driver::Model, byte: u8) -> Vec<(u32, u32)> {
+        let mut odds = Self(Vec::new());
+        assert_eq!(model.code(&mut odds, byte), Some(byte));
+        odds.0
+    }
+}
+
+#[cfg(test)]
+impl Coder for Odds {
+    fn bit(&mut self, bit: bool, p1: u32) -> bool {
+        self.0.push((if bit { p1 } else { 65536 - p1 }, 65536));
+        bit
+    }
+
+    fn target(&mut self, _: u32) -> Option<u32> {
+        None
+    }
+
+    fn symbol(&mut self, _: u32, size: u32, total: u32) {
+        self.0.push((size, total));
+    }
+}

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 
 use ppmd_rust::{Ppmd8Decoder, Ppmd8Encoder, RestoreMethod};
 
-use super::{MEMORY, sieve};
+use super::{MEMORY, mebibytes, sieve};
 use crate::codec::{Args, Codec, Error, Param, Result, Role, Values};
 
 pub static CODEC: Codec = Codec {
@@ -22,14 +22,14 @@ pub static CODEC: Codec = Codec {
         MEMORY,
     ],
     own: false,
-    encode_kb_s: |_| 7_000,
+    encode_kb_s: |_| 5_000,
     encode,
     decode,
 };
 
 /// The limit, or less for a chunk that is too short to fill it.
 fn model_bytes(args: &Args, len: usize) -> u32 {
-    (u64::from(args[1]) << 20).min(64 * len as u64 + (64 << 10)) as u32
+    mebibytes(args[1]).min(len.saturating_mul(64).saturating_add(64 << 10)) as u32
 }
 
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {

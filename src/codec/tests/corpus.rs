@@ -29,3 +29,47 @@ fn huffman_is_within_a_bit_of_the_entropy() {
 fn brotli_is_below_deflate() {
     assert_below("brotli", "deflate");
 }
+
+#[test]
+#[ignore = "needs the corpus"]
+fn classic_methods_reach_their_published_sizes() {
+    let targets = [
+        ("lz77", 3.94),
+        ("lzss", 3.43),
+        ("lzh", 3.30),
+        ("deflate", 2.70),
+        ("lz78", 4.13),
+        ("lzw", 4.71),
+        ("lzc", 3.64),
+        ("lzj", 4.00),
+        ("lzfg", 2.95),
+    ];
+    for (spec, target) in targets {
+        let mean = calgary_mean(spec);
+        assert!(mean <= target, "{spec} takes {mean:.3} bits per byte, over {target}");
+    }
+}
+
+#[test]
+#[ignore = "needs the corpus"]
+fn refinements_are_below_what_they_refine() {
+    assert_below("lzb", "lzss");
+    assert_below("lzr", "lz77");
+    ["pairs", "lzt", "v42bis"].into_iter().for_each(|spec| assert_below(spec, "lzw"));
+}
+
+#[test]
+#[ignore = "needs the corpus"]
+fn optimal_is_the_smallest_parse_and_greedy_the_largest() {
+    let means =
+        ["greedy", "lazy", "lff", "optimal"].map(|p| calgary_mean(&format!("lzss:parse={p}")));
+    let [greedy, lazy, lff, optimal] = means;
+    assert!(optimal < lazy.min(lff) && lazy.max(lff) < greedy, "{means:?}");
+}
+
+#[test]
+#[ignore = "needs the corpus"]
+fn runs_help_huffman_on_a_scan() {
+    let scan = read("calgary/pic");
+    assert!(bits_per_byte("rle+huffman", &scan) < bits_per_byte("huffman", &scan));
+}

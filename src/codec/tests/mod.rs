@@ -2,3 +2,10 @@
 
 mod corpus;
 pub(crate) mod corpus_files;
+mod fuzz;
+mod golden;
+mod pipeline;
+mod range;
+mod registry;
+mod round_trip;
+mod samples;

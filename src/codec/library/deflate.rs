@@ -15,9 +15,10 @@ pub static CODEC: Codec = Codec {
     params: &[Param { name: "level", values: Values::Range(1, 9), default: 9, about: "effort" }],
     own: false,
     encode_kb_s: |args| match args[0] {
-        1 => 150_000,
-        2..=5 => 50_000,
-        _ => 15_000,
+        1 => 125_000,
+        2..=4 => 50_000,
+        5..=6 => 22_000,
+        _ => 16_000,
     },
     encode,
     decode,

@@ -11,7 +11,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[],
     own: true,
-    encode_kb_s: |_| 300_000,
+    encode_kb_s: |_| 350_000,
     encode,
     decode,
 };

@@ -11,7 +11,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Filter,
     params: &[],
     own: true,
-    encode_kb_s: |_| 150_000,
+    encode_kb_s: |_| 80_000,
     encode,
     decode,
 };

@@ -9,7 +9,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Filter,
     params: &[],
     own: true,
-    encode_kb_s: |_| 500_000,
+    encode_kb_s: |_| 600_000,
     encode,
     decode,
 };

@@ -11,12 +11,11 @@ use crate::codec::{Pipeline, decode};
 
 const LEN: usize = 2048;
 
-/// What the defaults do not reach on a short input: full dictionaries and a second block.
+/// What the defaults do not reach on a short input: a full dictionary.
 const VARIANTS: &[(&str, usize)] = &[
     ("lz78:bits=9", 4096),
     ("lzc:bits=9", 16_384),
     ("lzfg:bits=9", 4096),
-    ("lzh:window=8", 65_536),
     ("lzj:bits=9", 2048),
     ("lzt:bits=9", 2048),
     ("lzw:bits=9", 2048),

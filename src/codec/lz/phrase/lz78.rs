@@ -15,7 +15,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[bits_param(17)],
     own: true,
-    encode_kb_s: |_| 80_000,
+    encode_kb_s: |_| 55_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

@@ -18,7 +18,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[bits_param(14)],
     own: true,
-    encode_kb_s: |_| 30_000,
+    encode_kb_s: |_| 32_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

@@ -14,7 +14,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[bits_param(15), longest_param(16, 8)],
     own: true,
-    encode_kb_s: |_| 10_000,
+    encode_kb_s: |_| 14_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

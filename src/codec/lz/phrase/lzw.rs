@@ -20,7 +20,7 @@ pub static CODEC: Codec = Codec {
         },
     ],
     own: true,
-    encode_kb_s: |_| 80_000,
+    encode_kb_s: |_| 100_000,
     encode: |data, args| raw::unless_shorter(data, dictionary(args).encode(data)),
     decode: |payload, args, len| {
         raw::or_decode(payload, len, || dictionary(args).decode(payload, len))

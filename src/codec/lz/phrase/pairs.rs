@@ -15,7 +15,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[Param { values: Values::Range(9, 16), ..super::bits_param(14) }],
     own: true,
-    encode_kb_s: |_| 8_000,
+    encode_kb_s: |_| 13_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

@@ -47,7 +47,8 @@ impl<'a> Finder<'a> {
     /// Finds matches whose length is in `lens`, which starts at 2, 3 or 4.
     pub fn new(data: &'a [u8], window: usize, lens: RangeInclusive<usize>) -> Self {
         let bits = width_for(window.min(data.len()));
-        let short = (*lens.start()..CHAINED_LEN).map(|len| Latest::new(len, (bits + 1).min(16)));
+        let short =
+            (*lens.start()..CHAINED_LEN).map(|len| Latest::new(len, (bits + 2).clamp(10, 16)));
         Self {
             data,
             window,

@@ -16,7 +16,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[window_param(16), length_param(4)],
     own: true,
-    encode_kb_s: |_| 40_000,
+    encode_kb_s: |_| 30_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

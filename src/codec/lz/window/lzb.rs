@@ -16,7 +16,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[parse::PARAM, window_param(15)],
     own: true,
-    encode_kb_s: |args| [40_000, 30_000, 8_000, 8_000][args[0] as usize],
+    encode_kb_s: |args| [50_000, 28_000, 8_000, 8_000][args[0] as usize],
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };

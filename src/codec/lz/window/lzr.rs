@@ -15,7 +15,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[],
     own: true,
-    encode_kb_s: |_| 20_000,
+    encode_kb_s: |_| 10_000,
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
@@ -29,8 +29,9 @@ fn encode(data: &[u8], _: &Args) -> Vec<u8> {
         finder: Finder::new(data, total, 2..=total),
         literal_cost: 8,
         match_cost: |position, found: Match| {
-            LENGTH.cost(found.len, total - position) + OFFSET.cost(found.distance - 1, position)
-                - LENGTH.cost(0, total - position)
+            // A triple without a match pays for a length too.
+            let length = |len| LENGTH.cost(len, total - position);
+            length(found.len).saturating_sub(length(0)) + OFFSET.cost(found.distance - 1, position)
         },
     };
     let mut out = Writer::default();

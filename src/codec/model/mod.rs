@@ -6,6 +6,8 @@ mod bwt;
 mod byte_set;
 mod coder;
 mod context;
+#[cfg(test)]
+mod corpus;
 mod dhpc;
 mod dmc;
 mod driver;

@@ -13,7 +13,7 @@ use transform::{MAX_BLOCK, Sorted};
 pub static CODEC: Codec = Codec {
     id: 25,
     name: "bwt",
-    about: "Block sorting: close to PPM on text, and several times faster to decode",
+    about: "Block sorting: close to PPM on text, and several times faster",
     role: Role::Coder,
     params: &[],
     own: true,
@@ -53,4 +53,16 @@ fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
         }
         Ok(out)
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn input_longer_than_a_block_round_trips() {
+        let mut data = vec![0; MAX_BLOCK];
+        data.extend_from_slice(b"abracadabra");
+        assert!(decode(&encode(&data, &[]).unwrap(), &[], data.len()).unwrap() == data);
+    }
 }

@@ -2,4 +2,32 @@
 
 use super::Codec;
 
-pub static CODECS: &[&Codec] = &[];
+pub mod arm64;
+pub mod delta;
+pub mod detect;
+mod float;
+mod grid;
+pub mod layout;
+mod lms;
+pub mod measure;
+pub mod planes;
+pub mod predictive;
+mod residual;
+mod rows;
+mod samples;
+mod series;
+#[cfg(test)]
+pub mod synthetic;
+#[cfg(test)]
+mod tests;
+pub mod x86;
+
+pub static CODECS: &[&Codec] = &[
+    &predictive::AUDIO,
+    &predictive::IMAGE,
+    &predictive::ARRAY,
+    &delta::CODEC,
+    &planes::CODEC,
+    &x86::CODEC,
+    &arm64::CODEC,
+];

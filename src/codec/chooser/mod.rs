@@ -1,43 +1,92 @@
 //! Picks a pipeline from the content. Planning is cheap and follows a file in order; encoding a plan is
-//! the heavy part and runs on any thread.
+//! the heavy part and runs on any thread. The same calls always give the same payloads.
 
-use super::library::{lz4, store, zstd};
-use super::{Pipeline, Policy, Profile, decode};
+mod checked;
+mod class;
+mod contest;
+mod dense;
+mod filters;
+mod method;
+mod quick;
+mod reason;
+mod regions;
+mod sniff;
+mod stretches;
+#[cfg(test)]
+mod tests;
 
-/// Small files share a chunk only with others of their class.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Class {
-    Text,
-    Binary,
-    /// Machine code.
-    Code,
-    /// Already compressed or encrypted.
-    Dense,
-    /// Audio, an image or an array, which is best predicted alone, in a chunk of its own.
-    Signal,
-}
+use std::sync::Arc;
 
-/// Looks at a few kilobytes at most: it runs for every small write.
-pub fn classify(data: &[u8]) -> Class {
-    let sample = &data[..data.len().min(1024)];
-    let mut seen = [false; 256];
-    sample.iter().for_each(|byte| seen[usize::from(*byte)] = true);
-    match seen.iter().filter(|seen| **seen).count() {
-        240.. => Class::Dense,
-        _ if seen[0] => Class::Binary,
-        _ => Class::Text,
-    }
-}
+use super::{Pipeline, Policy, Profile};
+pub use class::{Class, classify};
+use contest::{Contest, Traits};
+use method::Method;
+pub use reason::{Explanation, explain};
+use reason::{Reason, Why};
+use regions::Regions;
+use sniff::Hint;
+use stretches::Stretch;
+
+/// How many kinds of content in one file keep their winners.
+const KEPT_CONTESTS: usize = 4;
 
 /// What is remembered about one file between its chunks.
 #[derive(Debug, Default)]
-pub struct Chooser {}
+pub struct Chooser {
+    regions: Regions,
+    /// The newest last.
+    contests: Vec<Arc<Contest>>,
+}
 
 impl Chooser {
     /// Cuts `data`, which lies at `offset` in the file and fits one chunk, into stretches of one kind.
     /// Gives their lengths, none of them zero, and how to encode each.
-    pub fn plan(&mut self, policy: &Policy, _offset: u64, data: &[u8]) -> Vec<(usize, Plan)> {
-        vec![(data.len(), Plan::pack(policy))]
+    pub fn plan(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Vec<(usize, Plan)> {
+        let profile = match policy {
+            Policy::Profile(profile) if *profile >= Profile::Balanced => *profile,
+            _ => {
+                return data
+                    .chunks(data.len().max(1))
+                    .map(|all| (all.len(), Plan::pack(policy)))
+                    .collect();
+            }
+        };
+        let mut plans = Vec::new();
+        for Stretch { range, hint } in
+            stretches::cut(profile, data, self.regions.survey(offset, data))
+        {
+            let plan = Plan { hint, ..Plan::pack(policy) };
+            if profile == Profile::Balanced {
+                plans.push((range.len(), plan));
+                continue;
+            }
+            let (start, data) = (offset.saturating_add(range.start as u64), &data[range]);
+            let contest = self.contest(profile, hint, start, data);
+            let step = data.len().div_ceil(contest.pieces(data.len()));
+            for at in (0..data.len()).step_by(step) {
+                let plan = Plan {
+                    hint: hint.moved(at as i64),
+                    contest: Some((Arc::clone(&contest), start.saturating_add(at as u64))),
+                    ..plan.clone()
+                };
+                plans.push((step.min(data.len() - at), plan));
+            }
+        }
+        plans
+    }
+
+    /// A remembered contest on content like this, or else a new one.
+    fn contest(&mut self, profile: Profile, hint: Hint, offset: u64, data: &[u8]) -> Arc<Contest> {
+        let traits = Traits::of(profile, hint, offset, data);
+        if let Some(known) = self.contests.iter().rfind(|known| known.speaks_for(&traits)) {
+            return Arc::clone(known);
+        }
+        if self.contests.len() == KEPT_CONTESTS {
+            self.contests.remove(0);
+        }
+        let contest = Arc::new(Contest::new(traits, data));
+        self.contests.push(Arc::clone(&contest));
+        contest
     }
 }
 
@@ -45,6 +94,9 @@ impl Chooser {
 #[derive(Debug, Clone)]
 pub struct Plan {
     policy: Policy,
+    hint: Hint,
+    /// With the chunk's offset in its file.
+    contest: Option<(Arc<Contest>, u64)>,
 }
 
 /// A chunk's payload, and the story of the choice in a few bytes that `explain` can read.
@@ -58,46 +110,22 @@ pub struct Encoded {
 impl Plan {
     /// For a chunk that holds pieces of many files.
     pub fn pack(policy: &Policy) -> Self {
-        Self { policy: policy.clone() }
+        Self { policy: policy.clone(), hint: Hint::default(), contest: None }
     }
 
     /// Takes at most `MAX_CHUNK` bytes and always succeeds: the payload is at most one byte longer than `data`.
     pub fn encode(&self, data: &[u8]) -> Encoded {
-        let pipeline = match &self.policy {
-            Policy::Codec(pipeline) => pipeline.clone(),
-            Policy::Profile(Profile::Off) => Pipeline::of(&store::CODEC, &[]),
-            Policy::Profile(Profile::Fast) => Pipeline::of(&lz4::CODEC, &[]),
-            Policy::Profile(Profile::Balanced) => Pipeline::of(&zstd::CODEC, &[]),
-            Policy::Profile(_) => Pipeline::of(&zstd::CODEC, &[19]),
+        let (pipeline, reason) = match (&self.policy, &self.contest) {
+            (Policy::Codec(pipeline), _) => (pipeline.clone(), Reason::new(Why::Forced)),
+            (Policy::Profile(Profile::Off), _) => (Method::Store.plain(), Reason::new(Why::Off)),
+            (Policy::Profile(Profile::Fast), _) => quick::fast(data),
+            (Policy::Profile(Profile::Balanced), _) => quick::balanced(self.hint, data),
+            (_, Some((contest, offset))) => return contest.encode(*offset, data),
+            (Policy::Profile(profile), None) => {
+                return Contest::new(Traits::of(*profile, self.hint, 0, data), data)
+                    .encode(0, data);
+            }
         };
-        let sound = |payload: &Vec<u8>| {
-            !pipeline.has_own_stage() || decode(payload, data.len()).is_ok_and(|d| d == data)
-        };
-        match pipeline
-            .encode(data)
-            .ok()
-            .filter(|payload| payload.len() <= data.len() && sound(payload))
-        {
-            Some(payload) => Encoded { payload, pipeline, reason: Vec::new() },
-            None => Encoded {
-                payload: [&[store::CODEC.id], data].concat(),
-                pipeline: Pipeline::of(&store::CODEC, &[]),
-                reason: Vec::new(),
-            },
-        }
+        checked::encode(pipeline, reason, data)
     }
-}
-
-/// A stored reason in words.
-#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
-pub struct Explanation {
-    pub detected: String,
-    /// Each pipeline that was tried, with the bits per byte that it reached on the sample.
-    pub tried: Vec<(String, f64)>,
-    pub why: String,
-}
-
-/// Takes any bytes.
-pub fn explain(_reason: &[u8]) -> Explanation {
-    Explanation { why: "the policy names this codec".into(), ..Explanation::default() }
 }

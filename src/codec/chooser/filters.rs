@@ -1,0 +1,53 @@
+//! Estimates from four kilobytes whether a cheap filter in front of zstd clearly wins.
+
+use super::dense;
+use super::method::Method;
+use crate::codec::signal::detect::{self, Search};
+use crate::codec::signal::layout::Layout;
+use crate::codec::signal::measure::{BIT, excerpt, plane_entropy, roughness, windows};
+use crate::codec::signal::{delta, planes};
+
+const SAMPLE: usize = 4 << 10;
+const MAX_STRIDE: usize = 32;
+/// The mean distance between bytes of noise is 64, and of 32-bit samples with a steady top byte, 48.
+const MAX_ROUGHNESS: usize = 58;
+/// A filter must bring the sample down to this percentage of what zstd alone makes of it.
+const CLEAR_WIN: usize = 90;
+
+/// The filter, and the layout that it needs: `given`, or else one found by statistics.
+pub fn clear_winner(given: Option<Layout>, data: &[u8]) -> Option<(Method, Layout)> {
+    if data.len() < SAMPLE {
+        return None;
+    }
+    let frame = match given {
+        Some(layout) => layout.frame(),
+        None => smooth_stride(data)?,
+    };
+    let sample = excerpt(data, 8, SAMPLE, frame);
+    let plain = Method::Zstd.plain().encode(&sample).ok()?.len();
+    if plain * 16 < sample.len() {
+        return None;
+    }
+    let layout = given.or_else(|| detect::quick(data, &Search::ANY, &[frame]))?;
+    // On so short a sample zstd would give all planes one code, so their entropy stands in.
+    let split = |data: &[u8]| (plane_entropy(data, layout.width) / (8 * BIT)) as usize;
+    let differences = delta::differences(&sample, &layout);
+    let mut sizes =
+        vec![(Method::Zstd.plain().encode(&differences).ok()?.len(), Method::DeltaZstd)];
+    if (2..=planes::MAX_WIDTH).contains(&layout.width) {
+        sizes.push((split(&differences), Method::DeltaPlanesZstd));
+        sizes.push((split(&sample), Method::PlanesZstd));
+    }
+    let (size, method) = sizes.into_iter().min_by_key(|(size, _)| *size)?;
+    // Records and tables repeat at distances that the sample cannot show, and filters spoil that.
+    let is_signal =
+        || given.is_some() || dense::repeated_percent(data).is_none_or(|part| part < 20);
+    (size * 100 <= plain * CLEAR_WIN && is_signal()).then_some((method, layout))
+}
+
+/// The distance at which bytes are most alike, unless they are as unlike as noise.
+fn smooth_stride(data: &[u8]) -> Option<usize> {
+    let stride = *detect::strides(data, MAX_STRIDE, 256).first()?;
+    let rough: u32 = windows(data, 4, 512 + stride, 1).map(|part| roughness(part, stride)).sum();
+    (rough as usize <= MAX_ROUGHNESS * 4 * 512).then_some(stride)
+}

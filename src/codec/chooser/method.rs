@@ -1,0 +1,129 @@
+//! The pipelines that the chooser knows, and the fixed table of what they cost to decode.
+
+use crate::codec::library::{lz4, store, zstd};
+use crate::codec::signal::layout::Layout;
+use crate::codec::signal::{arm64, delta, planes, predictive, x86};
+use crate::codec::{Pipeline, Profile, registry};
+
+/// The zstd level of the `balanced` profile.
+const BALANCED_LEVEL: u32 = 3;
+/// The zstd level of the `small` profile.
+const SMALL_LEVEL: u32 = 19;
+/// How long a chunk may take to decode under `small`.
+const SMALL_DECODE_MS: usize = 20;
+/// Brotli's best level encodes too slowly for longer chunks.
+const MAX_BROTLI: usize = 64 << 10;
+
+/// A pipeline without its layout. The numbers are stored in reasons, so new ones go last.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Method {
+    Store,
+    Lz4,
+    Zstd,
+    DeltaZstd,
+    PlanesZstd,
+    DeltaPlanesZstd,
+    Strong,
+    X86Strong,
+    Arm64Strong,
+    DeltaStrong,
+    PlanesStrong,
+    DeltaPlanesStrong,
+    Brotli,
+    Bwt,
+    Ppmd,
+    Audio,
+    Image,
+    Array,
+    Bilevel,
+    Cm,
+    NestedCm,
+    X86Cm,
+    Arm64Cm,
+    DeltaCm,
+}
+
+use Method::*;
+
+impl Method {
+    #[rustfmt::skip]
+    pub const ALL: [Self; 24] = [
+        Store, Lz4, Zstd, DeltaZstd, PlanesZstd, DeltaPlanesZstd, Strong, X86Strong, Arm64Strong,
+        DeltaStrong, PlanesStrong, DeltaPlanesStrong, Brotli, Bwt, Ppmd, Audio, Image, Array,
+        Bilevel, Cm, NestedCm, X86Cm, Arm64Cm, DeltaCm,
+    ];
+
+    /// With any layout left for the codecs to find.
+    pub fn plain(self) -> Pipeline {
+        self.pipeline(None)
+    }
+
+    pub fn pipeline(self, layout: Option<&Layout>) -> Pipeline {
+        let bare = |codec| Pipeline::of(codec, &[]);
+        let delta = || layout.map_or_else(|| bare(&delta::CODEC), delta::pipeline);
+        let planes = || Pipeline::of(&planes::CODEC, &[layout.map_or(0, |l| l.width as u32)]);
+        let predicted = |codec| layout.map_or(bare(codec), |l| predictive::pipeline(codec, l));
+        let named = |name, args: &[u32]| {
+            Pipeline::of(registry::by_name(name).unwrap_or(&zstd::CODEC), args)
+        };
+        match self {
+            Store => bare(&store::CODEC),
+            Lz4 => bare(&lz4::CODEC),
+            Zstd => Pipeline::of(&zstd::CODEC, &[BALANCED_LEVEL]),
+            DeltaZstd => delta().then(Zstd.plain()),
+            PlanesZstd => planes().then(Zstd.plain()),
+            DeltaPlanesZstd => delta().then(planes()).then(Zstd.plain()),
+            Strong => Pipeline::of(&zstd::CODEC, &[SMALL_LEVEL]),
+            X86Strong => bare(&x86::CODEC).then(Strong.plain()),
+            Arm64Strong => bare(&arm64::CODEC).then(Strong.plain()),
+            DeltaStrong => delta().then(Strong.plain()),
+            PlanesStrong => planes().then(Strong.plain()),
+            DeltaPlanesStrong => delta().then(planes()).then(Strong.plain()),
+            Brotli => named("brotli", &[11]),
+            Bwt => named("bwt", &[]),
+            Ppmd => named("ppmd", &[]),
+            Audio => predicted(&predictive::AUDIO),
+            Image => predicted(&predictive::IMAGE),
+            Array => predicted(&predictive::ARRAY),
+            Bilevel => named("bilevel", &[]),
+            Cm => named("cm", &[]),
+            NestedCm => named("cm", &[1]),
+            X86Cm => bare(&x86::CODEC).then(Cm.plain()),
+            Arm64Cm => bare(&arm64::CODEC).then(Cm.plain()),
+            DeltaCm => delta().then(Cm.plain()),
+        }
+    }
+
+    /// Measured on one core. The sample coders take a fixed time for a sample of any `width`.
+    pub fn decode_kb_s(self, width: usize) -> usize {
+        match self {
+            Store => 4_000_000,
+            Lz4 => 2_000_000,
+            Zstd | Strong => 500_000,
+            DeltaZstd | PlanesZstd | DeltaStrong | PlanesStrong | Arm64Strong => 350_000,
+            DeltaPlanesZstd | DeltaPlanesStrong | X86Strong => 250_000,
+            Brotli => 150_000,
+            Bwt => 25_000,
+            Audio | Image => 8_000 * width,
+            Array => 6_000 * width,
+            Ppmd => 7_000,
+            Bilevel => 5_000,
+            Cm => 1_200,
+            NestedCm | X86Cm | Arm64Cm | DeltaCm => 1_100,
+        }
+    }
+
+    /// The longest chunk for which `profile` can afford this method.
+    pub fn max_len(self, profile: Profile, width: usize) -> usize {
+        match (profile, self) {
+            (_, Brotli) => MAX_BROTLI,
+            (Profile::Archive, _) | (_, Store | Strong) => usize::MAX,
+            _ => self.decode_kb_s(width) * SMALL_DECODE_MS,
+        }
+    }
+
+    /// Whether it predicts each sample from its neighbours, and so learns fast but finds no repeats.
+    pub fn is_predictive(self) -> bool {
+        matches!(self, Audio | Image | Array | Bilevel)
+    }
+}

@@ -9,10 +9,10 @@ const SETS: usize = 512;
 /// A weight of 1 is `1 << WEIGHT_BITS`.
 const WEIGHT_BITS: u32 = 15;
 
-/// Errors below this, in 65536ths, are not worth learning from.
+/// Errors below this, in 65536ths, teach next to nothing.
 const NEGLIGIBLE: i32 = 128;
 /// The learning rate once the boost is spent. With the boost it stays below 256, so a step fits a lane.
-const BASE_RATE: i32 = 18;
+const BASE_RATE: i32 = 15;
 
 /// The lane for a constant input. Its weight starts at zero.
 pub const BIAS: usize = 15;
@@ -29,6 +29,14 @@ pub struct Mix<const S: usize> {
     pub p: i32,
     inputs: Lanes,
     chosen: [usize; S],
+}
+
+impl<const S: usize> Mix<S> {
+    /// Whether the prediction was off by enough to be worth the time of learning from it.
+    #[inline(always)]
+    pub fn missed(&self, bit: bool) -> bool {
+        ((i32::from(bit) << 16) - self.p).abs() >= NEGLIGIBLE
+    }
 }
 
 impl<const S: usize> Mixer<S> {
@@ -52,9 +60,6 @@ impl<const S: usize> Mixer<S> {
     #[inline(always)]
     pub fn train(&mut self, kernel: impl Kernel, mix: &Mix<S>, bit: bool) {
         let error = (i32::from(bit) << 16) - mix.p;
-        if error.abs() < NEGLIGIBLE {
-            return;
-        }
         self.boost -= self.boost >> 16;
         let rate = BASE_RATE + (self.boost >> 20);
         let steps = kernel.scale(mix.inputs, ((error * rate) >> 9) as i16);

@@ -26,7 +26,7 @@ pub static CODEC: Codec = Codec {
         about: "bytes in a row of pixels, or 0 to find out",
     }],
     own: true,
-    encode_kb_s: |_| 5_000,
+    encode_kb_s: |_| 4_000,
     encode,
     decode,
 };

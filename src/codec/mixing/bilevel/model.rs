@@ -57,7 +57,7 @@ pub struct Model {
 
 impl Model {
     pub fn new(row: usize, len: usize) -> Self {
-        let cells = |template: u64| (16usize << template.count_ones().min(15)).min(8 * len + 1);
+        let cells = |template: u64| (16usize << template.count_ones().min(13)).min(8 * len + 1);
         Self {
             row,
             tables: TEMPLATES.map(|template| vec![Counter::EVEN; cells(template)]),
@@ -144,7 +144,9 @@ impl Model {
         for (table, cell) in self.tables.iter_mut().zip(cells) {
             table[cell].update(bit, 127);
         }
-        self.mixer.train(kernel, &mix, bit);
+        if mix.missed(bit) {
+            self.mixer.train(kernel, &mix, bit);
+        }
         bit
     }
 }

@@ -20,7 +20,7 @@ pub(crate) fn detect(data: &[u8]) -> Option<usize> {
     let distances = distances(data, &edges);
     let row = best_row(data, &edges, &distances);
     let mean = distances.iter().sum::<u32>() / distances.len() as u32;
-    (row >= 4 && distances[row - 1] * 3 < mean * 2).then_some(row)
+    (row >= 4 && distances[row - 1] * 6 < mean * 5).then_some(row)
 }
 
 /// The most promising row length, whatever the data is.
@@ -120,7 +120,7 @@ mod tests {
     #[test]
     fn finds_the_row_in_either_polarity_from_the_middle_of_a_page() {
         for row in [9, 77, 216, 1275] {
-            let page = page(row, 150);
+            let page = page(row, 100 + 20_000 / row);
             let inverted: Vec<u8> = page.iter().map(|byte| !byte).collect();
             assert_eq!(detect(&page[row * 3 / 2..]), Some(row));
             assert_eq!(detect(&inverted[5..]), Some(row));

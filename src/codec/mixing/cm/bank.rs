@@ -96,15 +96,23 @@ impl<const N: usize> Bank<N> {
         known
     }
 
+    /// Moves the meanings of the current histories towards `bit`.
     #[inline(always)]
-    pub fn update(&mut self, node: usize, bit: bool) {
-        let meanings = &mut self.meanings[usize::from(self.binary)];
-        let next = &NEXT[usize::from(bit)];
+    pub fn learn(&mut self, node: usize, bit: bool) {
         let target = i32::from(bit) * ((1 << 30) - 1);
-        for (slot, meanings) in self.slots.iter_mut().zip(meanings) {
-            let state = usize::from(slot[node & 15]);
-            meanings[state] += (target - meanings[state]) >> self.inertia;
-            slot[node & 15] = next[state];
+        for (slot, meanings) in self.slots.iter().zip(&mut self.meanings[usize::from(self.binary)])
+        {
+            let meaning = &mut meanings[usize::from(slot[node & 15])];
+            *meaning += (target - *meaning) >> self.inertia;
+        }
+    }
+
+    /// Adds `bit` to the current histories.
+    #[inline(always)]
+    pub fn record(&mut self, node: usize, bit: bool) {
+        let next = &NEXT[usize::from(bit)];
+        for slot in &mut self.slots {
+            slot[node & 15] = next[usize::from(slot[node & 15])];
         }
     }
 }

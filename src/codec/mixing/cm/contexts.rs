@@ -41,9 +41,9 @@ impl<const N: usize> Contexts<N> {
         }
     }
 
-    /// `position` counts the bytes so far, `byte` included.
+    /// Follows `byte`, the last of `past`.
     #[inline(always)]
-    pub fn push(&mut self, byte: u8, position: usize) {
+    pub fn push(&mut self, byte: u8, past: &[u8]) {
         let followers = &mut self.followers[usize::from(self.recent as u8)];
         *followers = *followers << 8 | u16::from(byte);
         self.guesses[usize::from(self.recent as u16)] = byte;
@@ -57,9 +57,9 @@ impl<const N: usize> Contexts<N> {
             self.binary = self.noise > if self.binary { 1000 } else { 5000 };
         }
         self.text.push(byte);
-        self.record.push(byte, position);
+        self.record.push(past);
         if let Some(nest) = &mut self.nest {
-            nest.push(byte, position, self.text.indents[0]);
+            nest.push(byte, past.len(), self.text.indents[0]);
         }
     }
 
@@ -78,50 +78,26 @@ impl<const N: usize> Contexts<N> {
     pub fn hashed(&self, past: &[u8]) -> [u64; N] {
         let mut contexts = [0; N];
         let (plain, nested) = contexts.split_at_mut(PLAIN);
-        plain.copy_from_slice(&if self.binary { self.for_binary(past) } else { self.for_text() });
+        plain.copy_from_slice(&if self.binary {
+            self.for_binary(past)
+        } else {
+            for_text(&self.text, self.recent)
+        });
+        if !self.binary && self.record.firm {
+            plain[PLAIN - 1] = self.in_record(past);
+        }
         if let Some(nest) = &self.nest {
-            nested.copy_from_slice(&nest.contexts(past, self.line()));
+            nested.copy_from_slice(&nest.contexts(
+                past,
+                line(&self.text, self.recent),
+                self.text.word,
+            ));
         }
         contexts
     }
 
-    /// Sums up the current line: its indentation so far, or else how it began.
-    #[inline(always)]
-    fn line(&self) -> u64 {
-        let text = &self.text;
-        let start = match text.openers[0] {
-            0 => (text.column as u64) << 16 | u64::from(text.last_mark) << 8,
-            opener => opener.into(),
-        };
-        start << 8 | self.order(1)
-    }
-
-    #[inline(always)]
-    fn for_text(&self) -> [u64; PLAIN] {
-        let text = &self.text;
-        let word = if text.word == 0 { text.gap } else { text.word };
-        let layout = if text.openers[0] == 0 {
-            hash(hash(0, self.line()), (text.indents[1] as u64) << 8 | u64::from(text.openers[1]))
-        } else {
-            text.shape & 0xff_ffff_ffff
-        };
-        let in_table = text.fields > 2;
-        [
-            self.order(2),
-            self.order(3),
-            self.order(4),
-            self.order(6),
-            hash(word, self.order(1)),
-            hash(word, text.previous_word),
-            layout,
-            if in_table { hash(text.field, text.fields) } else { hash(word, text.first_word) },
-        ]
-    }
-
     #[inline(always)]
     fn for_binary(&self, past: &[u8]) -> [u64; PLAIN] {
-        let Record { len, column, .. } = self.record;
-        let above = past.len().checked_sub(len).map_or(0, |at| past[at]);
         let followers = self.followers[self.order(1) as usize];
         [
             self.order(2),
@@ -130,9 +106,17 @@ impl<const N: usize> Contexts<N> {
             self.recent & 0xffff_0000,
             self.recent & 0xff_ff00,
             self.recent & 0xff00,
-            ((len << 12 | column) as u64) << 8 | u64::from(above),
+            self.in_record(past),
             u64::from(followers) << 8 | self.order(1),
         ]
+    }
+
+    /// The column, and what the previous record has there.
+    #[inline(always)]
+    fn in_record(&self, past: &[u8]) -> u64 {
+        let Record { len, column, .. } = self.record;
+        let above = past.len().checked_sub(len).map_or(0, |at| past[at]);
+        ((len << 12 | column) as u64) << 8 | u64::from(above)
     }
 
     /// A cheap guess at the next byte: what followed the last two before.
@@ -158,12 +142,43 @@ impl<const N: usize> Contexts<N> {
             + usize::from(self.text.openers[0] == 0)
     }
 
-    /// The place in the grammar if that is followed, or else the guess; below 256.
+    /// The place in the grammar and the kind of the last byte, below 256; 0 without `nest`.
     #[inline(always)]
-    pub fn outlook(&self) -> usize {
-        match &self.nest {
-            Some(nest) => nest.state() * 16 + (self.text.shape >> 3 & 15) as usize,
-            None => self.guess().into(),
-        }
+    pub fn grammar(&self) -> usize {
+        self.nest
+            .as_ref()
+            .map_or(0, |nest| nest.state() * 16 + (self.text.shape >> 3 & 15) as usize)
     }
+}
+
+#[inline(always)]
+fn for_text(text: &Text, recent: u64) -> [u64; PLAIN] {
+    let word = if text.word == 0 { text.gap } else { text.word };
+    let layout = if text.openers[0] == 0 {
+        let above = (text.indents[1] as u64) << 8 | u64::from(text.openers[1]);
+        hash(hash(0, line(text, recent)), above)
+    } else {
+        text.shape & 0xff_ffff_ffff
+    };
+    let in_table = text.fields > 2;
+    [
+        recent & 0xffff,
+        recent & 0xff_ffff,
+        recent & 0xffff_ffff,
+        recent & 0xffff_ffff_ffff,
+        hash(word, recent & 0xff),
+        hash(word, text.previous_word),
+        layout,
+        if in_table { hash(text.field, text.fields) } else { hash(word, text.first_word) },
+    ]
+}
+
+/// Sums up the current line: its indentation so far, or else how it began.
+#[inline(always)]
+fn line(text: &Text, recent: u64) -> u64 {
+    let start = match text.openers[0] {
+        0 => (text.column as u64) << 16 | u64::from(text.last_mark) << 8,
+        opener => opener.into(),
+    };
+    start << 8 | recent & 0xff
 }

@@ -103,7 +103,7 @@ impl Matcher {
     fn grade(&self) -> usize {
         match self.len {
             ..16 => self.len,
-            ..32 => 12 + self.len / 4,
+            16..32 => 12 + self.len / 4,
             _ => (15 + self.len.ilog2() as usize).min(GRADES - 1),
         }
     }

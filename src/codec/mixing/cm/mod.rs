@@ -114,6 +114,17 @@ mod tests {
         }
     }
 
+    /// Reaches what the registry's short golden payload does not: the grammar model, a firm record
+    /// length in text, and a long match that breaks.
+    #[test]
+    fn frozen_payload_with_nesting_still_decodes() {
+        let line = |n: u32| format!("<a k=\"{:03}\"><b/>{{\"v\":[{}]}}</a>\n", n * n % 997, n % 7);
+        let lines = (0..300).chain(0..40).chain(50..60);
+        let text: String = lines.map(line).collect();
+        let payload = include_bytes!("nested.bin");
+        assert!(decode(payload, &[1], text.len()).unwrap() == text.as_bytes());
+    }
+
     #[test]
     fn nesting_shrinks_xml_and_json() {
         for xml in [true, false] {

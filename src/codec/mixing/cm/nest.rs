@@ -181,8 +181,8 @@ impl Nest {
     }
 
     /// Two contexts: what this field usually holds, and how the open level will be laid out and
-    /// closed. `line` sums up the current line.
-    pub fn contexts(&self, past: &[u8], line: u64) -> [u64; 2] {
+    /// closed. Inside a word, the second is that word in this field. `line` sums up the current line.
+    pub fn contexts(&self, past: &[u8], line: u64, word: u64) -> [u64; 2] {
         let level = self.level(0);
         let place = (self.state() as u64) << 8 | u64::from(self.delimiter);
         let last = past.last().copied().unwrap_or(0);
@@ -190,6 +190,8 @@ impl Nest {
             hash(hash(hash(level.name, level.label), self.token), place << 8 | u64::from(last));
         let layout = if self.tag == Tag::Closing {
             hash(1, past.get(self.spelling).copied().unwrap_or(0).into())
+        } else if word != 0 {
+            hash(hash(word, level.name), place)
         } else {
             hash(hash(line, place << 8 | u64::from(level.closer)), level.indent as u64)
         };

@@ -24,7 +24,7 @@ pub struct Predictor<const N: usize> {
     matcher: Matcher,
     /// The chance that a long match goes on, by the last three bytes.
     goes_on: Vec<Counter>,
-    mixer: Mixer<7>,
+    mixer: Mixer<8>,
 }
 
 impl<const N: usize> Predictor<N> {
@@ -67,7 +67,7 @@ impl<const N: usize> Predictor<N> {
         self.goes_on[cell].update(hit, 1023);
         if hit {
             self.past.push(expected);
-            self.contexts.push(expected, self.past.len());
+            self.contexts.push(expected, &self.past);
         } else {
             self.matcher.rule_out();
             self.matcher.aim(self.contexts.last_sixteen());
@@ -89,7 +89,8 @@ impl<const N: usize> Predictor<N> {
         let Self { past, contexts, bank, matcher, mixer, .. } = self;
         let kind = usize::from(contexts.binary);
         let [last, second_last] = [0, 8].map(|shift| usize::from((contexts.recent >> shift) as u8));
-        let (situation, outlook) = (contexts.situation(), contexts.outlook());
+        let (situation, guess, grammar) =
+            (contexts.situation(), contexts.guess(), contexts.grammar());
         let expected = matcher.expected().saturating_sub(255) as usize;
         let trees =
             [self.after_last.tree(last, partial), self.after_expected.tree(expected, partial)];
@@ -97,14 +98,15 @@ impl<const N: usize> Predictor<N> {
 
         if DONE == 4 {
             matcher.look_up(past);
-        } else if !C::ENCODES {
-            let guess = if matcher.len() > 0 { matcher.expected() as u8 } else { contexts.guess() };
-            bank.prefetch_after(16 | u32::from(guess >> 4));
         }
-        // The next slots are asked for as soon as they are known, to arrive during other work.
+        // The next slots are asked for as early as can be, to arrive during other work. An encoder
+        // knows which they are; a decoder guesses now and asks again when it knows.
         if C::ENCODES {
             let partial = (256 | u32::from(known)) >> (4 - DONE);
             look_ahead::<DONE, N>(partial, past, contexts, bank, matcher);
+        } else if DONE == 0 {
+            let likely = if matcher.len() > 0 { matcher.expected() as u8 } else { guess };
+            bank.prefetch_after(16 | u32::from(likely >> 4));
         }
         let mut node = 1;
         for done in DONE..DONE + 4 {
@@ -124,7 +126,8 @@ impl<const N: usize> Predictor<N> {
                 kind * 256 + second_last,
                 situation * 8 + done as usize,
                 matcher.cell(),
-                kind * 256 + outlook,
+                kind * 256 + usize::from(guess),
+                kind * 256 + grammar,
             ];
             let mix = mixer.mix(kernel, inputs, selectors);
 
@@ -133,11 +136,14 @@ impl<const N: usize> Predictor<N> {
             if !C::ENCODES && done == DONE + 3 {
                 look_ahead::<DONE, N>(partial, past, contexts, bank, matcher);
             }
-            bank.update(node, bit);
-            trees[0].0[node & 15].update(bit, 255);
-            trees[1].0[node & 15].update(bit, 255);
-            matcher.update(bit);
-            mixer.train(kernel, &mix, bit);
+            if mix.missed(bit) {
+                bank.learn(node, bit);
+                trees[0].0[node & 15].update(bit, 255);
+                trees[1].0[node & 15].update(bit, 255);
+                matcher.update(bit);
+                mixer.train(kernel, &mix, bit);
+            }
+            bank.record(node, bit);
             node = node << 1 | usize::from(bit);
         }
         bank.store();
@@ -158,7 +164,7 @@ fn look_ahead<const DONE: u32, const N: usize>(
         bank.aim_after(partial);
     } else {
         past.push(partial as u8);
-        contexts.push(partial as u8, past.len());
+        contexts.push(partial as u8, past);
         matcher.aim(contexts.last_sixteen());
         bank.aim(contexts.hashed(past));
     }

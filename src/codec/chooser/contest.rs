@@ -21,7 +21,7 @@ use crate::codec::signal::measure::{BIT, excerpt};
 const REACH: u64 = 32 << 20;
 const MIN_EXCERPT: usize = 24 << 10;
 const MAX_EXCERPT: usize = 128 << 10;
-/// A method that is slower to decode must win by one part in this many.
+/// A later entrant must win by one part in this many.
 const MARGIN: u32 = 400;
 /// Cutting a stretch so that a slow method can be afforded must gain one part in this many.
 const CUT_MARGIN: u32 = 25;
@@ -80,7 +80,13 @@ impl Traits {
         })
     }
 
-    fn entrants(&self, layout: Option<&Layout>, is_bilevel: bool) -> Vec<Method> {
+    /// The plausible methods, in the order in which they win ties.
+    fn entrants(
+        &self,
+        layout: Option<&Layout>,
+        branches: Option<Machine>,
+        is_bilevel: bool,
+    ) -> Vec<Method> {
         let is_small = self.profile == Profile::Small;
         let mut methods = match (self.class, is_small) {
             (Class::Dense, true) => vec![Store],
@@ -91,12 +97,14 @@ impl Traits {
             (Class::Signal, false) => vec![Ppmd, Cm],
             (_, false) => vec![Ppmd, Cm, NestedCm],
         };
-        methods.extend(self.machine.map(|machine| match (machine, is_small) {
-            (Machine::X86, true) => X86Strong,
-            (Machine::X86, false) => X86Cm,
-            (Machine::Arm64, true) => Arm64Strong,
-            (Machine::Arm64, false) => Arm64Cm,
-        }));
+        if let Some(machine) = branches {
+            let (strong, cm) = match machine {
+                Machine::X86 => (X86Strong, X86Cm),
+                Machine::Arm64 => (Arm64Strong, Arm64Cm),
+            };
+            methods.retain(|method| !matches!(method, Strong | Cm | NestedCm));
+            methods.extend([strong, cm].into_iter().skip(usize::from(!is_small)));
+        }
         if let Some(layout) = layout {
             methods.push(predictor_for(self.hint.format, layout));
             match (is_small, layout.width) {
@@ -109,7 +117,12 @@ impl Traits {
         let width = layout.map_or(1, |layout| layout.width);
         let may_cut = |method: &Method| matches!(method, Audio | Image | Array);
         methods.retain(|method| may_cut(method) || self.len <= method.max_len(self.profile, width));
-        methods.sort_by_key(|method| std::cmp::Reverse(method.decode_kb_s(width)));
+        // The fastest decoder goes first, except that nesting gains more than an excerpt shows.
+        let speed = |method: &Method| match method {
+            NestedCm => Cm.decode_kb_s(width) + 1,
+            _ => method.decode_kb_s(width),
+        };
+        methods.sort_by_key(|method| std::cmp::Reverse(speed(method)));
         methods
     }
 }
@@ -125,7 +138,7 @@ fn predictor_for(format: Format, layout: &Layout) -> Method {
     }
 }
 
-/// Each method with its thousandths of a bit per byte, the fastest to decode first.
+/// Each method with its thousandths of a bit per byte, in the order of the entrants.
 pub type Scores = Vec<(Method, u16)>;
 
 pub struct Contest {
@@ -140,7 +153,8 @@ impl Contest {
     pub fn new(traits: Traits, data: &[u8]) -> Self {
         let layout = traits.layout(data);
         let bilevel_row = traits.hint.layout.is_none().then(|| bilevel::detect(data)).flatten();
-        let entrants = traits.entrants(layout.as_ref(), bilevel_row.is_some());
+        let branches = traits.machine.filter(|machine| filters::helps_branches(*machine, data));
+        let entrants = traits.entrants(layout.as_ref(), branches, bilevel_row.is_some());
         let mut sample = Vec::new();
         if entrants.len() > 1 {
             let period = layout.map_or(1, |layout| layout.period());
@@ -202,6 +216,7 @@ impl Contest {
             self.layout.map(|layout| if distance == 0 { layout } else { layout.moved(distance) });
         let (method, why) = match (self.winner(data.len()), &self.entrants[..]) {
             (_, [Store]) => (Store, Why::Incompressible),
+            (_, &[only]) if data.len() <= self.max_len(only) => (only, Why::OnlyEntrant),
             (Some((method, _)), _) if distance == 0 => (method, Why::Won),
             (Some((method, _)), _) => (method, Why::WonEarlier),
             (None, _) => (Strong, Why::OnlyEntrant),

@@ -1,11 +1,13 @@
-//! Estimates from four kilobytes whether a cheap filter in front of zstd clearly wins.
+//! Estimates whether a filter pays, for far less than it would cost to try it in earnest.
 
+use super::class::Machine;
 use super::dense;
 use super::method::Method;
+use crate::codec::Pipeline;
 use crate::codec::signal::detect::{self, Search};
-use crate::codec::signal::layout::Layout;
+use crate::codec::signal::layout::{Layout, Number};
 use crate::codec::signal::measure::{BIT, excerpt, plane_entropy, roughness, windows};
-use crate::codec::signal::{delta, planes};
+use crate::codec::signal::{arm64, delta, x86};
 
 const SAMPLE: usize = 4 << 10;
 const MAX_STRIDE: usize = 32;
@@ -14,7 +16,8 @@ const MAX_ROUGHNESS: usize = 58;
 /// A filter must bring the sample down to this percentage of what zstd alone makes of it.
 const CLEAR_WIN: usize = 90;
 
-/// The filter, and the layout that it needs: `given`, or else one found by statistics.
+/// A filter that clearly helps zstd on four kilobytes, and the layout that it needs: `given`, or
+/// else one found by statistics.
 pub fn clear_winner(given: Option<Layout>, data: &[u8]) -> Option<(Method, Layout)> {
     if data.len() < SAMPLE {
         return None;
@@ -25,16 +28,22 @@ pub fn clear_winner(given: Option<Layout>, data: &[u8]) -> Option<(Method, Layou
     };
     let sample = excerpt(data, 8, SAMPLE, frame);
     let plain = Method::Zstd.plain().encode(&sample).ok()?.len();
-    if plain * 16 < sample.len() {
+    // Finding the layout is the dear part, and bytewise differences show when it is hopeless.
+    let bytes = Layout { channels: frame, ..Layout::new(1, false, Number::Unsigned) };
+    let rough = || (plane_entropy(&delta::differences(&sample, &bytes), 1) / (8 * BIT)) as usize;
+    if plain * 16 < sample.len() || given.is_none() && rough() * 4 > plain * 5 {
         return None;
     }
     let layout = given.or_else(|| detect::quick(data, &Search::ANY, &[frame]))?;
     // On so short a sample zstd would give all planes one code, so their entropy stands in.
     let split = |data: &[u8]| (plane_entropy(data, layout.width) / (8 * BIT)) as usize;
     let differences = delta::differences(&sample, &layout);
-    let mut sizes =
-        vec![(Method::Zstd.plain().encode(&differences).ok()?.len(), Method::DeltaZstd)];
-    if (2..=planes::MAX_WIDTH).contains(&layout.width) {
+    let mut sizes = Vec::new();
+    // Without a header, finding the layout has used the time for this trial on wide samples.
+    if layout.width == 1 || given.is_some() {
+        sizes.push((Method::Zstd.plain().encode(&differences).ok()?.len(), Method::DeltaZstd));
+    }
+    if layout.width > 1 {
         sizes.push((split(&differences), Method::DeltaPlanesZstd));
         sizes.push((split(&sample), Method::PlanesZstd));
     }
@@ -50,4 +59,15 @@ fn smooth_stride(data: &[u8]) -> Option<usize> {
     let stride = *detect::strides(data, MAX_STRIDE, 256).first()?;
     let rough: u32 = windows(data, 4, 512 + stride, 1).map(|part| roughness(part, stride)).sum();
     (rough as usize <= MAX_ROUGHNESS * 4 * 512).then_some(stride)
+}
+
+/// Whether the machine's branch filter helps zstd on all of `data`. It does not in code that is
+/// yet to be linked, and an excerpt has too few calls to one place to tell.
+pub fn helps_branches(machine: Machine, data: &[u8]) -> bool {
+    let filter = match machine {
+        Machine::X86 => &x86::CODEC,
+        Machine::Arm64 => &arm64::CODEC,
+    };
+    let size = |pipeline: Pipeline| pipeline.encode(data).map_or(usize::MAX, |out| out.len());
+    size(Pipeline::of(filter, &[]).then(Method::Zstd.plain())) < size(Method::Zstd.plain())
 }

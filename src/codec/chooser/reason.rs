@@ -33,7 +33,7 @@ const WHYS: [&str; 13] = [
     "the bytes look random throughout and do not repeat",
     "the bytes look mostly random, but some repeat or are not random",
     "on a sample, this filter beat zstd alone by a tenth or more",
-    "the smallest on a sample among those that decode fast enough; a near tie goes to the faster",
+    "the smallest on a sample among those that decode fast enough; a near tie goes to the earlier",
     "it won on a sample of similar content nearby in the file",
     "the only plausible pipeline that decodes a chunk this long in time",
     "long repeats made it smaller than the winner on the sample",

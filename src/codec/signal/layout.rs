@@ -60,7 +60,8 @@ impl Layout {
     /// The same samples, seen from `distance` bytes further on (or back, if negative).
     pub fn moved(&self, distance: i64) -> Self {
         let first = self.skip as i64 - (self.column * self.width) as i64;
-        let into = (distance - first).rem_euclid(self.period() as i64) as usize;
+        let period = self.period() as i64;
+        let into = (distance % period - first).rem_euclid(period) as usize;
         if self.row == 0 {
             return Self { skip: (self.frame() - into) % self.frame(), ..*self };
         }

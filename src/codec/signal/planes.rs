@@ -6,7 +6,7 @@ use super::predictive::given;
 use super::{delta, detect};
 use crate::codec::{Args, Codec, Error, Param, Result, Role, Values};
 
-pub const MAX_WIDTH: usize = 255;
+const MAX_WIDTH: usize = 255;
 
 pub static CODEC: Codec = Codec {
     id: 50,

@@ -12,7 +12,7 @@ pub static AUDIO: Codec = Codec {
     role: Role::Coder,
     params: &[WIDTH, ORDER, TYPE, CHANNELS, START],
     own: true,
-    encode_kb_s: |_| 25_000,
+    encode_kb_s: |_| 15_000,
     encode: |data, args| encode(data, args, Search { row: Some(0), ..Search::AUDIO }),
     decode: |payload, _, len| samples::decode(payload, len),
 };
@@ -24,7 +24,7 @@ pub static IMAGE: Codec = Codec {
     role: Role::Coder,
     params: &[WIDTH, ORDER, TYPE, CHANNELS, START, ROW, COLUMN],
     own: true,
-    encode_kb_s: |_| 12_000,
+    encode_kb_s: |_| 8_000,
     encode: |data, args| encode(data, args, Search::IMAGE),
     decode: |payload, _, len| samples::decode(payload, len),
 };
@@ -33,7 +33,7 @@ pub static ARRAY: Codec = Codec {
     id: 48,
     name: "array",
     about: "Prediction in one or two dimensions: for arrays of integers or floats",
-    encode_kb_s: |_| 25_000,
+    encode_kb_s: |_| 15_000,
     encode: |data, args| encode(data, args, Search::ANY),
     ..IMAGE
 };

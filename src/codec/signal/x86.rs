@@ -9,7 +9,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Filter,
     params: &[],
     own: true,
-    encode_kb_s: |_| 500_000,
+    encode_kb_s: |_| 800_000,
     // Operands may overlap in data that is not code, so the decoder retraces the steps in reverse.
     encode: |data, _| Ok(convert(data, sites(data).rev(), make_absolute)),
     decode,

@@ -171,3 +171,23 @@ fn methods_keep_their_numbers_and_name_registered_codecs() {
     let specs = named.map(|method| method.plain().to_string());
     assert_eq!(specs, ["brotli:level=11", "bwt", "ppmd", "bilevel", "cm:nest=on"]);
 }
+
+#[test]
+fn linked_code_gets_its_branch_filter_and_unlinked_code_does_not() {
+    let first_stage = |code: &[u8]| {
+        let name = names(&write("small", code, 1 << 20)).remove(0);
+        name.split_once('+').map(|(filter, _)| filter.to_owned())
+    };
+    let mut code = x86_code(400 * K, 1);
+    assert_eq!(first_stage(&code).as_deref(), Some("x86"));
+    assert_eq!(first_stage(&arm64_code(400 * K, 1)).as_deref(), Some("arm64"));
+    let mut at = 0;
+    while at < code.len() {
+        let is_call = code[at] == 0xe8;
+        if is_call {
+            code[at + 1..at + 5].fill(0);
+        }
+        at += if is_call { 5 } else { 3 };
+    }
+    assert_eq!(first_stage(&code), None);
+}

@@ -1,3 +1,17 @@
 //! crimpfs: a transparent-compression filesystem for Linux, on FUSE.
+//!
+//! The command line is the interface; this library only holds its entry point.
 
-pub mod codec;
+mod chunks;
+mod cli;
+mod codec;
+mod daemon;
+mod error;
+mod fs;
+mod fuse;
+mod maintain;
+mod meta;
+mod store;
+mod text;
+
+pub use cli::main;

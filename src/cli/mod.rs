@@ -1,0 +1,90 @@
+//! The command line: one file for each subcommand, which parses, calls and prints.
+
+mod check;
+mod inspect;
+mod mount;
+mod mount_options;
+mod optimize;
+mod output;
+mod policy;
+mod prometheus;
+mod stats;
+mod sync;
+mod target;
+mod units;
+mod unmount;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::error::{Error, Result};
+
+/// The exit statuses. Of two, the greater is reported.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Status {
+    Done = 0,
+    Failed = 1,
+    Usage = 2,
+    Damage = 3,
+}
+
+/// A filesystem that compresses transparently, with the best codec for each file
+#[derive(Parser)]
+#[command(name = "crimpfs", version, max_term_width = 110)]
+#[command(
+    after_help = "Example:\n  crimpfs mount ./store ./mnt\n\nExit status: 0 done, 1 failed, 2 wrong usage, 3 damage found."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Mount(mount::Args),
+    Unmount(unmount::Args),
+    Sync(sync::Args),
+    Stats(stats::Args),
+    Inspect(inspect::Args),
+    Policy(policy::Args),
+    Optimize(optimize::Args),
+    Check(check::Args),
+    #[command(hide = true)]
+    Detach(unmount::Detach),
+}
+
+impl Command {
+    fn run(self) -> Result<Status> {
+        // The daemon chooses its own log.
+        if !matches!(self, Self::Mount(_)) {
+            crate::daemon::logging::to_stderr();
+        }
+        match self {
+            Self::Mount(args) => args.run(),
+            Self::Unmount(args) => args.run(),
+            Self::Sync(args) => args.run(),
+            Self::Stats(args) => args.run(),
+            Self::Inspect(args) => args.run(),
+            Self::Policy(args) => args.run(),
+            Self::Optimize(args) => args.run(),
+            Self::Check(args) => args.run(),
+            Self::Detach(args) => args.run(),
+        }
+    }
+}
+
+/// Runs the `crimpfs` command with this process's arguments. Call it before starting any thread.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse_from(mount_options::rewrite_helper_call(std::env::args_os().collect()));
+    let status = match cli.command.run() {
+        Ok(status) => status,
+        // The reader of our output has seen enough.
+        Err(Error::Posix(rustix::io::Errno::PIPE)) => Status::Done,
+        Err(error) => {
+            output::complain(error);
+            Status::Failed
+        }
+    };
+    ExitCode::from(status as u8)
+}

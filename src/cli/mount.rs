@@ -1,0 +1,77 @@
+//! `crimpfs mount`.
+
+use std::path::PathBuf;
+
+use rustix::mount::MountFlags;
+
+use super::mount_options::{self, ColdAfter};
+use super::policy::Choice;
+use super::{Status, output, units};
+use crate::daemon::{self, Config};
+use crate::error::Result;
+use crate::fs::Options;
+use crate::store::Access;
+
+/// Mount a store, creating it and the mount point if need be
+///
+/// Returns once the mount is usable. After a crash or a kill, run the same command again.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  crimpfs mount ./store ./mnt --cold-after 30m")]
+pub struct Args {
+    /// The directory that holds the compressed data: a store, empty or missing
+    store: PathBuf,
+    /// Where the files appear
+    mountpoint: PathBuf,
+    #[command(flatten)]
+    choice: Choice,
+    /// Memory for decoded chunks
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = units::parse_size)]
+    cache_size: u64,
+    /// Optimize data in the background once it has not been written for this long, or never
+    #[arg(long, value_name = "DURATION", default_value = "1h")]
+    cold_after: ColdAfter,
+    /// Stay attached, log to standard error, and return once unmounted
+    #[arg(long, short)]
+    foreground: bool,
+    /// Write nothing to the store
+    #[arg(long)]
+    read_only: bool,
+    /// Let other users in, subject to permissions and ACLs
+    #[arg(long)]
+    allow_other: bool,
+    /// Append the log to this file instead of the journal
+    #[arg(long, value_name = "FILE")]
+    log: Option<PathBuf>,
+    /// Comma-separated options as in fstab: any flag above, such as cache_size=1g, and the standard ones
+    #[arg(short, value_name = "OPTIONS")]
+    options: Vec<String>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<Status> {
+        let access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
+        let policy = self.choice.policy().unwrap_or_default();
+        let mut config = Config {
+            store: self.store,
+            mountpoint: self.mountpoint,
+            options: Options {
+                access,
+                create: true,
+                policy,
+                cache_size: self.cache_size,
+                ..Options::default()
+            },
+            cold_after: self.cold_after.0,
+            foreground: self.foreground,
+            allow_other: self.allow_other,
+            flags: MountFlags::NOSUID | MountFlags::NODEV,
+            log: self.log,
+        };
+        if let Err(problem) = mount_options::apply(&self.options.join(","), &mut config) {
+            output::complain(problem);
+            return Ok(Status::Usage);
+        }
+        config.flags.set(MountFlags::RDONLY, config.options.access == Access::ReadOnly);
+        daemon::mount(config).map(|()| Status::Done)
+    }
+}

@@ -1,0 +1,115 @@
+//! What a command's path stands for, a place in a mount or an unmounted store, and how a request gets there.
+
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use rustix::io::Errno;
+
+use crate::daemon::channel::Client;
+use crate::daemon::commands::{self, Command, Emit, Reply, Request};
+use crate::daemon::mounts::{self, Mount};
+use crate::daemon::{self, stores};
+use crate::error::{Context, Error, Result};
+use crate::fs::{Caller, Options, Timers};
+use crate::store::Access;
+use crate::text::show;
+
+pub struct Target {
+    /// As the user wrote it.
+    pub name: String,
+    pub place: Place,
+}
+
+pub enum Place {
+    /// With the path from the filesystem's root.
+    Mount(Mount, Vec<u8>),
+    Store(PathBuf),
+}
+
+impl Target {
+    /// A store that is mounted stands for its mount.
+    pub fn find(path: &Path) -> Result<Self> {
+        let (name, absolute) = (show(path), mounts::absolute(path)?);
+        let place = if let Some(mount) = mounts::holding(&absolute)? {
+            let inside =
+                mount.root.join(absolute.strip_prefix(&mount.point).unwrap_or(Path::new("")));
+            Place::Mount(mount, inside.into_os_string().into_vec())
+        } else if stores::is_store(&absolute) {
+            stores::mount_of(&absolute)?
+                .map_or(Place::Store(absolute), |mount| Place::Mount(mount, Vec::new()))
+        } else {
+            if absolute.metadata().context(&name)?.is_dir() {
+                absolute.read_dir().context(&name)?;
+            }
+            return Err(Error::Refused(format!(
+                "{name} is not a crimpfs mount or store: crimpfs stats lists the mounts, and crimpfs mount makes one"
+            )));
+        };
+        Ok(Self { name, place })
+    }
+
+    /// As `find`, for commands that need a mount.
+    pub fn find_mounted(path: &Path) -> Result<Self> {
+        match Self::find(path)? {
+            Self { name, place: Place::Store(_) } => Err(Error::Refused(format!(
+                "{name} is a store that is not mounted: mount it, and name a path in the mount"
+            ))),
+            target => Ok(target),
+        }
+    }
+
+    pub fn call(&self, command: Command, emit: Emit) -> Result<Reply> {
+        let named = |error: Error| match error {
+            Error::Posix(Errno::PIPE) => error,
+            Error::Damaged(text) => Error::Damaged(format!("{}: {text}", self.name)),
+            error => Error::Refused(format!("{}: {error}", self.name)),
+        };
+        match &self.place {
+            Place::Mount(mount, path) => {
+                let flushed = if matches!(command, Command::ShowPolicy) || mount.is_dead() {
+                    Ok(())
+                } else {
+                    daemon::flush(&mount.point)
+                };
+                let must_flush = matches!(command, Command::Sync);
+                let reply =
+                    Client::connect(mount)?.call(&Request { path: path.clone(), command }, emit);
+                reply
+                    .and_then(|reply| if must_flush { flushed.map(|()| reply) } else { Ok(reply) })
+                    .map_err(named)
+            }
+            Place::Store(path) => {
+                let access = if matches!(command, Command::Optimize { dry_run: false, .. }) {
+                    Access::ReadWrite
+                } else {
+                    Access::ReadOnly
+                };
+                let fs = stores::open(path, Options { access, workers: 0, ..Options::default() })?;
+                let timers = Timers::start(&fs)?;
+                let reply = commands::run(
+                    &fs,
+                    &Caller::default(),
+                    &Request { path: Vec::new(), command },
+                    emit,
+                );
+                drop(timers);
+                let closed = fs.close();
+                reply.and_then(|reply| closed.map(|()| reply)).map_err(named)
+            }
+        }
+    }
+
+    /// A path below the target, as the user would write it.
+    pub fn join(&self, below: &str) -> String {
+        if below.is_empty() {
+            self.name.clone()
+        } else {
+            format!("{}{below}", self.name.trim_end_matches('/'))
+        }
+    }
+}
+
+/// For a reply of the wrong kind.
+pub fn mismatch() -> Error {
+    Error::Refused("the daemon is of another version: unmount and mount again".into())
+}

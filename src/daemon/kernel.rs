@@ -1,0 +1,162 @@
+//! Mounting and unmounting: directly where we may, and otherwise through fusermount3.
+
+use std::ffi::{CString, OsString};
+use std::io::{ErrorKind, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
+use rustix::process::{getegid, geteuid};
+
+use super::Config;
+use super::mounts::{Mount, TYPE};
+use crate::error::{Context, Error, Result, describe};
+use crate::text::{escape, show};
+
+const DEVICE: &str = "/dev/fuse";
+const READ_AHEAD_KB: &str = "1024";
+
+fn open_device() -> Result<OwnedFd> {
+    std::fs::File::options().read(true).write(true).open(DEVICE).map(Into::into).map_err(|error| {
+        let advice = match error.kind() {
+            ErrorKind::PermissionDenied => {
+                "it is closed to this user; ask root to run chmod 666 /dev/fuse"
+            }
+            _ => "load the module with modprobe fuse, or give this container the device",
+        };
+        Error::Refused(format!("cannot open {DEVICE} ({}): {advice}", describe(&error)))
+    })
+}
+
+fn helper() -> Result<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+    let found = std::env::split_paths(&path)
+        .map(|directory| directory.join("fusermount3"))
+        .find(|helper| helper.is_file());
+    found.ok_or_else(|| {
+        Error::Refused("fusermount3 is not in PATH: install the fuse3 package".into())
+    })
+}
+
+fn run_helper(command: &mut Command) -> Result<()> {
+    let output = command.env("LC_ALL", "C").output().context("cannot run fusermount3")?;
+    let complaint = output
+        .stderr
+        .trim_ascii()
+        .split(|byte| *byte == b'\n')
+        .map(escape)
+        .collect::<Vec<_>>()
+        .join("; ");
+    if output.status.success() { Ok(()) } else { Err(Error::Refused(complaint)) }
+}
+
+/// Fails before anything has been created if mounting cannot work.
+pub fn check_prerequisites() -> Result<()> {
+    open_device()?;
+    if geteuid().is_root() { Ok(()) } else { helper().map(drop) }
+}
+
+pub fn mount(config: &Config) -> Result<OwnedFd> {
+    let device = open_device()?;
+    let common =
+        format!("default_permissions{}", if config.allow_other { ",allow_other" } else { "" });
+    let (fd, uid, gid) = (device.as_raw_fd(), geteuid().as_raw(), getegid().as_raw());
+    let data =
+        CString::new(format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{common}"))
+            .unwrap_or_default();
+    match rustix::mount::mount(
+        &config.store,
+        &config.mountpoint,
+        TYPE,
+        config.flags,
+        data.as_c_str(),
+    ) {
+        Err(Errno::PERM) => mount_through_helper(config, &common),
+        result => result
+            .map(|()| device)
+            .context(format_args!("cannot mount on {}", show(&config.mountpoint))),
+    }
+}
+
+fn mount_through_helper(config: &Config, common: &str) -> Result<OwnedFd> {
+    let named = [
+        (MountFlags::RDONLY, "ro,"),
+        (MountFlags::NOEXEC, "noexec,"),
+        (MountFlags::NOATIME, "noatime,"),
+        (MountFlags::SYNCHRONOUS, "sync,"),
+        (MountFlags::DIRSYNC, "dirsync,"),
+    ];
+    let flags: String = named
+        .iter()
+        .filter(|(flag, _)| config.flags.contains(*flag))
+        .map(|(_, name)| *name)
+        .collect();
+    let mut options = format!("{flags}{common},subtype=crimpfs,fsname=").into_bytes();
+    for byte in config.store.as_os_str().as_bytes() {
+        options.extend(matches!(byte, b',' | b'\\').then_some(b'\\').into_iter().chain([*byte]));
+    }
+    // The helper sends the device back over a socket, which it gets as its standard input.
+    let what = "cannot get the device from fusermount3";
+    let (ours, theirs) = UnixStream::pair().context(what)?;
+    let mut command = Command::new(helper()?);
+    command.arg("-o").arg(OsString::from_vec(options)).arg("--").arg(&config.mountpoint);
+    run_helper(command.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs))))?;
+    drop(command);
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    rustix::net::recvmsg(
+        &ours,
+        &mut [IoSliceMut::new(&mut [0])],
+        &mut control,
+        RecvFlags::CMSG_CLOEXEC,
+    )
+    .context(what)?;
+    let device = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+        _ => None,
+    });
+    device.ok_or_else(|| Error::Io(what.into()))
+}
+
+/// Raises the kernel's readahead for our mount. Only root may; others rely on our own prefetching.
+pub fn tune(mount: &Mount) {
+    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KB);
+}
+
+/// Makes the kernel send the dirty pages of the mount that holds `path`.
+pub fn flush(path: &Path) -> Result<()> {
+    let open = |path: &Path| {
+        rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
+    };
+    // Root is shut out of a user's mount like anyone else, but may still flush everything.
+    let Ok(directory) = open(path) else { return Ok(rustix::fs::sync()) };
+    rustix::fs::syncfs(directory).context("an earlier write failed")
+}
+
+/// A `lazy` unmount succeeds even while files are open.
+pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
+    let name = show(path);
+    let busy = || {
+        Error::Refused(format!(
+            "{name} is busy: close the files and leave the directories in it (fuser -m lists who), then try again"
+        ))
+    };
+    match rustix::mount::unmount(
+        path,
+        if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+    ) {
+        Err(Errno::BUSY) => Err(busy()),
+        Err(Errno::PERM | Errno::ACCESS) => run_helper(
+            Command::new(helper()?).args([if lazy { "-uz" } else { "-u" }, "--"]).arg(path),
+        )
+        .map_err(|error| if error.to_string().ends_with("busy") { busy() } else { error }),
+        result => result.context(format_args!("cannot unmount {name}")),
+    }
+}

@@ -1,0 +1,114 @@
+//! Finds crimpfs mounts in the kernel's mount table.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Component, Path, PathBuf};
+
+use rustix::io::Errno;
+
+use crate::error::{Context, Result};
+use crate::text::show;
+
+pub const TYPE: &str = "fuse.crimpfs";
+
+#[derive(Debug, Clone)]
+pub struct Mount {
+    /// Major and minor, as in "0:52".
+    pub device: String,
+    /// The directory of the filesystem that shows at `point`; not its root in a bind mount.
+    pub root: PathBuf,
+    pub point: PathBuf,
+    pub store: PathBuf,
+    /// Who runs the daemon.
+    pub uid: u32,
+    is_ours: bool,
+}
+
+impl Mount {
+    /// Whether its daemon has gone. Attributes may be cached, but `statfs` always asks.
+    pub fn is_dead(&self) -> bool {
+        matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+}
+
+/// The table writes a space, tab, newline or backslash as a backslash and three octal digits.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some(byte) = field.split_off_first() {
+        let octal = field
+            .get(..3)
+            .filter(|_| *byte == b'\\')
+            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(octal.inspect(|_| field = &field[3..]).unwrap_or(*byte));
+    }
+    OsString::from_vec(bytes).into()
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
+    let (head, tail) = fields.split_at(fields.iter().position(|field| *field == b"-")?);
+    let ([_, _, device, root, point, ..], [_, kind, source, options, ..]) = (head, tail) else {
+        return None;
+    };
+    let uid = String::from_utf8_lossy(options)
+        .split(',')
+        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+    let (device, is_ours) = (String::from_utf8_lossy(device).into(), *kind == TYPE.as_bytes());
+    Some(Mount {
+        device,
+        root: unescape(root),
+        point: unescape(point),
+        store: unescape(source),
+        uid: uid.unwrap_or(0),
+        is_ours,
+    })
+}
+
+fn table() -> Result<Vec<Mount>> {
+    let table = std::fs::read("/proc/self/mountinfo").context("cannot read the mount table")?;
+    Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
+}
+
+pub fn all() -> Result<Vec<Mount>> {
+    Ok(table()?.into_iter().filter(|mount| mount.is_ours).collect())
+}
+
+/// The mount that holds an absolute path, if it is ours.
+pub fn holding(path: &Path) -> Result<Option<Mount>> {
+    let above = table()?.into_iter().filter(|mount| path.starts_with(&mount.point));
+    Ok(above.max_by_key(|mount| mount.point.components().count()).filter(|mount| mount.is_ours))
+}
+
+pub fn at(path: &Path) -> Result<Option<Mount>> {
+    Ok(holding(path)?.filter(|mount| mount.point == path))
+}
+
+/// Resolves links as far as the path can be followed. The rest, missing or a dead mount, is taken as written.
+pub fn absolute(path: &Path) -> Result<PathBuf> {
+    let mut resolved = PathBuf::new();
+    for part in std::path::absolute(path).context(format_args!("\"{}\"", show(path)))?.components()
+    {
+        if part == Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(part);
+            resolved = resolved.canonicalize().unwrap_or(resolved);
+        }
+    }
+    Ok(resolved)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_escaped_paths_and_the_owner() {
+        let mount = parse(br"9 1 0:52 /sub /m\040n rw shared:1 - fuse.crimpfs /a\134b,c rw,user_id=1000,group_id=5").unwrap();
+        assert_eq!((mount.device.as_str(), mount.uid, mount.is_ours), ("0:52", 1000, true));
+        assert_eq!(
+            [mount.root, mount.point, mount.store],
+            ["/sub", "/m n", r"/a\b,c"].map(PathBuf::from)
+        );
+    }
+}

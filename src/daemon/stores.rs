@@ -1,0 +1,94 @@
+//! Opens a store on the host, under its lock.
+
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::channel::Client;
+use super::mounts;
+use crate::error::{Context, Error, Result};
+use crate::fs::{Fs, Options};
+use crate::store::header::{self, Found};
+use crate::store::{Access, Disk, HostDisk};
+use crate::text::show;
+
+/// `umount` returns while the daemon is still closing the store, so the lock is worth waiting for.
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+
+/// Whether the directory is, or by its header claims to be, a store.
+pub fn is_store(path: &Path) -> bool {
+    HostDisk::new(path, Access::ReadOnly)
+        .is_ok_and(|disk| !matches!(header::probe(&disk, true), Ok(Found::Empty | Found::Foreign)))
+}
+
+/// The live mount of the store at this absolute path.
+pub fn mount_of(path: &Path) -> Result<Option<mounts::Mount>> {
+    Ok(mounts::all()?
+        .into_iter()
+        .find(|mount| mount.store == path && Client::connect(mount).is_ok()))
+}
+
+pub fn lock(path: &Path, access: Access) -> Result<Arc<HostDisk>> {
+    let name = show(path);
+    let disk = HostDisk::new(path, access).context(format_args!("cannot open the store {name}"))?;
+    let began = Instant::now();
+    while !disk.try_lock().context(format_args!("cannot lock the store {name}"))? {
+        if let Some(mount) = mount_of(&mounts::absolute(path)?)? {
+            return Err(Error::Refused(format!(
+                "the store {name} is in use: it is mounted on {}; unmount it first",
+                show(&mount.point)
+            )));
+        }
+        if began.elapsed() > LOCK_WAIT {
+            return Err(Error::Refused(format!(
+                "the store {name} is in use by another crimpfs process: wait for that to end"
+            )));
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(Arc::new(disk))
+}
+
+/// With `options.create`, also makes the directory, private to its owner.
+pub fn open(path: &Path, options: Options) -> Result<Arc<Fs>> {
+    open_after(path, options, || Ok(()))
+}
+
+/// Runs `prepare` once the store is locked and known to be acceptable, and before anything is written to it.
+pub fn open_after(
+    path: &Path,
+    options: Options,
+    prepare: impl FnOnce() -> Result<()>,
+) -> Result<Arc<Fs>> {
+    let name = show(path);
+    let creating = options.create && options.access == Access::ReadWrite;
+    if creating && !path.exists() {
+        let parents = path.parent().map_or(Ok(()), std::fs::create_dir_all);
+        let made = parents
+            .and_then(|()| std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path));
+        made.context(format_args!("cannot create the store {name}"))?;
+    }
+    let named = |error: Error| match error {
+        Error::Damaged(text) if text.contains("--repair") => {
+            Error::Damaged(format!("{name}: {text}"))
+        }
+        Error::Damaged(text) => {
+            Error::Damaged(format!("{name}: {text}: run crimpfs check --repair"))
+        }
+        error => Error::Refused(format!("cannot open the store {name}: {error}")),
+    };
+    let disk = lock(path, options.access)?;
+    match header::probe(&*disk, false).map_err(named)? {
+        Found::Store(..) => prepare()?,
+        Found::Empty if creating => {
+            prepare()?;
+            disk.make_private().context(&name)?;
+            // The store's own name must be as durable as what is in it.
+            let parent = path.parent().and_then(|parent| std::fs::File::open(parent).ok());
+            parent.map_or(Ok(()), |parent| parent.sync_all()).context(&name)?;
+        }
+        Found::Empty | Found::Foreign => {}
+    }
+    Fs::open(disk as Arc<dyn Disk>, options).map_err(named)
+}

@@ -1,0 +1,87 @@
+//! Reading and changing an inode's mode, owner, size and times.
+
+use rustix::io::Errno;
+
+use super::{Fs, MAX_SIZE, Need, acl};
+use crate::error::Result;
+use crate::meta::{Chore, Ino, Inode, Kind, Meta, Time};
+
+#[derive(Debug, Clone)]
+pub struct Attributes {
+    pub ino: Ino,
+    pub inode: Inode,
+    /// Its share of the chunks, in bytes.
+    pub stored: u64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<Time>,
+    pub mtime: Option<Time>,
+    /// The present time if not given.
+    pub ctime: Option<Time>,
+    /// Clears suid, and sgid where it means a privilege.
+    pub drop_privileges: bool,
+}
+
+impl Fs {
+    pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
+        let meta = self.meta();
+        self.attributes_in(&meta, ino, meta.inode(ino)?)
+    }
+
+    pub fn attributes_in(&self, meta: &Meta, ino: Ino, inode: Inode) -> Result<Attributes> {
+        Ok(Attributes { ino, stored: self.stored_size(meta, ino, &inode)?, inode })
+    }
+
+    pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Attributes> {
+        if let Some(size) = changes.size {
+            if size > MAX_SIZE {
+                return Err(Errno::FBIG.into());
+            }
+            self.prepare_growth(ino)?;
+        }
+        let need = if changes.size.is_some() { Need::Free } else { Need::Keep };
+        let attributes = self.change(need, |txn| {
+            let inode = txn.update_inode(ino, |txn, inode| {
+                if let Some(size) = changes.size {
+                    inode.require_file()?;
+                    // The new size takes effect at once; what one step cannot drop is dropped below.
+                    if size < inode.size && inode.unmap(txn, ino, size, u64::MAX)?.is_some() {
+                        inode.is_trimming = true;
+                        txn.add_chore(Chore::Trim, ino.0);
+                    }
+                    inode.random_reads &= size > 0;
+                    (inode.size, inode.mtime) = (size, Time::now());
+                }
+                if changes.drop_privileges && inode.kind != Kind::Directory {
+                    inode.mode &= if inode.mode & 0o010 != 0 { !0o6000 } else { !0o4000 };
+                }
+                if let Some(mode) = changes.mode {
+                    inode.mode = (mode & 0o7777) as u16;
+                    acl::follow_mode(txn, ino, inode)?;
+                }
+                if changes.uid.is_some_and(|uid| uid != inode.uid) && inode.mapped > 0 {
+                    txn.add_chore(Chore::Rehome, ino.0);
+                }
+                inode.uid = changes.uid.unwrap_or(inode.uid);
+                inode.gid = changes.gid.unwrap_or(inode.gid);
+                inode.atime = changes.atime.unwrap_or(inode.atime);
+                inode.mtime = changes.mtime.unwrap_or(inode.mtime);
+                inode.ctime = changes.ctime.unwrap_or_else(Time::now);
+                Ok(())
+            })?;
+            self.attributes_in(txn, ino, inode)
+        })?;
+        if changes.size.is_some() && attributes.inode.is_trimming {
+            // The truncation stands even if this fails: the chore remains.
+            let _ = self.trim(ino);
+            return self.attributes(ino);
+        }
+        Ok(attributes)
+    }
+}

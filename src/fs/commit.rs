@@ -1,0 +1,148 @@
+//! Commits, which make changes durable in a segment, and applying them to the database afterwards.
+
+use std::sync::Arc;
+
+use parking_lot::RwLockReadGuard;
+
+use super::Fs;
+use crate::chunks::frame::{Frame, Kind};
+use crate::chunks::{Position, blocking};
+use crate::error::{Error, Result};
+use crate::meta::{self, Layer};
+use crate::store::Access;
+
+pub(super) struct Committer {
+    position: Position,
+    /// The version that the last commit made durable.
+    durable: u64,
+    /// A record that found the disk full. It goes before any other.
+    unwritten: Option<Record>,
+    /// The layer that the database must take next, and the commit that it amounts to.
+    frozen: Option<(Arc<Layer>, Position)>,
+}
+
+struct Record {
+    journal: Vec<u8>,
+    promised: u64,
+    version: u64,
+    layer: Option<Arc<Layer>>,
+}
+
+impl Committer {
+    pub fn new(position: Position) -> Self {
+        Self { position, durable: 0, unwritten: None, frozen: None }
+    }
+}
+
+impl Fs {
+    /// Returns once every change so far is durable. Concurrent callers share one sync.
+    pub fn commit(&self) -> Result<()> {
+        let wanted = self.version();
+        let mut committer = self.committer.try_lock().unwrap_or_else(|| {
+            blocking::announce();
+            self.committer.lock()
+        });
+        self.check_sound()?;
+        if committer.durable >= wanted {
+            Ok(())
+        } else {
+            self.guard(self.commit_locked(&mut committer, false))
+        }
+    }
+
+    fn check_sound(&self) -> Result<()> {
+        self.failure()
+            .map_or(Ok(()), |why| Err(Error::Io(format!("the store has turned read-only: {why}"))))
+    }
+
+    fn commit_locked(&self, committer: &mut Committer, freeze: bool) -> Result<()> {
+        blocking::announce();
+        self.write_record(committer)?;
+        let gate = self.gate.write();
+        self.drain()?;
+        self.check_sound()?;
+        let mut state = self.state.write();
+        let promised = state.meta.journal_len() as u64;
+        let journal = state.meta.take_journal();
+        let layer = (freeze && committer.frozen.is_none()).then(|| state.meta.freeze());
+        committer.unwritten = Some(Record { journal, promised, version: self.version(), layer });
+        drop((state, gate));
+        self.write_record(committer)
+    }
+
+    fn write_record(&self, committer: &mut Committer) -> Result<()> {
+        let Some(record) = &committer.unwritten else { return Ok(()) };
+        if !record.journal.is_empty() {
+            let payload = meta::compress(&record.journal, 1)?;
+            let frame = Frame::new(
+                Kind::Record,
+                committer.position.commit + 1,
+                &payload,
+                record.journal.len(),
+            );
+            committer.position = self.segments.commit(&frame, &payload, record.promised)?;
+            if record.layer.is_none() {
+                self.committed.raise();
+            }
+        }
+        committer.durable = record.version;
+        if let Some(layer) = committer.unwritten.take().and_then(|record| record.layer) {
+            committer.frozen = Some((layer, committer.position));
+        }
+        Ok(())
+    }
+
+    /// Commits, and brings the database and its copy up to that commit, whose position it gives.
+    pub fn apply(&self) -> Result<Position> {
+        let _applying = self.applying.lock();
+        self.guard(self.apply_locked())
+    }
+
+    fn apply_locked(&self) -> Result<Position> {
+        self.check_sound()?;
+        if self.access == Access::ReadOnly {
+            return Err(rustix::io::Errno::ROFS.into());
+        }
+        loop {
+            let mut committer = self.committer.lock();
+            self.write_record(&mut committer)?;
+            // A layer left over from a full disk goes first.
+            let is_current = committer.frozen.is_none();
+            if is_current {
+                self.commit_locked(&mut committer, true)?;
+            }
+            let Some((layer, position)) = committer.frozen.clone() else { continue };
+            drop(committer);
+            if !layer.is_empty() || self.tables.copy_is_damaged() {
+                self.tables.apply(&layer, position)?;
+                self.applied.raise();
+            }
+            self.state.write().meta.thaw();
+            self.committer.lock().frozen = None;
+            if is_current {
+                return Ok(position);
+            }
+        }
+    }
+
+    /// Applies everything, then squeezes the metadata files.
+    pub fn compact_metadata(&self) -> Result<()> {
+        let _applying = self.applying.lock();
+        self.guard(self.apply_locked().and_then(|_| self.tables.compact()))
+    }
+
+    /// Held from appending a chunk until the metadata names it. No commit falls in between, so a
+    /// segment that a commit leaves unreferenced stays so.
+    pub fn enter_gate(&self) -> RwLockReadGuard<'_, ()> {
+        self.gate.try_read().unwrap_or_else(|| {
+            blocking::announce();
+            self.gate.read()
+        })
+    }
+
+    /// Commits with a record even if nothing has changed, to move recovery's starting point on.
+    pub fn force_commit(&self) -> Result<()> {
+        self.record(|txn| Ok(txn.totals_mut().next_chunk = self.new_chunk_id().0 + 1))?;
+        self.commit()
+    }
+}

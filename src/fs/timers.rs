@@ -1,0 +1,143 @@
+//! The threads that commit and apply by the clock. With nothing to do they sleep without a timeout.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::Fs;
+use crate::error::{Context, Error, Result};
+
+/// Leaves four of the promised five seconds for encoding and syncing.
+const COMMIT_AFTER: Duration = Duration::from_secs(1);
+const APPLY_AFTER: Duration = Duration::from_secs(2);
+
+const RAISED: u8 = 1;
+const HURRY: u8 = 2;
+const CLOSED: u8 = 4;
+
+/// Wakes one waiting thread; raising it again costs a single load.
+#[derive(Default)]
+pub struct Signal {
+    flags: AtomicU8,
+    lock: Mutex<()>,
+    wake: Condvar,
+}
+
+impl Signal {
+    fn set(&self, flags: u8) {
+        if self.flags.load(Ordering::SeqCst) & flags != flags {
+            self.flags.fetch_or(flags, Ordering::SeqCst);
+            let _lock = self.lock.lock();
+            self.wake.notify_all();
+        }
+    }
+
+    pub fn raise(&self) {
+        self.set(RAISED);
+    }
+
+    /// Raises it and cuts the waiter's delay short.
+    pub fn hurry(&self) {
+        self.set(RAISED | HURRY);
+    }
+
+    pub fn close(&self) {
+        self.set(CLOSED);
+    }
+
+    /// Waits until raised and for `delay` more, or until `deadline`. False once closed.
+    pub fn wait(&self, delay: Duration, deadline: Option<Instant>) -> bool {
+        let mut lock = self.lock.lock();
+        let none_of = |flags: u8| move |_: &mut ()| self.flags.load(Ordering::SeqCst) & flags == 0;
+        let timed_out = match deadline {
+            Some(deadline) => self
+                .wake
+                .wait_while_until(&mut lock, none_of(RAISED | CLOSED), deadline)
+                .timed_out(),
+            None => {
+                self.wake.wait_while(&mut lock, none_of(RAISED | CLOSED));
+                false
+            }
+        };
+        if !timed_out {
+            self.wake.wait_while_for(&mut lock, none_of(HURRY | CLOSED), delay);
+        }
+        self.flags.fetch_and(CLOSED, Ordering::SeqCst) & CLOSED == 0
+    }
+}
+
+/// Dropping it stops the threads.
+pub struct Timers {
+    fs: Arc<Fs>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Timers {
+    pub fn start(fs: &Arc<Fs>) -> Result<Self> {
+        let mut timers = Self { fs: Arc::clone(fs), threads: Vec::new() };
+        timers.spawn(
+            "commit",
+            |fs| &fs.changed,
+            COMMIT_AFTER,
+            |fs| fs.commit().map(|()| fs.publish_sizes()),
+        )?;
+        timers.spawn(
+            "apply",
+            |fs| &fs.committed,
+            APPLY_AFTER,
+            |fs| {
+                let version = fs.version();
+                fs.apply()?;
+                if fs.version() == version { fs.guard(fs.segments.trim()) } else { Ok(()) }
+            },
+        )?;
+        Ok(timers)
+    }
+
+    fn spawn(
+        &mut self,
+        name: &str,
+        signal: fn(&Fs) -> &Signal,
+        delay: Duration,
+        work: fn(&Fs) -> Result<()>,
+    ) -> Result<()> {
+        let fs = Arc::clone(&self.fs);
+        let run = move || {
+            let mut was_full = false;
+            while signal(&fs).wait(delay, None) {
+                let panicked = |_| fs.guard(Err(Error::Io("a commit panicked".into())));
+                let is_full = matches!(
+                    catch_unwind(AssertUnwindSafe(|| work(&fs))).unwrap_or_else(panicked),
+                    Err(Error::NoSpace)
+                );
+                if is_full {
+                    if !was_full {
+                        log::warn!("{}; retrying", Error::NoSpace);
+                    }
+                    fs.applied.raise();
+                    signal(&fs).raise();
+                }
+                was_full = is_full;
+            }
+        };
+        self.threads.push(
+            std::thread::Builder::new()
+                .name(name.into())
+                .spawn(run)
+                .context("cannot start a thread")?,
+        );
+        Ok(())
+    }
+}
+
+impl Drop for Timers {
+    fn drop(&mut self) {
+        self.fs.changed.close();
+        self.fs.committed.close();
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}

@@ -1,0 +1,59 @@
+//! `chattr` and `lsattr`: the compression flags, as a view of the policy.
+
+use rustix::io::Errno;
+
+use crate::codec::{Policy, Profile};
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::meta::Ino;
+
+const COMPRESS: u32 = 0x4;
+const NO_COMPRESS: u32 = 0x400;
+const OFF: Policy = Policy::Profile(Profile::Off);
+/// The type and number of each ioctl; the rest of its code differs between architectures.
+const GET_FLAGS: u32 = 0x6601;
+const SET_FLAGS: u32 = 0x6602;
+const GET_EXTENDED: u32 = 0x581f;
+const SET_EXTENDED: u32 = 0x5820;
+
+/// Gives the bytes of the answer. The kernel has checked that only the owner sets flags.
+pub fn ioctl(fs: &Fs, ino: Ino, command: u32, input: &[u8], out_len: usize) -> Result<Vec<u8>> {
+    let mut answer = match command & 0xffff {
+        GET_FLAGS => flags(fs, ino)?.to_ne_bytes().to_vec(),
+        SET_FLAGS => {
+            set_flags(fs, ino, u32::from_ne_bytes(*input.first_chunk().ok_or(Errno::INVAL)?))
+                .map(|()| Vec::new())?
+        }
+        // The kernel asks for these along with the flags. We have none of them.
+        GET_EXTENDED => Vec::new(),
+        SET_EXTENDED if input.iter().all(|byte| *byte == 0) => Vec::new(),
+        SET_EXTENDED => Err(Errno::OPNOTSUPP)?,
+        _ => Err(Errno::NOTTY)?,
+    };
+    answer.resize(out_len, 0);
+    Ok(answer)
+}
+
+/// As on btrfs, the mount's own setting shows as neither flag.
+fn flags(fs: &Fs, ino: Ino) -> Result<u32> {
+    Ok(match fs.policy(ino)? {
+        (_, None) => 0,
+        (policy, _) if *policy == OFF => NO_COMPRESS,
+        _ => COMPRESS,
+    })
+}
+
+fn set_flags(fs: &Fs, ino: Ino, wanted: u32) -> Result<()> {
+    let present = flags(fs, ino)?;
+    let compressing =
+        Some(&*fs.default_policy).filter(|policy| **policy != OFF).cloned().unwrap_or_default();
+    // chattr sends the old flag along with the new one, and the new one wins.
+    match wanted & !present {
+        _ if wanted == present => Ok(()),
+        0 => fs.set_policy(ino, None),
+        COMPRESS => fs.set_policy(ino, Some(&compressing)),
+        NO_COMPRESS => fs.set_policy(ino, Some(&OFF)),
+        added if added == COMPRESS | NO_COMPRESS => Err(Errno::INVAL.into()),
+        _ => Err(Errno::OPNOTSUPP.into()),
+    }
+}

@@ -1,0 +1,65 @@
+//! The only place that names fuser: it translates requests, delegates to `Fs` and replies.
+
+mod flags;
+mod requests;
+mod translate;
+mod turns;
+
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{Config, INodeNo, Notifier, SessionACL};
+
+pub use turns::Turns;
+
+use crate::chunks::Pool;
+use crate::error::{Context, Result};
+use crate::fs::Fs;
+
+/// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
+const THREADS: usize = 32;
+
+struct Handler {
+    fs: Arc<Fs>,
+    turns: Arc<Turns>,
+    notifier: Arc<OnceLock<Notifier>>,
+    /// Answers the seeks that first need the kernel's dirty pages.
+    seeker: Pool,
+}
+
+pub struct Session {
+    session: fuser::Session<Handler>,
+    pub turns: Arc<Turns>,
+}
+
+impl Session {
+    /// Answers the kernel's first request on a freshly mounted device.
+    pub fn start(fs: &Arc<Fs>, device: OwnedFd) -> Result<Self> {
+        let what = "cannot start the FUSE session";
+        let turns = Arc::new(Turns::new(device.try_clone().context(what)?));
+        let notifier = Arc::new(OnceLock::new());
+        let seeker = Pool::new("seek", 1, || {})?;
+        let handler = Handler {
+            fs: Arc::clone(fs),
+            turns: Arc::clone(&turns),
+            notifier: Arc::clone(&notifier),
+            seeker,
+        };
+        let mut config = Config::default();
+        config.n_threads = Some(THREADS);
+        // The kernel decides who may use the mount. fuser's own check would refuse the kernel's writeback.
+        let session =
+            fuser::Session::from_fd(handler, device, SessionACL::All, config).context(what)?;
+        let _ = notifier.set(session.notifier());
+        let notifier = session.notifier();
+        // A negative offset drops the attributes and leaves the pages.
+        let _ =
+            fs.on_resize.set(Box::new(move |ino| _ = notifier.inval_inode(INodeNo(ino.0), -1, 0)));
+        Ok(Self { session, turns })
+    }
+
+    /// Serves requests until the mount is gone.
+    pub fn run(self) -> Result<()> {
+        self.session.run().context("the FUSE session failed")
+    }
+}

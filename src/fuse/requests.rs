@@ -1,0 +1,501 @@
+//! One method for each FUSE request. Locks and permission checks are left to the kernel.
+
+use std::cell::{Cell, RefCell};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::*;
+use rustix::io::Errno as Posix;
+
+use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
+use super::{Handler, flags};
+use crate::chunks::blocking;
+use crate::error::{Context, Result};
+use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Seek, XattrMode};
+use crate::meta::{Ino, Kind};
+
+/// Fewer than the request threads, so that writeback that has to wait never occupies them all.
+const MAX_BACKGROUND: u16 = 16;
+/// The listing offsets of "." and ".."; an entry's is its serial plus this plus one.
+const DOTS: u64 = 2;
+const MAX_COPY: u64 = 1 << 31;
+const BLOCK: u32 = 4096;
+
+thread_local! {
+    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static LAST_FORGET: Cell<u64> = const { Cell::new(0) };
+}
+
+fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
+    NewNode { umask: umask as u16, ..NewNode::new(kind, mode, owner.uid, owner.gid) }
+}
+
+impl Filesystem for Handler {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let wanted = InitFlags::FUSE_WRITEBACK_CACHE
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_CACHE_SYMLINKS;
+        let needed = wanted | InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        config.add_capabilities(needed).map_err(|missing| {
+            std::io::Error::other(format!(
+                "the kernel lacks {missing:?}: Linux 5.11 or later is needed"
+            ))
+        })?;
+        let _ = config.set_max_write(MAX_WRITE as u32);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve_entry(reply, |fs| fs.lookup(parent.into(), name.as_bytes()));
+    }
+
+    fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
+        // A batch arrives as many calls with one id.
+        let mut turn = self.turns.take();
+        (turn.may_park, turn.may_poll) =
+            (false, LAST_FORGET.replace(request.unique().0) != request.unique().0);
+        let _ = contain(|| self.fs.release(ino.into(), count));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve_attr(reply, |fs| fs.attributes(ino.into()));
+    }
+
+    fn setattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let (atime, mtime, ctime) =
+            (atime.map(Into::into), mtime.map(Into::into), ctime.map(Into::into));
+        let mut changes = Changes { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
+        // Before a write, fallocate or copy into a suid file, the kernel sends a request that names nothing.
+        changes.drop_privileges |= changes == Changes::default() && request.uid() != Some(0);
+        self.serve_attr(reply, |fs| fs.set_attributes(ino.into(), &changes));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.serve(
+            reply,
+            |fs| fs.meta().inode(ino.into()),
+            |reply, inode| reply.data(&inode.target),
+        );
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.serve_entry(reply, |fs| {
+            let node = NewNode {
+                rdev,
+                ..node(Kind::of_mode(mode).ok_or(Posix::INVAL)?, mode, umask, owner)
+            };
+            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+        });
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = node(Kind::Directory, mode, umask, owner);
+        self.serve_entry(reply, |fs| {
+            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+        });
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = NewNode {
+            target: target.as_os_str().as_bytes().into(),
+            ..node(Kind::Symlink, 0o777, 0, owner)
+        };
+        self.serve_entry(reply, |fs| {
+            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+        });
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.serve(
+            reply,
+            |fs| fs.create(parent.into(), None, &node(Kind::File, mode, umask, owner)),
+            |reply, made| {
+                // The kernel takes the one link away by itself.
+                let attr = FileAttr { nlink: 1, ..file_attr(&made) };
+                reply.created(&TTL, &attr, GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+            },
+        );
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve_entry(reply, |fs| fs.link(ino.into(), parent.into(), name.as_bytes()).map(Some));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_empty(reply, |fs| fs.remove(parent.into(), name.as_bytes(), false));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_empty(reply, |fs| fs.remove(parent.into(), name.as_bytes(), true));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        name: &OsStr,
+        to: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        self.serve_empty(reply, |fs| {
+            let mode = match flags.bits() {
+                0 => RenameMode::Replace,
+                libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+                libc::RENAME_EXCHANGE => RenameMode::Exchange,
+                _ => Err(Posix::INVAL)?,
+            };
+            fs.rename((from.into(), name.as_bytes()), (to.into(), new_name.as_bytes()), mode)
+        });
+    }
+
+    // We keep no state for open files. ENOSYS ends these round trips for good; without `create`, the
+    // kernel uses `mknod`.
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let work = |fs: &Fs| {
+            BUFFER.with_borrow_mut(|buffer| fs.read(ino.into(), offset, size as usize, buffer))
+        };
+        self.serve(reply, work, |reply, ()| BUFFER.with_borrow(|buffer| reply.data(buffer)));
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let _turn = self.turns.take();
+        let write = || {
+            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
+                && self.fs.meta().inode(ino.into())?.mode & 0o6000 != 0
+            {
+                self.fs.set_attributes(
+                    ino.into(),
+                    &Changes { drop_privileges: true, ..Changes::default() },
+                )?;
+            }
+            self.fs.write(ino.into(), offset, data)
+        };
+        self.turns.while_writing(|| match contain(write) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(errno) => reply.error(errno),
+        });
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve_empty(reply, Fs::commit);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve_empty(reply, Fs::commit);
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let _turn = self.turns.take();
+        match contain(|| list(&self.fs, ino.into(), offset, &mut reply)) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
+        }
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let work = |fs: &Fs| {
+            Ok((
+                fs.disk.space().context("cannot ask the host for its free space")?,
+                fs.meta().totals.inodes,
+            ))
+        };
+        self.serve(reply, work, |reply, (space, inodes)| {
+            let [total, free, available] =
+                [space.total, space.free, space.available].map(|bytes| bytes / u64::from(BLOCK));
+            // Inodes are limited only by space, at under 256 bytes each.
+            let spare_inodes = space.available / 256;
+            reply.statfs(
+                total,
+                free,
+                available,
+                inodes + spare_inodes,
+                spare_inodes,
+                BLOCK,
+                MAX_NAME as u32,
+                BLOCK,
+            );
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => XattrMode::Any,
+        };
+        let (name, is_acl) = (name.as_bytes(), name.as_bytes().starts_with(b"system."));
+        self.serve_empty(reply, |fs| {
+            fs.set_xattr(&caller(request, is_acl), ino.into(), name, Some(value), mode)
+        });
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_empty(reply, |fs| {
+            fs.set_xattr(&caller(request, false), ino.into(), name.as_bytes(), None, XattrMode::Any)
+        });
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        self.serve_xattr(reply, size, |fs| fs.xattr(ino.into(), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        self.serve_xattr(reply, size, |fs| fs.xattr_names(ino.into(), caller(request, false).uid));
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        out_len: u32,
+        reply: ReplyIoctl,
+    ) {
+        self.serve(
+            reply,
+            |fs| flags::ioctl(fs, ino.into(), command, input, out_len as usize),
+            |reply, out| reply.ioctl(0, &out),
+        );
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+        self.serve_empty(reply, |fs| match mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) {
+            0 => fs.allocate(
+                ino.into(),
+                offset,
+                len,
+                mode & zeroing != 0,
+                mode & libc::FALLOC_FL_KEEP_SIZE == 0,
+            ),
+            _ => Err(Posix::OPNOTSUPP.into()),
+        });
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let _turn = self.turns.take();
+        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
+        let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        // Flushing makes the kernel send writes, so it cannot be done from a request thread.
+        self.seeker.submit(move || {
+            let flush = |from: u64, len: u64| {
+                notifier.get().map(|kernel| kernel.inval_inode(ino, from as i64, len as i64))
+            };
+            match contain(|| {
+                seek(
+                    &fs,
+                    ino.into(),
+                    u64::try_from(offset).map_err(|_| Posix::NXIO)?,
+                    wanted,
+                    |from, len| _ = flush(from, len),
+                )
+            }) {
+                Ok(found) => reply.offset(found as i64),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        from: u64,
+        target: INodeNo,
+        _: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let len = len.min(MAX_COPY);
+        let work = |fs: &Fs| {
+            if len > 16 * MAX_WRITE as u64 {
+                blocking::announce();
+            }
+            fs.share(source.into(), from, target.into(), to, len)
+        };
+        self.serve(reply, work, |reply, ()| reply.written(len as u32));
+    }
+}
+
+fn list(fs: &Fs, directory: Ino, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<()> {
+    let meta = fs.meta();
+    let dots = [(1, ".", directory), (DOTS, "..", meta.inode(directory)?.parent)];
+    for (next, name, ino) in dots.into_iter().skip(offset.min(DOTS) as usize) {
+        // The kernel takes nothing from these two but the number and the type.
+        let attr = FileAttr { ino: INodeNo(ino.0), kind: FileType::Directory, ..absent() };
+        if reply.add(attr.ino, next, name, &TTL, &attr, GENERATION) {
+            return Ok(());
+        }
+    }
+    for entry in meta.entries(directory, offset.checked_sub(DOTS + 1).unwrap_or(u64::MAX)) {
+        let entry = entry?;
+        let attr = file_attr(&fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?);
+        if reply.add(
+            attr.ino,
+            entry.serial + DOTS + 1,
+            OsStr::from_bytes(&entry.name),
+            &TTL,
+            &attr,
+            GENERATION,
+        ) {
+            break;
+        }
+        fs.hold(entry.ino);
+    }
+    Ok(())
+}
+
+/// What looks like a hole may be dirty pages that the kernel has not sent, and it does not send them before
+/// asking. So `flush` gets each hole, with a length of zero for "to the end", before the answer relies on it.
+fn seek(fs: &Fs, ino: Ino, offset: u64, wanted: Seek, flush: impl Fn(u64, u64)) -> Result<u64> {
+    let mut flushed = None;
+    // A writer may stay ahead for ever; any answer from along the way was true once.
+    for _ in 0..64 {
+        let hole = if wanted == Seek::Hole {
+            fs.seek(ino, offset, Seek::Hole)?.unwrap_or(offset)
+        } else {
+            offset
+        };
+        let data = fs.seek(ino, hole, Seek::Data)?;
+        if data == Some(hole) || flushed.replace(hole) == Some(hole) {
+            break;
+        }
+        flush(hole, data.map_or(0, |data| data - hole));
+    }
+    Ok(fs.seek(ino, offset, wanted)?.ok_or(Posix::NXIO)?)
+}

@@ -1,0 +1,159 @@
+//! Decides which request thread reads the device.
+//!
+//! Waking a sleeping thread costs more than most requests do. So one thread serves requests back to back
+//! and polls briefly for the next, while the others stay parked. It wakes one of them only when it is about
+//! to wait, or when requests keep queueing.
+
+use std::cell::{Cell, OnceCell};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::chunks::{blocking, cores};
+
+/// How long to poll after a request. An idle mount sleeps in `read`.
+const POLL_FOR: Duration = Duration::from_micros(150);
+/// This many requests found waiting in a row call in another thread, if there is a core for it.
+const BACKLOG: u32 = 16;
+
+pub struct Turns {
+    device: OwnedFd,
+    cores: usize,
+    state: Mutex<State>,
+    wake: Condvar,
+    served: AtomicU64,
+    writing: AtomicUsize,
+}
+
+#[derive(Default)]
+struct State {
+    /// Threads that are at the device or on their way there, of those that have served a request.
+    readers: usize,
+    serving: usize,
+    parked: usize,
+    wakeups: usize,
+    closed: bool,
+}
+
+/// fuser ends a thread when the mount is gone; this then releases the parked ones.
+struct Member(Arc<Turns>);
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.0.state.lock().closed = true;
+        self.0.wake.notify_all();
+    }
+}
+
+thread_local! {
+    static MEMBER: OnceCell<Member> = const { OnceCell::new() };
+    static STREAK: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Held while serving one request, and dropped after the reply.
+pub(super) struct Turn<'a> {
+    turns: &'a Turns,
+    /// False if the thread has more of this request to serve.
+    pub may_park: bool,
+    pub may_poll: bool,
+}
+
+impl Turns {
+    pub(super) fn new(device: OwnedFd) -> Self {
+        let (state, wake, served, writing) = Default::default();
+        Self { device, cores: cores(), state, wake, served, writing }
+    }
+
+    pub(super) fn take(self: &Arc<Self>) -> Turn<'_> {
+        self.served.fetch_add(1, Relaxed);
+        let mut state = self.state.lock();
+        MEMBER.with(|member| {
+            member.get_or_init(|| {
+                state.readers += 1;
+                let turns = Arc::clone(self);
+                blocking::on_announce(move || turns.ensure_reader(&mut turns.state.lock()));
+                Member(Arc::clone(self))
+            });
+        });
+        state.readers -= 1;
+        state.serving += 1;
+        // Half of the cores are left to the programs that make the requests.
+        if STREAK.get() >= BACKLOG && state.serving < self.cores / 2 {
+            self.ensure_reader(&mut state);
+        }
+        Turn { turns: self, may_park: true, may_poll: true }
+    }
+
+    fn ensure_reader(&self, state: &mut State) {
+        if state.readers == 0 && state.parked > 0 {
+            (state.readers, state.parked, state.wakeups) = (1, state.parked - 1, state.wakeups + 1);
+            self.wake.notify_one();
+        }
+    }
+
+    fn events(&self) -> PollFlags {
+        let mut device = [PollFd::new(&self.device, PollFlags::IN)];
+        poll(&mut device, Some(&Timespec::default()))
+            .map_or(PollFlags::empty(), |_| device[0].revents())
+    }
+
+    /// The number of requests so far.
+    pub fn served(&self) -> u64 {
+        self.served.load(Relaxed)
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        !self.events().contains(PollFlags::ERR)
+    }
+
+    pub(super) fn while_writing<T>(&self, write: impl FnOnce() -> T) -> T {
+        self.writing.fetch_add(1, Relaxed);
+        (write(), self.writing.fetch_sub(1, Relaxed)).0
+    }
+
+    /// Waits until the writes that the kernel had queued have been served, which `syncfs` does not do for FUSE.
+    /// The kernel refills the device as each write ends, so they have been once none is waiting or being served.
+    /// Under a steady stream of writes that never happens, but `limit` outlasts what the kernel can have queued.
+    pub fn wait_for_writes(&self, limit: Duration) {
+        let (began, mut calm) = (Instant::now(), 0);
+        while calm < 3 && began.elapsed() < limit && self.is_mounted() {
+            calm = if self.events().is_empty() && self.writing.load(Relaxed) == 0 {
+                calm + 1
+            } else {
+                0
+            };
+            std::thread::sleep(Duration::from_micros(300));
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let turns = self.turns;
+        let mut state = turns.state.lock();
+        state.serving -= 1;
+        if state.readers > 0 && self.may_park {
+            state.parked += 1;
+            turns.wake.wait_while(&mut state, |state| state.wakeups == 0 && !state.closed);
+            match state.wakeups {
+                0 => state.readers += 1,
+                _ => state.wakeups -= 1,
+            }
+            return;
+        }
+        state.readers += 1;
+        drop(state);
+        if self.may_poll && turns.cores > 1 {
+            let began = Instant::now();
+            STREAK.set(STREAK.get().saturating_add(1));
+            while turns.events().is_empty() && began.elapsed() < POLL_FOR {
+                STREAK.set(0);
+                std::thread::yield_now();
+            }
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `crimpfs` command.
+
+fn main() -> std::process::ExitCode {
+    crimpfs::main()
+}

@@ -1,0 +1,306 @@
+//! New chunks in the making: encodes them on a pool, and lands those that came out smaller.
+
+use std::collections::HashMap;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::time::{Duration, Instant};
+
+use super::compact::{self, Effort};
+use super::repoint::{Move, normalize, repoint};
+use super::{PAGE, Progress, Watch};
+use crate::chunks::frame::{Frame, HEADER, Kind};
+use crate::chunks::{ChunkId, Pool, Slice, cores};
+use crate::codec::Policy;
+use crate::codec::chooser::{Class, Encoded, Plan};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Chunk, Hash, Stored};
+
+/// The memory of all encoders at work, and of one with a model or without.
+const MEMORY: usize = 460 << 20;
+const WITH_MODEL: usize = 220 << 20;
+const WITHOUT_MODEL: usize = 56 << 20;
+/// Space that rewriting has freed goes back to the host each time this much has been written.
+const RECLAIM_EVERY: u64 = 16 << 20;
+/// A dry run encodes one byte in this many.
+const DRY_SAMPLE: u64 = 10;
+const MAX_REJECTED: usize = 1 << 16;
+
+/// What rewritten data is to become.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Target {
+    pub policy: Policy,
+    /// Deduplicated and entered in the hash index.
+    pub optimized: bool,
+    /// Rewritten even if it grows, because its old chunk has to go.
+    pub forced: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Foreground,
+    /// Encodes only when the CPU has nothing else to do.
+    Idle,
+    /// Encodes a sample and changes nothing.
+    Dry,
+}
+
+/// Its moves and hashes lead to offsets in `data`, under its provisional id.
+pub struct Draft {
+    pub id: ChunkId,
+    pub owner: u32,
+    pub target: Target,
+    /// `None` if it holds one file alone.
+    pub class: Option<Class>,
+    pub written: u64,
+    pub data: Vec<u8>,
+    pub moves: Vec<Move>,
+    pub hashes: Vec<(Hash, Slice)>,
+}
+
+impl Draft {
+    fn memory(&self) -> usize {
+        let has_model = match &self.target.policy {
+            Policy::Codec(pipeline) => pipeline.decodes_slowly(),
+            profile => profile.chunk_size() == crate::codec::MAX_CHUNK,
+        };
+        if has_model { WITH_MODEL } else { WITHOUT_MODEL }
+    }
+}
+
+/// The encoded stretches of a draft with their lengths, and the time that they took; `None` after a panic.
+type Finished = (ChunkId, Option<Vec<(usize, Encoded)>>, Duration);
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Outcome {
+    /// Logical bytes dealt with, and those of them that were found to be duplicates.
+    pub done: u64,
+    pub deduplicated: u64,
+    pub saved: f64,
+    /// Drafts that were encoded: their logical bytes, their stored bytes before, and the time.
+    pub encoded: u64,
+    pub encoded_cost: f64,
+    pub encoded_saved: f64,
+    pub encoding: Duration,
+    /// Drafts that a dry run passed over: their logical and stored bytes.
+    pub skipped: u64,
+    pub skipped_cost: f64,
+    pub workers: usize,
+}
+
+pub struct Drafts<'a> {
+    fs: &'a Fs,
+    pub mode: Mode,
+    watch: Watch<'a>,
+    pool: Option<Pool>,
+    results: (Sender<Finished>, Receiver<Finished>),
+    pub open: Vec<Draft>,
+    running: Vec<Draft>,
+    /// The blocks in open and running drafts.
+    pub pending: HashMap<Hash, Slice>,
+    /// For each chunk, the bytes of it that came out no smaller.
+    rejected: HashMap<ChunkId, u64>,
+    since_reclaim: u64,
+    drafted: u64,
+    pub outcome: Outcome,
+}
+
+impl<'a> Drafts<'a> {
+    pub fn new(fs: &'a Fs, mode: Mode, watch: Watch<'a>) -> Self {
+        let (pending, rejected, results) = (HashMap::new(), HashMap::new(), mpsc::channel());
+        let (open, running, outcome) = (Vec::new(), Vec::new(), Outcome::default());
+        Self {
+            fs,
+            mode,
+            watch,
+            pool: None,
+            results,
+            open,
+            running,
+            pending,
+            rejected,
+            since_reclaim: 0,
+            drafted: 0,
+            outcome,
+        }
+    }
+
+    pub fn report(&mut self) -> Result<()> {
+        (self.watch)(Progress {
+            done: self.outcome.done,
+            total: 0,
+            saved: self.outcome.saved as u64,
+        })
+    }
+
+    /// Counted down from the top, so that it is no stored chunk's id.
+    pub fn provisional_id(&mut self) -> ChunkId {
+        self.drafted += 1;
+        ChunkId(u64::MAX - self.drafted)
+    }
+
+    /// Counts stored bytes that were given up without anything being written.
+    pub fn freed(&mut self, bytes: u64) {
+        self.since_reclaim += bytes;
+    }
+
+    pub fn find(&mut self, id: ChunkId) -> Option<&mut Draft> {
+        self.open.iter_mut().chain(&mut self.running).find(|draft| draft.id == id)
+    }
+
+    /// Starts encoding the open draft with this id, once memory and a core are free.
+    pub fn submit(
+        &mut self,
+        id: ChunkId,
+        plan: impl FnOnce(&Draft) -> Vec<(usize, Plan)>,
+    ) -> Result<()> {
+        let Some(index) = self.open.iter().position(|draft| draft.id == id) else { return Ok(()) };
+        let mut draft = self.open.remove(index);
+        let (len, outcome) = (draft.data.len() as u64, &mut self.outcome);
+        if self.mode == Mode::Dry
+            && outcome.encoded * DRY_SAMPLE > outcome.encoded + outcome.skipped + len / 2
+        {
+            (outcome.skipped, outcome.done) = (outcome.skipped + len, outcome.done + len);
+            outcome.skipped_cost += normalize(&mut draft.moves);
+            draft.hashes.iter().for_each(|(hash, _)| _ = self.pending.remove(hash));
+            return Ok(());
+        }
+        outcome.encoded += len;
+        outcome.workers = cores().min(MEMORY / draft.memory());
+        while self.running.len() >= cores()
+            || self.running.iter().chain([&draft]).map(Draft::memory).sum::<usize>() > MEMORY
+        {
+            self.land_next()?;
+        }
+        let (stretches, data, results) =
+            (plan(&draft), std::mem::take(&mut draft.data), self.results.0.clone());
+        let prepare = if self.mode == Mode::Idle { super::cold::run_when_idle } else { || {} };
+        let pool = self.pool.take().map_or_else(
+            || Pool::new("optimize", cores().min(MEMORY / WITHOUT_MODEL), prepare),
+            Ok,
+        )?;
+        self.pool.insert(pool).submit(move || {
+            let (began, mut rest) = (Instant::now(), &data[..]);
+            let encode = || {
+                stretches
+                    .iter()
+                    .map(|(len, plan)| Some((*len, plan.encode(rest.split_off(..*len)?))))
+                    .collect()
+            };
+            let encoded =
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(encode)).ok().flatten();
+            let _ = results.send((id, encoded, began.elapsed()));
+        });
+        self.running.push(draft);
+        Ok(())
+    }
+
+    pub fn land_all(&mut self) -> Result<()> {
+        while !self.running.is_empty() {
+            self.land_next()?;
+        }
+        Ok(())
+    }
+
+    fn land_next(&mut self) -> Result<()> {
+        let (id, stretches, took) = loop {
+            self.report()?;
+            match self.results.1.recv_timeout(Duration::from_millis(100)) {
+                Err(RecvTimeoutError::Timeout) => {}
+                result => break result.map_err(|_| Error::Interrupted)?,
+            }
+        };
+        let Some(mut draft) = self.running.extract_if(.., |draft| draft.id == id).next() else {
+            return Ok(());
+        };
+        draft.hashes.iter().for_each(|(hash, _)| _ = self.pending.remove(hash));
+        let stretches = stretches.ok_or_else(|| Error::Io("an encoder panicked".into()))?;
+        let cost = normalize(&mut draft.moves);
+        let size: usize = stretches.iter().map(|(_, encoded)| HEADER + encoded.payload.len()).sum();
+        // The tolerance covers the rounding of rates, so that equal sizes count as equal.
+        let accepted = draft.target.forced || size as f64 <= cost * (1.0 + 1e-6);
+        let saved = if accepted { cost - size as f64 } else { 0.0 };
+        let outcome = &mut self.outcome;
+        outcome.done += stretches.iter().map(|(len, _)| *len as u64).sum::<u64>();
+        (outcome.saved, outcome.encoded_saved) =
+            (outcome.saved + saved, outcome.encoded_saved + saved);
+        (outcome.encoded_cost, outcome.encoding) =
+            (outcome.encoded_cost + cost, outcome.encoding + took);
+        let mut start = 0;
+        match self.mode {
+            Mode::Dry => Ok(()),
+            _ if !accepted => self.reject(&draft),
+            _ => stretches.into_iter().try_for_each(|(len, encoded)| {
+                start += len as u32;
+                self.land(&draft, start - len as u32..start, encoded)
+            }),
+        }
+    }
+
+    fn land(&mut self, draft: &Draft, range: std::ops::Range<u32>, encoded: Encoded) -> Result<()> {
+        let (fs, id) = (self.fs, self.fs.new_chunk_id());
+        let rebase = |slice: Slice| {
+            Slice::new(id, (slice.offset.0 - range.start) as usize, slice.len as usize)
+        };
+        let clip = |step: &Move| {
+            let (from, to) = (step.to.offset.0.max(range.start), step.to.end().0.min(range.end));
+            (from < to)
+                .then(|| step.part(from - step.to.offset.0, to - from))
+                .map(|part| Move { to: rebase(part.to), ..part })
+        };
+        let moves: Vec<_> = draft.moves.iter().filter_map(clip).collect();
+        let frame = Frame::new(Kind::Chunk, id.0, &encoded.payload, range.len());
+        self.make_room(frame.size())?;
+        let gate = fs.enter_gate();
+        let place = fs.guard(fs.segments.append(&frame, &encoded.payload, frame.size()));
+        let place = place.inspect_err(|_| fs.segments.charge(-(frame.size() as i64)))?;
+        let row = Chunk {
+            owner: draft.owner,
+            written: draft.written,
+            policy: draft.target.policy.to_string(),
+            optimized: draft.target.optimized,
+            stored: Some(Stored::of(encoded, place, range.len())),
+            ..Chunk::default()
+        };
+        repoint(fs, draft.owner, &moves, Some((row, gate)))?;
+        for hashes in draft.hashes.chunks(PAGE).filter(|_| draft.target.optimized) {
+            let inside = hashes
+                .iter()
+                .filter(|(_, slice)| slice.offset.0 >= range.start && slice.end().0 <= range.end);
+            fs.record(|txn| {
+                Ok(inside.for_each(|(hash, slice)| txn.put_hash(hash, rebase(*slice))))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Promises `bytes`, first returning the space that earlier drafts have freed if that is due.
+    pub fn make_room(&mut self, bytes: u64) -> Result<()> {
+        self.fs.check_writable()?;
+        self.since_reclaim += bytes;
+        if self.since_reclaim > RECLAIM_EVERY {
+            self.since_reclaim = 0;
+            compact::segments(self.fs, Effort::Busy, &mut |_| Ok(()))?;
+        }
+        compact::promise(self.fs, bytes)
+    }
+
+    /// Once all of a chunk has come out no smaller, marks it so that the work is not repeated.
+    fn reject(&mut self, draft: &Draft) -> Result<()> {
+        if self.rejected.len() > MAX_REJECTED {
+            self.rejected.clear();
+        }
+        for step in &draft.moves {
+            let rejected = self.rejected.entry(step.from.chunk).or_default();
+            *rejected += u64::from(step.from.len);
+            let chunk = self.fs.meta().find_chunk(step.from.chunk)?;
+            if chunk.is_some_and(|chunk| *rejected >= chunk.usage().unique) {
+                self.fs.record(|txn| {
+                    txn.update_chunk(step.from.chunk, |chunk| {
+                        chunk.tried = draft.target.policy.to_string()
+                    })
+                })?;
+            }
+        }
+        self.fs.relieve()
+    }
+}

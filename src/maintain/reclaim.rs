@@ -1,0 +1,207 @@
+//! Does the chores that changes leave behind: repacks chunks that are partly dead, scattered or of mixed
+//! ownership, sweeps the hash index, and then returns the space.
+
+use std::collections::{BTreeSet, HashMap};
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+pub use super::compact::{Effort, free_at_once, remove_empty};
+use super::drafts::{Mode, Target};
+use super::rewrite::Rewriter;
+use super::{PAGE, Progress, Watch, compact, extents, paged, references};
+use crate::chunks::ChunkId;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Chore, Ino, Key, Table};
+
+/// The chunks and files that are repacked together.
+const ROUND: usize = 1 << 15;
+
+pub(super) fn lock_rewriting<'a>(fs: &'a Fs, watch: Watch) -> Result<MutexGuard<'a, ()>> {
+    loop {
+        watch(Progress::default())?;
+        if let Some(guard) = fs.rewriting.try_lock_for(Duration::from_millis(100)) {
+            return Ok(guard);
+        }
+    }
+}
+
+/// One round of everything. Repacking waits for a quiet moment, since more of a chunk may be about to die.
+pub fn reclaim(fs: &Fs, effort: Effort, watch: Watch) -> Result<()> {
+    let _rewriting = lock_rewriting(fs, watch)?;
+    reclaim_locked(fs, effort, Mode::Idle, watch)
+}
+
+pub(super) fn reclaim_locked(fs: &Fs, effort: Effort, mode: Mode, watch: Watch) -> Result<()> {
+    let mut round = || {
+        fs.finish_trims()?;
+        fs.reap_orphans()?;
+        remove_empty(fs)?;
+        if effort != Effort::Busy {
+            fs.commit()?;
+            find_mixed(fs, watch)?;
+            for chore in [Chore::Mixed, Chore::Scattered, Chore::Sparse] {
+                repack(fs, chore, effort, mode, watch)?;
+            }
+            sweep_hashes(fs, watch)?;
+        }
+        compact::segments(fs, effort, watch)?;
+        if effort == Effort::Thorough {
+            fs.compact_metadata()?;
+            fs.guard(fs.segments.trim())?;
+        }
+        Ok(())
+    };
+    round().inspect_err(|error| {
+        if matches!(error, Error::NoSpace) {
+            free_at_once(fs);
+        }
+    })
+}
+
+fn chores(fs: &Fs, chore: Chore) -> impl Iterator<Item = Result<u64>> {
+    paged(move |last: Option<&u64>| {
+        fs.meta().chores(chore, last.map_or(0, |id| id + 1)).take(PAGE).collect()
+    })
+}
+
+fn step(fs: &Fs, watch: Watch) -> Result<()> {
+    watch(Progress::default())?;
+    compact::promise(fs, 0)?;
+    fs.relieve()
+}
+
+/// Passes the doubt from files that changed hands to their chunks.
+fn find_mixed(fs: &Fs, watch: Watch) -> Result<()> {
+    for ino in chores(fs, Chore::Rehome) {
+        let ino = Ino(ino?);
+        let owner =
+            |meta: &crate::meta::Meta| Ok::<_, Error>(meta.find_inode(ino)?.map(|inode| inode.uid));
+        let before = owner(&fs.meta())?;
+        for extent in extents(fs, ino) {
+            let id = extent?.slice.chunk;
+            step(fs, watch)?;
+            fs.record(|txn| {
+                if txn.find_chunk(id)?.is_some_and(|chunk| Some(chunk.owner) != before)
+                    && !txn.has_chore(Chore::Mixed, id.0)?
+                {
+                    txn.add_chore(Chore::Mixed, id.0);
+                }
+                Ok(())
+            })?;
+        }
+        step(fs, watch)?;
+        fs.record(|txn| {
+            Ok(_ = (owner(txn)? == before).then(|| txn.remove_chore(Chore::Rehome, ino.0)))
+        })?;
+    }
+    Ok(())
+}
+
+enum Verdict {
+    /// Still in a write buffer.
+    Later,
+    Fine,
+    Repack(Target, Vec<Ino>),
+}
+
+fn examine(fs: &Fs, chore: Chore, id: ChunkId, effort: Effort) -> Result<Verdict> {
+    let Some(chunk) = fs.meta().find_chunk(id)?.filter(|chunk| !chunk.lost) else {
+        return Ok(Verdict::Fine);
+    };
+    let Some(stored) = &chunk.stored else { return Ok(Verdict::Later) };
+    let (mut live, mut reach, mut files, mut owners) = (0, 0, Vec::new(), BTreeSet::new());
+    for reference in references(fs, id) {
+        let (ino, slice) = reference.map(|reference| (reference.ino, reference.extent.slice))?;
+        let is_new = slice.end().0 > reach;
+        live += slice.end().0.saturating_sub(slice.offset.0.max(reach));
+        reach = reach.max(slice.end().0);
+        // Moving one file's slice moves it for every file of that owner that shares it.
+        if (is_new || chore == Chore::Mixed) && files.last() != Some(&ino) {
+            files.push(ino);
+        }
+        if chore == Chore::Mixed {
+            owners.extend(fs.meta().find_inode(ino)?.map(|inode| inode.uid));
+        }
+    }
+    // A quarter dead means at most three bytes rewritten for each one freed.
+    let tolerated = if effort == Effort::Thorough { stored.len / 20 } else { stored.len / 4 };
+    let is_due = match (chore, owners.first()) {
+        (Chore::Mixed, Some(owner)) if owners.len() == 1 => {
+            return fs
+                .record(|txn| txn.update_chunk(id, |chunk| chunk.owner = *owner))
+                .map(|_| Verdict::Fine);
+        }
+        (Chore::Sparse, _) => stored.len.saturating_sub(live) > tolerated,
+        _ => true,
+    };
+    let target = Target {
+        policy: chunk.policy.parse().unwrap_or_default(),
+        optimized: chunk.optimized,
+        forced: true,
+    };
+    Ok(if is_due { Verdict::Repack(target, files) } else { Verdict::Fine })
+}
+
+fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Result<()> {
+    // Chunks made from here on wait for the next call, so that this one ends.
+    let end = fs.meta().totals.next_chunk;
+    let mut chores =
+        chores(fs, chore).take_while(|id| id.as_ref().map_or(true, |id| *id < end)).peekable();
+    while chores.peek().is_some() {
+        let mut groups: Vec<(Target, BTreeSet<Ino>)> = Vec::new();
+        let mut leaving: HashMap<ChunkId, usize> = HashMap::new();
+        while leaving.len().max(groups.iter().map(|(_, files)| files.len()).sum()) < ROUND
+            && let Some(id) = chores.next().transpose()?.map(ChunkId)
+        {
+            step(fs, watch)?;
+            match examine(fs, chore, id, effort)? {
+                Verdict::Later => {}
+                Verdict::Fine => fs.record(|txn| Ok(txn.remove_chore(chore, id.0)))?,
+                Verdict::Repack(target, files) => {
+                    let group = groups
+                        .iter()
+                        .position(|(known, _)| *known == target)
+                        .unwrap_or(groups.len());
+                    groups.extend((group == groups.len()).then(|| (target, BTreeSet::new())));
+                    groups[group].1.extend(files);
+                    leaving.insert(id, group);
+                }
+            }
+        }
+        let mut rewriter = Rewriter::new(fs, mode, watch);
+        for (group, (target, files)) in groups.iter().enumerate() {
+            for ino in files {
+                let Some(inode) = fs.meta().find_inode(*ino)? else { continue };
+                rewriter.file(*ino, &inode, target, &|id, _| leaving.get(&id) == Some(&group))?;
+            }
+        }
+        rewriter.finish()?;
+        drop(rewriter);
+        for id in leaving.keys() {
+            step(fs, watch)?;
+            fs.record(|txn| Ok(txn.remove_chore(chore, id.0)))?;
+        }
+    }
+    Ok(())
+}
+
+/// Drops the hashes of dead chunks, once they are a fifth of all.
+fn sweep_hashes(fs: &Fs, watch: Watch) -> Result<()> {
+    let totals = fs.meta().totals;
+    if totals.hashed_dead <= totals.hashed / 4 {
+        return Ok(());
+    }
+    let after = |last: Option<&(Key, ChunkId)>| {
+        last.map_or(Table::Hashes.key(), |(key, _)| key.successor())
+    };
+    for row in paged(|last| fs.meta().hashes(after(last)).take(PAGE).collect()) {
+        let (key, id) = row?;
+        step(fs, watch)?;
+        fs.record(|txn| Ok(_ = txn.find_chunk(id)?.is_none().then(|| txn.set(key, None))))?;
+    }
+    fs.record(|txn| {
+        Ok(txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(totals.hashed_dead))
+    })
+}

@@ -1,0 +1,429 @@
+//! Reads files in order, cuts them into blocks by content, and sends each block to an existing copy or
+//! into a draft. Optimize and reclaim differ only in which chunks they want rewritten.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+
+use fastcdc::v2020::FastCDC;
+
+use super::drafts::{Draft, Drafts, Mode, Outcome, Target};
+use super::repoint::{Move, normalize, repoint};
+use super::{Watch, extents};
+use crate::chunks::{Cache, ChunkId, Place, Slice};
+use crate::codec::chooser::{Chooser, Class, Plan, classify};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::meta::{Chunk, Hash, Ino, Inode};
+
+/// The smallest, mean and largest block. They decide what the hash index can find again, so they stay.
+const BLOCK: (usize, usize, usize) = (16 << 10, 64 << 10, 256 << 10);
+/// This much of a file is gathered at once, so that each old chunk is decoded once for all its pieces.
+const BATCH: usize = 32 << 20;
+const MAX_MOVES: usize = 16 << 10;
+const MAX_OPEN_BYTES: usize = 40 << 20;
+const MAX_OPEN: usize = 32;
+/// A window of a file is rewritten whole if it has more extents than this, and a quarter of it is wanted.
+const WINDOW: u64 = 1 << 20;
+const FRAGMENTED: usize = 16;
+pub const RANDOM_READ_CHUNK: usize = 128 << 10;
+const MAX_REMEMBERED: usize = 1 << 21;
+
+pub type Wanted<'a> = &'a dyn Fn(ChunkId, &Chunk) -> bool;
+
+/// A slice that is to be rewritten.
+#[derive(Clone, Copy)]
+struct Piece {
+    start: u64,
+    slice: Slice,
+    place: Place,
+    rate: f32,
+    written: u64,
+}
+
+/// The file that is being read.
+struct Source<'a> {
+    ino: Ino,
+    owner: u32,
+    target: &'a Target,
+    wanted: Wanted<'a>,
+    chunk_size: usize,
+    /// Read and not yet cut into blocks.
+    data: Vec<u8>,
+    pieces: VecDeque<Piece>,
+    chooser: Chooser,
+    /// The pack class if it shares chunks; decided from the first batch.
+    class: Option<Option<Class>>,
+    /// Its own open draft, and that draft's offset in the file.
+    draft: Option<(ChunkId, u64)>,
+}
+
+pub struct Rewriter<'a> {
+    fs: &'a Fs,
+    drafts: Drafts<'a>,
+    /// Apart from the mount's cache, which this would flush.
+    cache: Cache,
+    /// Moves to copies that are already stored, by owner.
+    duplicates: HashMap<u32, Vec<Move>>,
+    /// Chunks that were read back before any data was entrusted to them.
+    verified: HashSet<ChunkId>,
+    /// In a dry run, the blocks that a real one would have entered in the index.
+    imagined: HashSet<Hash>,
+    /// Files with data that could not be read.
+    pub damaged: HashSet<Ino>,
+}
+
+impl<'a> Rewriter<'a> {
+    /// The caller holds `Fs::rewriting`.
+    pub fn new(fs: &'a Fs, mode: Mode, watch: Watch<'a>) -> Self {
+        let (duplicates, verified, imagined, damaged) = Default::default();
+        Self {
+            fs,
+            drafts: Drafts::new(fs, mode, watch),
+            cache: Cache::new(40 << 20),
+            duplicates,
+            verified,
+            imagined,
+            damaged,
+        }
+    }
+
+    pub fn file(&mut self, ino: Ino, inode: &Inode, target: &Target, wanted: Wanted) -> Result<()> {
+        let chunk_size = target.policy.chunk_size().min(if inode.random_reads {
+            RANDOM_READ_CHUNK
+        } else {
+            usize::MAX
+        });
+        let (data, pieces, chooser) = Default::default();
+        let mut source = Source {
+            ino,
+            owner: inode.uid,
+            target,
+            wanted,
+            chunk_size,
+            data,
+            pieces,
+            chooser,
+            class: None,
+            draft: None,
+        };
+        let (mut batch, mut batch_len) = (Vec::new(), 0);
+        let mut window: Vec<(Piece, bool, bool)> = Vec::new();
+        let mut extents = extents(self.fs, ino).peekable();
+        while let Some(extent) = extents.next().transpose()? {
+            let chunk = self.fs.meta().find_chunk(extent.slice.chunk)?.filter(|chunk| !chunk.lost);
+            if let Some((chunk, stored)) =
+                chunk.as_ref().and_then(|chunk| Some((chunk, chunk.stored.as_ref()?)))
+            {
+                let rate = stored.place.size as f32 / stored.len.max(1) as f32;
+                let piece = Piece {
+                    start: extent.start,
+                    slice: extent.slice,
+                    place: stored.place,
+                    rate,
+                    written: chunk.written,
+                };
+                // Tidying must not undo optimizing.
+                window.push((
+                    piece,
+                    wanted(extent.slice.chunk, chunk),
+                    target.optimized || !chunk.optimized,
+                ));
+            }
+            if extents.peek().is_some()
+                && window.len() < MAX_MOVES
+                && window.first().is_none_or(|first| extent.end() - first.0.start < WINDOW)
+            {
+                continue;
+            }
+            let bytes = |only_wanted: bool| {
+                window
+                    .iter()
+                    .filter(|row| row.1 || !only_wanted)
+                    .map(|row| row.0.slice.len as usize)
+                    .sum::<usize>()
+            };
+            let whole = window.len() > FRAGMENTED && 4 * bytes(true) >= bytes(false);
+            for (piece, ..) in window
+                .drain(..)
+                .filter(|(_, is_wanted, may_join)| *is_wanted || (whole && *may_join))
+            {
+                batch_len += piece.slice.len as usize;
+                batch.push(piece);
+            }
+            if batch_len >= BATCH || batch.len() >= MAX_MOVES {
+                self.consume(&mut source, std::mem::take(&mut batch), false)?;
+                batch_len = 0;
+            }
+            self.drafts.report()?;
+        }
+        self.consume(&mut source, batch, true)?;
+        self.close_draft(&mut source)
+    }
+
+    /// Lands everything that is under way.
+    pub fn finish(&mut self) -> Result<Outcome> {
+        self.drafts.open.sort_by_key(|draft| draft.data.len());
+        while let Some(id) = self.drafts.open.last().map(|draft| draft.id) {
+            self.close_pack(id)?;
+        }
+        self.land_duplicates()?;
+        self.drafts.land_all()?;
+        Ok(self.drafts.outcome)
+    }
+
+    /// Appends the pieces that can still be read to the source's data.
+    fn load(&mut self, source: &mut Source, batch: Vec<Piece>) -> Result<()> {
+        let mut end = source.data.len();
+        let mut order: Vec<_> =
+            batch.iter().map(|piece| (piece, (end, end += piece.slice.len as usize).0)).collect();
+        source.data.resize(end, 0);
+        order.sort_by_key(|(piece, _)| piece.slice.chunk);
+        let mut failed = HashSet::new();
+        for pieces in order.chunk_by(|a, b| a.0.slice.chunk == b.0.slice.chunk) {
+            self.drafts.report()?;
+            let (id, mut place) = (pieces[0].0.slice.chunk, pieces[0].0.place);
+            let chunk = loop {
+                let error = match self.cache.load(id, || self.fs.segments.decode(id, place)) {
+                    Ok(chunk) => break Some(chunk),
+                    Err(error) => error,
+                };
+                match self.fs.meta().find_chunk(id)?.and_then(|chunk| chunk.stored) {
+                    Some(stored) if stored.place != place => place = stored.place,
+                    Some(_) if self.damaged.insert(source.ino) => {
+                        break (
+                            log::error!("cannot rewrite inode {}: {error}", source.ino.0),
+                            None,
+                        )
+                            .1;
+                    }
+                    _ => break None,
+                }
+            };
+            let Some(chunk) = chunk else {
+                failed.insert(id);
+                continue;
+            };
+            for (piece, at) in pieces {
+                source.data[*at..][..piece.slice.len as usize]
+                    .copy_from_slice(piece.slice.of(&chunk)?);
+            }
+        }
+        let mut at = end - batch.iter().map(|piece| piece.slice.len as usize).sum::<usize>();
+        let mut kept = at;
+        for piece in &batch {
+            let len = piece.slice.len as usize;
+            if !failed.contains(&piece.slice.chunk) {
+                if kept != at {
+                    source.data.copy_within(at..at + len, kept);
+                }
+                kept += len;
+                source.pieces.push_back(*piece);
+            }
+            at += len;
+        }
+        source.data.truncate(kept);
+        Ok(())
+    }
+
+    fn consume(&mut self, source: &mut Source, batch: Vec<Piece>, is_last: bool) -> Result<()> {
+        self.load(source, batch)?;
+        let mut data = std::mem::take(&mut source.data);
+        if source.class.is_none() && !data.is_empty() {
+            let is_small = is_last
+                && data.len() < source.chunk_size / 2
+                && source.chunk_size > RANDOM_READ_CHUNK;
+            source.class = Some(
+                is_small
+                    .then(|| classify(&data))
+                    .filter(|class| *class != Class::Signal || data.len() < 8192),
+            );
+        }
+        let mut used = 0;
+        let (least, mean, most) = BLOCK;
+        for block in FastCDC::new(&data, least, mean, most) {
+            // The last cut is where the batch ends, not where the content says, so it waits for more.
+            if !is_last && block.offset + block.length == data.len() {
+                break;
+            }
+            used += block.length;
+            data[block.offset..used]
+                .chunks(source.chunk_size)
+                .try_for_each(|block| self.place(source, block))?;
+        }
+        data.drain(..used);
+        source.data = data;
+        Ok(())
+    }
+
+    fn place(&mut self, source: &mut Source, block: &[u8]) -> Result<()> {
+        // With the owner in the hash, equal content of different owners is never found.
+        let mut hasher = blake3::Hasher::new();
+        hasher
+            .update(&self.fs.salt.to_le_bytes())
+            .update(&source.owner.to_le_bytes())
+            .update(block);
+        let mut hash = Hash::default();
+        hasher.finalize_xof().fill(&mut hash);
+        let len = block.len() as u64;
+        let is_dry = self.drafts.mode == Mode::Dry;
+        let repeats = is_dry && self.imagined.len() < MAX_REMEMBERED && !self.imagined.insert(hash);
+        let stored = self.stored_copy(source, &hash, block.len())?;
+        if let Some(to) = stored.or(repeats.then(|| Slice::new(ChunkId(0), 0, block.len()))) {
+            let moves = self.duplicates.entry(source.owner).or_default();
+            source.take(to, moves);
+            let is_due = moves.len() >= MAX_MOVES / 16;
+            self.drafts.outcome.done += len;
+            self.drafts.outcome.deduplicated += len;
+            return if is_due { self.land_duplicates() } else { Ok(()) };
+        }
+        if let Some(to) = self.drafts.pending.get(&hash).copied()
+            && let Some(draft) = self.drafts.find(to.chunk)
+            && draft.target == *source.target
+            && draft.moves.len() < 8 * MAX_MOVES
+        {
+            source.take(to, &mut draft.moves);
+            self.drafts.outcome.done += len;
+            self.drafts.outcome.deduplicated += len;
+            return Ok(());
+        }
+        let draft = self.draft_for(source, block.len())?;
+        let to = Slice::new(draft.id, draft.data.len(), block.len());
+        draft.data.extend_from_slice(block);
+        draft.hashes.push((hash, to));
+        draft.written = draft.written.max(source.take(to, &mut draft.moves));
+        self.drafts.pending.insert(hash, to);
+        Ok(())
+    }
+
+    fn stored_copy(&mut self, source: &Source, hash: &Hash, len: usize) -> Result<Option<Slice>> {
+        let meta = self.fs.meta();
+        let Some(slice) = meta.hashed(hash, len)?.filter(|_| source.target.optimized) else {
+            return Ok(None);
+        };
+        let chunk = meta.find_chunk(slice.chunk)?;
+        drop(meta);
+        let chunk = chunk.filter(|chunk| {
+            chunk.owner == source.owner && !chunk.lost && !(source.wanted)(slice.chunk, chunk)
+        });
+        let suits =
+            |len: u32| source.chunk_size > RANDOM_READ_CHUNK || len as usize <= source.chunk_size;
+        let Some(stored) = chunk.and_then(|chunk| chunk.stored).filter(|stored| suits(stored.len))
+        else {
+            return Ok(None);
+        };
+        if self.verified.len() >= MAX_REMEMBERED {
+            self.verified.clear();
+        }
+        // A good copy must never be given up for one that has rotted.
+        if !self.verified.contains(&slice.chunk)
+            && self.fs.segments.read(slice.chunk, stored.place).is_err()
+        {
+            return Ok(None);
+        }
+        self.verified.insert(slice.chunk);
+        Ok(Some(slice))
+    }
+
+    fn land_duplicates(&mut self) -> Result<()> {
+        for (owner, mut moves) in std::mem::take(&mut self.duplicates) {
+            let freed = normalize(&mut moves);
+            self.drafts.outcome.saved += freed;
+            if self.drafts.mode != Mode::Dry {
+                self.drafts.make_room(0)?;
+                self.drafts.freed(freed as u64);
+                repoint(self.fs, owner, &moves, None)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// An open draft with room for `len` more bytes of this source.
+    fn draft_for(&mut self, source: &mut Source, len: usize) -> Result<&mut Draft> {
+        let class = source.class.flatten();
+        let own = source.draft.map(|(id, _)| id);
+        let fits = |draft: &&Draft| match class {
+            Some(_) => {
+                draft.class == class
+                    && draft.owner == source.owner
+                    && draft.target == *source.target
+            }
+            None => Some(draft.id) == own,
+        };
+        let has_room = |draft: &Draft| {
+            draft.data.len() + len <= source.chunk_size && draft.moves.len() < 4 * MAX_MOVES
+        };
+        let id = match self.drafts.open.iter().find(fits).map(|draft| (draft.id, has_room(draft))) {
+            Some((id, true)) => id,
+            full => {
+                self.close_draft(source)?;
+                let open = &self.drafts.open;
+                let crowded = open.len() >= MAX_OPEN
+                    || open.iter().map(|draft| draft.data.len()).sum::<usize>() > MAX_OPEN_BYTES;
+                let largest = open
+                    .iter()
+                    .max_by_key(|draft| draft.data.len())
+                    .map(|draft| draft.id)
+                    .filter(|_| crowded);
+                full.map(|(id, _)| id)
+                    .into_iter()
+                    .chain(largest)
+                    .try_for_each(|id| self.close_pack(id))?;
+                let (id, target) = (self.drafts.provisional_id(), source.target.clone());
+                let (data, moves, hashes) = Default::default();
+                self.drafts.open.push(Draft {
+                    id,
+                    owner: source.owner,
+                    target,
+                    class,
+                    written: 0,
+                    data,
+                    moves,
+                    hashes,
+                });
+                source.draft = source
+                    .pieces
+                    .front()
+                    .filter(|_| class.is_none())
+                    .map(|piece| (id, piece.start));
+                id
+            }
+        };
+        self.drafts.find(id).ok_or(Error::Interrupted)
+    }
+
+    fn close_draft(&mut self, source: &mut Source) -> Result<()> {
+        let Some((id, offset)) = source.draft.take() else { return Ok(()) };
+        self.drafts
+            .submit(id, |draft| source.chooser.plan(&draft.target.policy, offset, &draft.data))
+    }
+
+    fn close_pack(&mut self, id: ChunkId) -> Result<()> {
+        self.drafts.submit(id, |draft| vec![(draft.data.len(), Plan::pack(&draft.target.policy))])
+    }
+}
+
+impl Source<'_> {
+    /// Turns the next `to.len` bytes into moves; gives the time when the newest of them was written.
+    fn take(&mut self, to: Slice, moves: &mut Vec<Move>) -> u64 {
+        let (mut done, mut written) = (0, 0);
+        while done < to.len
+            && let Some(piece) = self.pieces.front_mut()
+        {
+            let len = piece.slice.len.min(to.len - done);
+            let step =
+                Move { from: piece.slice.part(0, len), to: to.part(done, len), rate: piece.rate };
+            let continues = |a: Slice, b: Slice| a.chunk == b.chunk && a.end() == b.offset;
+            match moves
+                .last_mut()
+                .filter(|last| continues(last.from, step.from) && continues(last.to, step.to))
+            {
+                Some(last) => *last = last.part(0, last.from.len + len),
+                None => moves.push(step),
+            }
+            (done, written) = (done + len, written.max(piece.written));
+            (piece.start, piece.slice) =
+                (piece.start + u64::from(len), piece.slice.part(len, piece.slice.len - len));
+            self.pieces.pop_front_if(|piece| piece.slice.len == 0);
+        }
+        written
+    }
+}

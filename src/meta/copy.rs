@@ -1,0 +1,169 @@
+//! The second copy of the metadata: a compressed dump of all rows, then the changes since.
+//!
+//! Each of these runs is a series of record frames closed by a seal. It is synced before the database
+//! takes the same changes, so the copy is never the older of the two.
+
+use std::sync::Arc;
+
+use super::{Key, Table, batch};
+use crate::chunks::frame::{Frame, Frames, HEADER, Kind};
+use crate::error::{Context, Error, Result};
+use crate::store::{self, Disk, File};
+
+pub const NAME: &str = "meta.copy";
+const FRAME_LEN: usize = 1 << 20;
+
+pub struct Copy {
+    file: Arc<dyn File>,
+    salt: u64,
+    /// The end of the last whole run, and of the first.
+    pub len: u64,
+    pub dump_len: u64,
+    /// The commits that the last and the first run bring it to.
+    pub commit: u64,
+    pub dump_commit: u64,
+}
+
+/// Takes the rows of one run.
+pub struct Writer<'a> {
+    frames: Frames<'a>,
+    offset: u64,
+    commit: u64,
+    level: u32,
+    batch: Vec<u8>,
+}
+
+fn frames(file: &dyn File, salt: u64) -> Frames<'_> {
+    // No segment has id zero, whose seed this is.
+    Frames { file, name: NAME, seed: salt }
+}
+
+impl Copy {
+    /// Verifies the file and keeps to its sound beginning; `None` if not even the dump is whole.
+    pub fn open(disk: &dyn Disk, salt: u64) -> Option<Self> {
+        let file = disk.open(NAME).ok()?;
+        let frames = frames(&*file, salt);
+        let (mut offset, mut first, mut last) = (0, None, None);
+        while let Ok(Some((_, frame))) = frames.next(offset)
+            && frames.read(offset, frame.size()).is_ok()
+        {
+            offset += frame.size();
+            if frame.kind == Kind::Seal {
+                last = Some((offset, frame.id));
+                first = first.or(last);
+            }
+        }
+        let ((dump_len, dump_commit), (len, commit)) = first.zip(last)?;
+        Some(Self { file, salt, len, dump_len, commit, dump_commit })
+    }
+
+    /// Replaces the file with one dump.
+    pub fn write(
+        disk: &dyn Disk,
+        salt: u64,
+        commit: u64,
+        level: u32,
+        fill: impl FnOnce(&mut Writer) -> Result<()>,
+    ) -> Result<Self> {
+        let len = store::write_whole(disk, NAME, |file| {
+            write_run(frames(file, salt), 0, commit, level, fill)
+        })?;
+        Ok(Self {
+            file: disk.open(NAME).context(NAME)?,
+            salt,
+            len,
+            dump_len: len,
+            commit,
+            dump_commit: commit,
+        })
+    }
+
+    pub fn append(
+        &mut self,
+        commit: u64,
+        fill: impl FnOnce(&mut Writer) -> Result<()>,
+    ) -> Result<()> {
+        if self.file.size().context(NAME)? > self.len {
+            // Frames of a run that was cut short must not come back among this run's.
+            self.file.truncate(self.len).context(NAME)?;
+            store::sync(self.file.sync(), NAME)?;
+        }
+        let len = write_run(frames(&*self.file, self.salt), self.len, commit, 1, fill)?;
+        store::sync(self.file.sync(), NAME)?;
+        (self.len, self.commit) = (len, commit);
+        Ok(())
+    }
+
+    /// Visits the changes of every run later than commit `after`, or of all runs.
+    pub fn replay(
+        &self,
+        after: Option<u64>,
+        mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let frames = frames(&*self.file, self.salt);
+        let mut offset = 0;
+        while offset < self.len {
+            let (_, frame) = frames
+                .next(offset)?
+                .ok_or_else(|| Error::Damaged(format!("{NAME} is cut short")))?;
+            if frame.kind == Kind::Record && Some(frame.id) > after {
+                let (_, bytes) = frames.read(offset, frame.size())?;
+                batch::replay(&bytes[HEADER..], frame.decoded_len as usize, &mut visit)?;
+            }
+            offset += frame.size();
+        }
+        Ok(())
+    }
+
+    /// Visits the changes of every frame that still verifies.
+    pub fn salvage(
+        disk: &dyn Disk,
+        salt: u64,
+        mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()>,
+    ) -> Result<()> {
+        let Ok(file) = disk.open(NAME) else { return Ok(()) };
+        let frames = frames(&*file, salt);
+        let mut next = 0;
+        while let Ok(Some((offset, frame))) = frames.next(next) {
+            next = offset + frame.size();
+            if let (Kind::Record, Ok((_, bytes))) = (frame.kind, frames.read(offset, frame.size()))
+            {
+                batch::replay(&bytes[HEADER..], frame.decoded_len as usize, &mut visit)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn write_run(
+    frames: Frames,
+    offset: u64,
+    commit: u64,
+    level: u32,
+    fill: impl FnOnce(&mut Writer) -> Result<()>,
+) -> Result<u64> {
+    let mut writer = Writer { frames, offset, commit, level, batch: Vec::new() };
+    fill(&mut writer)?;
+    writer.flush()?;
+    frames.write(writer.offset, &Frame::new(Kind::Seal, commit, &[], 0), &[])?;
+    Ok(writer.offset + HEADER as u64)
+}
+
+impl Writer<'_> {
+    pub fn put(&mut self, key: &Key, value: Option<&[u8]>) -> Result<()> {
+        // Hashes do not compress, and losing them only costs some deduplication.
+        if key.table() != Table::Hashes {
+            batch::put(&mut self.batch, key, value);
+        }
+        if self.batch.len() >= FRAME_LEN { self.flush() } else { Ok(()) }
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let payload = batch::compress(&self.batch, self.level)?;
+        let frame = Frame::new(Kind::Record, self.commit, &payload, self.batch.len());
+        self.frames.write(self.offset, &frame, &payload)?;
+        self.offset += frame.size();
+        self.batch.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,25 @@
+//! The metadata: ordered tables of rows, changed in memory and written to SQLite in batches.
+//!
+//! `view` reads and `txn` changes typed rows. Both go through `overlay`, the changes that the
+//! database has not seen, to `tables`, which keeps the database and its second copy.
+
+mod batch;
+mod copy;
+mod key;
+mod overlay;
+mod rows;
+mod sql;
+mod tables;
+mod txn;
+mod vfs;
+mod view;
+
+pub use batch::compress;
+pub use key::{Key, Table};
+pub use overlay::{Layer, Meta};
+pub use rows::{
+    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage,
+};
+pub use tables::{FILES, Tables};
+pub use txn::Txn;
+pub use view::Hash;

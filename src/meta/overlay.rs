@@ -1,0 +1,207 @@
+//! The changes that the database has not taken yet, laid over it for reading.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::rows::{Row, Value};
+use super::{Key, Table, Tables, Totals, batch};
+use crate::error::{Error, Result};
+
+/// `None` hides a deleted row.
+pub type Layer = BTreeMap<Key, Option<Value>>;
+
+pub struct Meta {
+    tables: Arc<Tables>,
+    pub(super) salt: u64,
+    pub(super) active: Layer,
+    /// The layer that is being written to the database.
+    frozen: Option<Arc<Layer>>,
+    /// Every change since the last commit, in order: the next record.
+    pub(super) journal: Vec<u8>,
+    pub totals: Totals,
+    /// The totals as the journal last gave them.
+    recorded: Totals,
+    /// The totals when the active layer began; inodes and chunks numbered since exist only there.
+    older: Totals,
+}
+
+fn totals_key() -> Key {
+    Table::State.key().number(1)
+}
+
+pub(super) fn decode<T: Row>(key: &Key, mut value: &[u8]) -> Result<T> {
+    T::take(&mut value).ok_or_else(|| malformed(key))
+}
+
+pub(super) fn malformed(key: &Key) -> Error {
+    Error::Damaged(format!("a row of the {} table is malformed", key.table().name()))
+}
+
+impl Meta {
+    pub fn new(tables: Arc<Tables>, salt: u64, active: Layer) -> Self {
+        let older = Totals { next_ino: u64::MAX, next_chunk: u64::MAX, ..Totals::default() };
+        let totals = Totals::default();
+        Self {
+            tables,
+            salt,
+            active,
+            frozen: None,
+            journal: Vec::new(),
+            totals,
+            recorded: totals,
+            older,
+        }
+    }
+
+    /// Takes in a record that recovery found.
+    pub fn replay(&mut self, payload: &[u8], len: usize) -> Result<()> {
+        batch::replay(payload, len, |key, value| {
+            Ok(_ = self.active.insert(key, value.map(Value::from_slice)))
+        })
+    }
+
+    /// Call once, after the last `replay`. Repair cannot `trust` the totals to know every row.
+    pub fn load_totals(&mut self, trust: bool) -> Result<()> {
+        self.totals = self.get(&totals_key())?.unwrap_or_default();
+        self.recorded = self.totals;
+        if trust && self.active.is_empty() {
+            self.older = self.totals;
+        }
+        Ok(())
+    }
+
+    pub fn journal_len(&self) -> usize {
+        self.journal.len()
+    }
+
+    /// The number of rows that wait for the database, apart from those being written.
+    pub fn backlog(&self) -> usize {
+        self.active.len()
+    }
+
+    /// Ends a commit's record; it is empty if nothing changed.
+    pub fn take_journal(&mut self) -> Vec<u8> {
+        if self.totals != self.recorded {
+            self.recorded = self.totals;
+            self.set(totals_key(), Some(self.totals.encode()));
+        }
+        std::mem::take(&mut self.journal)
+    }
+
+    /// Sets the active layer aside for the database; only straight after `take_journal`, and after `thaw`.
+    pub fn freeze(&mut self) -> Arc<Layer> {
+        self.older = self.totals;
+        Arc::clone(self.frozen.insert(Arc::new(std::mem::take(&mut self.active))))
+    }
+
+    /// The database now holds the frozen layer.
+    pub fn thaw(&mut self) {
+        self.frozen = None;
+    }
+
+    /// Gives what the active layer held before.
+    pub(super) fn set(&mut self, key: Key, value: Option<Value>) -> Option<Option<Value>> {
+        batch::put(&mut self.journal, &key, value.as_deref());
+        if value.is_none() && self.is_young(&key) {
+            self.active.remove(&key)
+        } else {
+            self.active.insert(key, value)
+        }
+    }
+
+    /// Whether the key belongs to an inode or chunk that nothing below the active layer knows.
+    fn is_young(&self, key: &Key) -> bool {
+        let first = match key.table() {
+            Table::Inodes | Table::Entries | Table::Names | Table::Xattrs | Table::Extents => {
+                self.older.next_ino
+            }
+            Table::Chunks | Table::References => self.older.next_chunk,
+            _ => return false,
+        };
+        super::key::take_number(&mut key.fields(), 0).is_some_and(|id| id >= first)
+    }
+
+    pub(super) fn get_with<T>(
+        &self,
+        key: &Key,
+        read: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<Option<T>> {
+        match self.active.get(key).or_else(|| self.frozen.as_ref()?.get(key)) {
+            Some(value) => value.as_deref().map(read).transpose(),
+            None if self.is_young(key) => Ok(None),
+            None => self.tables.get(key)?.as_deref().map(read).transpose(),
+        }
+    }
+
+    pub(super) fn get<T: Row>(&self, key: &Key) -> Result<Option<T>> {
+        self.get_with(key, |value| decode(key, value))
+    }
+
+    /// The rows that begin with `prefix`, from `from` on, fetched in batches that start small.
+    pub fn scan(
+        &self,
+        prefix: &Key,
+        from: Key,
+    ) -> impl Iterator<Item = Result<(Key, Value)>> + use<'_> {
+        let (to, young) = (prefix.limit(), self.is_young(prefix));
+        let (mut from, mut limit, mut ready) = (Some(from), 2, Vec::new().into_iter());
+        std::iter::from_fn(move || {
+            loop {
+                if let Some(row) = ready.next() {
+                    return Some(Ok(row));
+                }
+                let start = from.take().filter(|start| *start < to)?;
+                let below =
+                    match if young { Ok(Vec::new()) } else { self.tables.scan(&start, &to, limit) }
+                    {
+                        Ok(rows) => rows,
+                        Err(error) => return Some(Err(error)),
+                    };
+                let (rows, resume) = self.merge(&start, &to, below, limit);
+                (ready, from, limit) = (rows.into_iter(), resume, (limit * 4).min(512));
+            }
+        })
+    }
+
+    /// Merges the layers with up to `limit` rows of the database; also gives where to go on.
+    fn merge(
+        &self,
+        from: &Key,
+        to: &Key,
+        below: Vec<(Key, Value)>,
+        limit: usize,
+    ) -> (Vec<(Key, Value)>, Option<Key>) {
+        let unread = below.last().filter(|_| below.len() >= limit).map(|(key, _)| key.successor());
+        let range = from..unread.as_ref().unwrap_or(to);
+        let mut active = self.active.range::<Key, _>(range.clone()).peekable();
+        let mut frozen =
+            self.frozen.iter().flat_map(|layer| layer.range::<Key, _>(range.clone())).peekable();
+        let mut below = below.iter().peekable();
+        let mut rows: Vec<(Key, Value)> = Vec::new();
+        loop {
+            let heads = [
+                active.peek().map(|row| row.0),
+                frozen.peek().map(|row| row.0),
+                below.peek().map(|row| &row.0),
+            ];
+            let Some(key) = heads.into_iter().flatten().min() else { break };
+            if rows.len() == limit {
+                return (rows, Some(key.clone()));
+            }
+            let versions = [
+                active.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
+                frozen.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
+                below.next_if(|row| row.0 == *key).map(|row| Some(&row.1)),
+            ];
+            rows.extend(
+                versions
+                    .into_iter()
+                    .flatten()
+                    .next()
+                    .flatten()
+                    .map(|value| (key.clone(), value.clone())),
+            );
+        }
+        (rows, unread.clone())
+    }
+}

@@ -1,0 +1,400 @@
+//! Routes SQLite's I/O through `Disk`, and keeps a checksum in the last bytes of each database page.
+//!
+//! The store's lock already keeps other processes out, so file locks do nothing and the WAL index
+//! lives on the heap.
+//!
+//! Safety, for every callback here: SQLite passes pointers that are valid for the stated lengths,
+//! calls file methods only between a successful `open` and `close`, and never uses one file from two
+//! threads at once.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::ffi::{CStr, c_char, c_int, c_void};
+use std::sync::atomic::{AtomicU64, Ordering, fence};
+use std::sync::{Arc, Once, Weak};
+use std::{io, ptr, slice};
+
+use parking_lot::Mutex;
+use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::error::{Context, Error, Result};
+use crate::store::{self, Disk, File};
+
+pub const NAME: &CStr = c"crimpfs";
+pub const PAGE: usize = 4096;
+pub const CHECKSUM: usize = 8;
+
+/// One database's view of a disk. SQLite knows its files as `<id>/<name>`.
+pub struct Volume {
+    id: u64,
+    disk: Arc<dyn Disk>,
+    salt: u64,
+    index: Mutex<Vec<Box<[AtomicU64]>>>,
+    /// For each WAL lock: the number of sharers, or -1 if held exclusively.
+    locks: Mutex<[i32; 8]>,
+}
+
+static VOLUMES: Mutex<BTreeMap<u64, Weak<Volume>>> = Mutex::new(BTreeMap::new());
+
+thread_local! {
+    static CAUSE: RefCell<Option<Error>> = const { RefCell::new(None) };
+}
+
+/// Why this thread's last failing I/O failed, which SQLite's own codes do not tell.
+pub fn take_cause() -> Option<Error> {
+    CAUSE.take()
+}
+
+impl Volume {
+    pub fn new(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
+        static REGISTER: Once = Once::new();
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        REGISTER.call_once(register);
+        let id = NEXT.fetch_add(1, Ordering::Relaxed);
+        let volume =
+            Arc::new(Self { id, disk, salt, index: Mutex::default(), locks: Mutex::default() });
+        let mut volumes = VOLUMES.lock();
+        volumes.retain(|_, volume| volume.strong_count() > 0);
+        volumes.insert(id, Arc::downgrade(&volume));
+        volume
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        format!("{}/{name}", self.id)
+    }
+}
+
+struct Open {
+    volume: Arc<Volume>,
+    file: Arc<dyn File>,
+    name: String,
+    is_database: bool,
+    /// A new file's name becomes durable with its first sync.
+    is_new: bool,
+    held: [bool; 8],
+}
+
+#[repr(C)]
+struct Handle {
+    base: sqlite3_file,
+    open: *mut Open,
+}
+
+impl Open {
+    fn checksum(&self, page: &[u8], offset: u64) -> [u8; CHECKSUM] {
+        xxh3_64_with_seed(&page[..PAGE - CHECKSUM], self.volume.salt ^ offset).to_le_bytes()
+    }
+
+    /// False if the file ended first.
+    fn read(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
+        if !self.is_database {
+            let count = self.file.read_at(buffer, offset).context(&self.name)?;
+            buffer[count..].fill(0);
+            return Ok(count == buffer.len());
+        }
+        let (mut page, within) = ([0; PAGE], offset as usize % PAGE);
+        let start = offset - within as u64;
+        // An unreadable sector is damage like any other: the copy can mend it.
+        let count = self.file.read_at(&mut page, start).unwrap_or(1);
+        let is_empty = count == 0 && start == 0;
+        let sound =
+            is_empty || (count == PAGE && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
+        let bytes = page.get(within..within + buffer.len()).filter(|_| sound);
+        buffer.copy_from_slice(
+            bytes.ok_or_else(|| {
+                Error::Damaged(format!("{} is damaged at byte {start}", self.name))
+            })?,
+        );
+        Ok(!is_empty)
+    }
+
+    fn write(&self, data: &[u8], offset: u64) -> Result<()> {
+        let what = format_args!("cannot write {}", self.name);
+        if !self.is_database {
+            return self.file.write_at(data, offset).context(what);
+        }
+        let mut page: [u8; PAGE] =
+            data.try_into().map_err(|_| Error::Io(format!("{what}: not a whole page")))?;
+        let checksum = self.checksum(&page, offset);
+        page[PAGE - CHECKSUM..].copy_from_slice(&checksum);
+        self.file.write_at(&page, offset).context(what)
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        store::sync(self.file.sync(), &self.name)?;
+        if std::mem::take(&mut self.is_new) {
+            store::sync(self.volume.disk.sync(), "the store's directory")
+        } else {
+            Ok(())
+        }
+    }
+
+    fn lock(&mut self, slots: std::ops::Range<usize>, flags: c_int) -> c_int {
+        let mut locks = self.volume.locks.lock();
+        let exclusive = flags & ffi::SQLITE_SHM_EXCLUSIVE != 0;
+        let take = flags & ffi::SQLITE_SHM_LOCK != 0;
+        if take
+            && slots
+                .clone()
+                .any(|slot| !self.held[slot] && (locks[slot] < 0 || exclusive && locks[slot] > 0))
+        {
+            return ffi::SQLITE_BUSY;
+        }
+        for slot in slots {
+            if std::mem::replace(&mut self.held[slot], take) != take {
+                locks[slot] = match (take, exclusive) {
+                    (true, true) => -1,
+                    (true, false) => locks[slot] + 1,
+                    (false, _) => (locks[slot] - 1).max(0),
+                };
+            }
+        }
+        ffi::SQLITE_OK
+    }
+}
+
+fn status(result: Result<()>) -> c_int {
+    let Err(error) = result else { return ffi::SQLITE_OK };
+    let code = if matches!(error, Error::NoSpace) { ffi::SQLITE_FULL } else { ffi::SQLITE_IOERR };
+    CAUSE.set(Some(error));
+    code
+}
+
+unsafe fn state<'a>(file: *mut sqlite3_file) -> &'a mut Open {
+    unsafe { &mut *(*file.cast::<Handle>()).open }
+}
+
+unsafe fn resolve(path: *const c_char) -> Result<(Arc<Volume>, String)> {
+    let find = || {
+        let (id, name) = (!path.is_null())
+            .then(|| unsafe { CStr::from_ptr(path) })?
+            .to_str()
+            .ok()?
+            .split_once('/')?;
+        Some((VOLUMES.lock().get(&id.parse().ok()?)?.upgrade()?, name.to_owned()))
+    };
+    find().ok_or_else(|| Error::Io("SQLite asked for a file outside the store".into()))
+}
+
+unsafe extern "C" fn open(
+    _: *mut sqlite3_vfs,
+    path: *const c_char,
+    file: *mut sqlite3_file,
+    flags: c_int,
+    out: *mut c_int,
+) -> c_int {
+    unsafe { (*file).pMethods = ptr::null() };
+    status(unsafe { resolve(path) }.and_then(|(volume, name)| {
+        let (opened, is_new) = match volume.disk.open(&name) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).context(&name)?,
+            Err(_) if flags & ffi::SQLITE_OPEN_CREATE == 0 => {
+                return Err(Error::Damaged(format!("{name} is missing")));
+            }
+            Err(_) => (volume.disk.create(&name).context(&name)?, true),
+            Ok(opened) => (opened, false),
+        };
+        let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
+        let open = Box::into_raw(Box::new(Open {
+            volume,
+            file: opened,
+            name,
+            is_database,
+            is_new,
+            held: [false; 8],
+        }));
+        unsafe {
+            file.cast::<Handle>().write(Handle { base: sqlite3_file { pMethods: &METHODS }, open })
+        };
+        if !out.is_null() {
+            unsafe { *out = flags };
+        }
+        Ok(())
+    }))
+}
+
+unsafe extern "C" fn delete(_: *mut sqlite3_vfs, path: *const c_char, _: c_int) -> c_int {
+    status(
+        unsafe { resolve(path) }
+            .and_then(|(volume, name)| volume.disk.remove(&name).context(&name)),
+    )
+}
+
+unsafe extern "C" fn access(
+    _: *mut sqlite3_vfs,
+    path: *const c_char,
+    _: c_int,
+    out: *mut c_int,
+) -> c_int {
+    status(unsafe { resolve(path) }.map(|(volume, name)| {
+        let exists =
+            volume.disk.open(&name).and_then(|file| file.size()).is_ok_and(|size| size > 0);
+        unsafe { *out = exists.into() };
+    }))
+}
+
+unsafe extern "C" fn full_path(
+    _: *mut sqlite3_vfs,
+    path: *const c_char,
+    room: c_int,
+    out: *mut c_char,
+) -> c_int {
+    let len = unsafe { CStr::from_ptr(path) }.count_bytes() + 1;
+    if len > room as usize {
+        return ffi::SQLITE_CANTOPEN;
+    }
+    unsafe { ptr::copy_nonoverlapping(path, out, len) };
+    ffi::SQLITE_OK
+}
+
+unsafe extern "C" fn close(file: *mut sqlite3_file) -> c_int {
+    let mut open = unsafe { Box::from_raw(state(file)) };
+    open.lock(0..8, ffi::SQLITE_SHM_UNLOCK)
+}
+
+unsafe extern "C" fn read(
+    file: *mut sqlite3_file,
+    buffer: *mut c_void,
+    len: c_int,
+    offset: i64,
+) -> c_int {
+    match unsafe {
+        state(file).read(slice::from_raw_parts_mut(buffer.cast(), len as usize), offset as u64)
+    } {
+        Ok(false) => ffi::SQLITE_IOERR_SHORT_READ,
+        result => status(result.map(drop)),
+    }
+}
+
+unsafe extern "C" fn write(
+    file: *mut sqlite3_file,
+    data: *const c_void,
+    len: c_int,
+    offset: i64,
+) -> c_int {
+    status(unsafe {
+        state(file).write(slice::from_raw_parts(data.cast(), len as usize), offset as u64)
+    })
+}
+
+unsafe extern "C" fn truncate(file: *mut sqlite3_file, size: i64) -> c_int {
+    let open = unsafe { state(file) };
+    status(open.file.truncate(size as u64).context(&open.name))
+}
+
+unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
+    status(unsafe { state(file) }.sync())
+}
+
+unsafe extern "C" fn size(file: *mut sqlite3_file, out: *mut i64) -> c_int {
+    let open = unsafe { state(file) };
+    status(open.file.size().context(&open.name).map(|size| unsafe { *out = size as i64 }))
+}
+
+unsafe extern "C" fn ignore(_: *mut sqlite3_file, _: c_int) -> c_int {
+    ffi::SQLITE_OK
+}
+
+unsafe extern "C" fn is_reserved(_: *mut sqlite3_file, out: *mut c_int) -> c_int {
+    unsafe { *out = 0 };
+    ffi::SQLITE_OK
+}
+
+unsafe extern "C" fn control(_: *mut sqlite3_file, _: c_int, _: *mut c_void) -> c_int {
+    ffi::SQLITE_NOTFOUND
+}
+
+unsafe extern "C" fn sector_size(_: *mut sqlite3_file) -> c_int {
+    PAGE as c_int
+}
+
+unsafe extern "C" fn characteristics(_: *mut sqlite3_file) -> c_int {
+    ffi::SQLITE_IOCAP_POWERSAFE_OVERWRITE
+}
+
+unsafe extern "C" fn map_index(
+    file: *mut sqlite3_file,
+    region: c_int,
+    len: c_int,
+    extend: c_int,
+    out: *mut *mut c_void,
+) -> c_int {
+    let mut regions = unsafe { state(file) }.volume.index.lock();
+    while extend != 0 && regions.len() <= region as usize {
+        regions.push((0..len / 8).map(|_| AtomicU64::new(0)).collect());
+    }
+    // Regions never move or shrink while the volume lives, and atomics may be written through a shared pointer.
+    unsafe {
+        *out = regions
+            .get(region as usize)
+            .map_or(ptr::null_mut(), |region| region.as_ptr().cast_mut().cast())
+    };
+    ffi::SQLITE_OK
+}
+
+unsafe extern "C" fn lock_index(
+    file: *mut sqlite3_file,
+    first: c_int,
+    count: c_int,
+    flags: c_int,
+) -> c_int {
+    unsafe { state(file) }.lock(first as usize..(first + count) as usize, flags)
+}
+
+unsafe extern "C" fn barrier(_: *mut sqlite3_file) {
+    fence(Ordering::SeqCst);
+}
+
+static METHODS: ffi::sqlite3_io_methods = ffi::sqlite3_io_methods {
+    iVersion: 2,
+    xClose: Some(close),
+    xRead: Some(read),
+    xWrite: Some(write),
+    xTruncate: Some(truncate),
+    xSync: Some(sync),
+    xFileSize: Some(size),
+    xLock: Some(ignore),
+    xUnlock: Some(ignore),
+    xCheckReservedLock: Some(is_reserved),
+    xFileControl: Some(control),
+    xSectorSize: Some(sector_size),
+    xDeviceCharacteristics: Some(characteristics),
+    xShmMap: Some(map_index),
+    xShmLock: Some(lock_index),
+    xShmBarrier: Some(barrier),
+    xShmUnmap: Some(ignore),
+    xFetch: None,
+    xUnfetch: None,
+};
+
+fn register() {
+    // SAFETY: SQLite always has a default VFS, whose clock, sleep and randomness methods use none of its
+    // state. Ours is leaked, so it outlives every connection.
+    unsafe {
+        let vfs = sqlite3_vfs {
+            szOsFile: size_of::<Handle>() as c_int,
+            pNext: ptr::null_mut(),
+            zName: NAME.as_ptr(),
+            xOpen: Some(open),
+            xDelete: Some(delete),
+            xAccess: Some(access),
+            xFullPathname: Some(full_path),
+            ..*ffi::sqlite3_vfs_find(ptr::null())
+        };
+        ffi::sqlite3_vfs_register(Box::leak(Box::new(vfs)), 0);
+    }
+}
+
+/// Makes a new database leave room for the checksum at the end of each page.
+pub fn reserve_checksums(connection: &rusqlite::Connection) {
+    let mut bytes = CHECKSUM as c_int;
+    // SAFETY: the handle is live, and this control takes a pointer to one int.
+    unsafe {
+        ffi::sqlite3_file_control(
+            connection.handle(),
+            c"main".as_ptr(),
+            ffi::SQLITE_FCNTL_RESERVE_BYTES,
+            (&raw mut bytes).cast(),
+        )
+    };
+}

@@ -1,0 +1,226 @@
+//! Typed reads of the metadata, and the key of each kind of row.
+
+use rustix::io::Errno;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::key::take_number;
+use super::overlay::{decode, malformed};
+use super::rows::Row;
+use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
+use crate::chunks::{ChunkId, SegmentId, Slice};
+use crate::error::{Error, Result};
+
+/// A keyed hash of a run of file content.
+pub type Hash = [u8; 16];
+
+pub(super) fn entry_key(directory: Ino, serial: u64) -> Key {
+    Table::Entries.key().number(directory.0).descending(serial)
+}
+
+/// Extents are keyed by their end, so the first key past an offset is the first extent to reach it.
+pub(super) fn extent_key(ino: Ino, end: u64) -> Key {
+    Table::Extents.key().number(ino.0).number(end)
+}
+
+pub(super) fn reference_key(Reference { ino, extent }: &Reference) -> Key {
+    Table::References
+        .key()
+        .number(extent.slice.chunk.0)
+        .number(extent.slice.offset.0.into())
+        .number(ino.0)
+        .number(extent.start)
+}
+
+pub(super) fn xattr_key(ino: Ino, name: &[u8]) -> Key {
+    Table::Xattrs.key().number(ino.0).bytes(name)
+}
+
+pub(super) fn chore_key(chore: Chore, id: u64) -> Key {
+    Table::Chores.key().number(chore as u64).number(id)
+}
+
+impl Key {
+    /// The first fields of a key whose fields are ascending numbers.
+    pub fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
+        let (mut fields, mut numbers) = (self.fields(), [0; N]);
+        for number in &mut numbers {
+            *number = take_number(&mut fields, 0).ok_or_else(|| malformed(self))?;
+        }
+        Ok(numbers)
+    }
+
+    /// What follows the first number.
+    fn rest(&self) -> &[u8] {
+        let mut fields = self.fields();
+        take_number(&mut fields, 0);
+        fields
+    }
+}
+
+impl Meta {
+    fn numbered<T: Row, Id>(
+        &self,
+        table: Table,
+        from: u64,
+        id: fn(u64) -> Id,
+    ) -> impl Iterator<Item = Result<(Id, T)>> {
+        self.scan(&table.key(), table.key().number(from)).map(move |row| {
+            let (key, value) = row?;
+            Ok((id(key.numbers::<1>()?[0]), decode(&key, &value)?))
+        })
+    }
+
+    pub fn find_inode(&self, ino: Ino) -> Result<Option<Inode>> {
+        self.get(&Table::Inodes.key().number(ino.0))
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        Ok(self.find_inode(ino)?.ok_or(Errno::NOENT)?)
+    }
+
+    pub fn inodes(&self, from: Ino) -> impl Iterator<Item = Result<(Ino, Inode)>> {
+        self.numbered(Table::Inodes, from.0, Ino)
+    }
+
+    /// The name index holds three bytes of hash and a serial; the entry itself settles collisions.
+    pub(super) fn name_prefix(&self, directory: Ino, name: &[u8]) -> Key {
+        Table::Names
+            .key()
+            .number(directory.0)
+            .bytes(&xxh3_64_with_seed(name, self.salt).to_le_bytes()[..3])
+    }
+
+    pub fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        let prefix = self.name_prefix(directory, name);
+        for row in self.scan(&prefix, prefix.clone()) {
+            let (key, _) = row?;
+            let serial = take_number(&mut &key.whole()[prefix.whole().len()..], 0)
+                .ok_or_else(|| malformed(&key))?;
+            if let Some(entry) =
+                self.get::<Entry>(&entry_key(directory, serial))?.filter(|entry| entry.name == name)
+            {
+                return Ok(Some(Entry { serial, ..entry }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Newest first, starting below the serial `before`.
+    pub fn entries(&self, directory: Ino, before: u64) -> impl Iterator<Item = Result<Entry>> {
+        self.scan(
+            &Table::Entries.key().number(directory.0),
+            entry_key(directory, before).successor(),
+        )
+        .map(|row| {
+            let (key, value) = row?;
+            Ok(Entry {
+                serial: take_number(&mut key.rest(), 0xff).ok_or_else(|| malformed(&key))?,
+                ..decode(&key, &value)?
+            })
+        })
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.get_with(&xattr_key(ino, name), |value| Ok(value.to_vec()))
+    }
+
+    /// Names and values.
+    pub fn xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
+        self.scan(&xattr_key(ino, b""), xattr_key(ino, b""))
+            .map(|row| row.map(|(key, value)| (key.rest().to_vec(), value.to_vec())))
+    }
+
+    pub fn extent_ending_at(&self, ino: Ino, end: u64) -> Result<Option<Extent>> {
+        let key = extent_key(ino, end);
+        self.get_with(&key, |value| extent_of(&key, value))
+    }
+
+    /// The whole extents that overlap `from..to`, in order.
+    pub fn extents(&self, ino: Ino, from: u64, to: u64) -> impl Iterator<Item = Result<Extent>> {
+        self.scan(&Table::Extents.key().number(ino.0), extent_key(ino, from).successor())
+            .map(|row| row.and_then(|(key, value)| extent_of(&key, &value)))
+            .take_while(move |extent| extent.as_ref().map_or(true, |extent| extent.start < to))
+    }
+
+    pub fn find_chunk(&self, id: ChunkId) -> Result<Option<Chunk>> {
+        self.get(&Table::Chunks.key().number(id.0))
+    }
+
+    /// The row of a chunk that an extent names.
+    pub fn chunk(&self, id: ChunkId) -> Result<Chunk> {
+        self.find_chunk(id)?
+            .ok_or_else(|| Error::Damaged(format!("chunk {} is not in the chunk table", id.0)))
+    }
+
+    pub fn chunks(&self, from: ChunkId) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {
+        self.numbered(Table::Chunks, from.0, ChunkId)
+    }
+
+    /// The extents that name a chunk, in order of their offset in it, going on behind `after`.
+    pub fn references(
+        &self,
+        id: ChunkId,
+        after: Option<Reference>,
+    ) -> impl Iterator<Item = Result<Reference>> {
+        let prefix = Table::References.key().number(id.0);
+        self.scan(&prefix, after.map_or(prefix.clone(), |after| reference_key(&after).successor()))
+            .map(move |row| {
+                let (key, value) = row?;
+                let [_, offset, ino, start] = key.numbers()?;
+                let slice = Slice::new(id, offset as usize, decode::<u64>(&key, &value)? as usize);
+                Ok(Reference { ino: Ino(ino), extent: Extent { start, slice } })
+            })
+    }
+
+    pub fn has_reference(&self, reference: &Reference) -> Result<bool> {
+        Ok(self.get(&reference_key(reference))? == Some(u64::from(reference.extent.slice.len)))
+    }
+
+    /// The bytes of live chunks in a segment.
+    pub fn live(&self, segment: SegmentId) -> Result<u64> {
+        Ok(self.get(&Table::Segments.key().number(segment.0))?.unwrap_or(0))
+    }
+
+    pub fn live_segments(&self) -> impl Iterator<Item = Result<(SegmentId, u64)>> {
+        self.numbered(Table::Segments, 0, SegmentId)
+    }
+
+    /// By codec name.
+    pub fn usage(&self) -> impl Iterator<Item = Result<(String, Usage)>> {
+        self.scan(&Table::Usage.key(), Table::Usage.key()).map(|row| {
+            row.and_then(|(key, value)| {
+                Ok((String::from_utf8_lossy(key.fields()).into(), decode(&key, &value)?))
+            })
+        })
+    }
+
+    pub fn has_chore(&self, chore: Chore, id: u64) -> Result<bool> {
+        Ok(self.get_with(&chore_key(chore, id), |_| Ok(()))?.is_some())
+    }
+
+    /// The inode numbers or chunk ids that have this chore, from `from` on.
+    pub fn chores(&self, chore: Chore, from: u64) -> impl Iterator<Item = Result<u64>> {
+        self.scan(&Table::Chores.key().number(chore as u64), chore_key(chore, from))
+            .map(|row| Ok(row?.0.numbers::<2>()?[1]))
+    }
+
+    /// Where content with this hash was stored; the chunk may have died since. The slice's length is not kept.
+    pub fn hashed(&self, hash: &Hash, len: usize) -> Result<Option<Slice>> {
+        let slice = self.get::<Slice>(&Table::Hashes.key().bytes(hash))?;
+        Ok(slice.map(|slice| slice.part(0, len as u32)))
+    }
+
+    /// The keys of the hash index from `from` on, each with its chunk.
+    pub fn hashes(&self, from: Key) -> impl Iterator<Item = Result<(Key, ChunkId)>> {
+        self.scan(&Table::Hashes.key(), from).map(|row| {
+            row.and_then(|(key, value)| Ok((key.clone(), decode::<Slice>(&key, &value)?.chunk)))
+        })
+    }
+}
+
+fn extent_of(key: &Key, value: &[u8]) -> Result<Extent> {
+    let slice: Slice = decode(key, value)?;
+    let start =
+        key.numbers::<2>()?[1].checked_sub(slice.len.into()).ok_or_else(|| malformed(key))?;
+    Ok(Extent { start, slice })
+}

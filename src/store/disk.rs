@@ -1,0 +1,90 @@
+//! The two traits through which every byte of a store moves, SQLite's included.
+
+use std::io;
+use std::sync::Arc;
+
+use crate::error::{Context, Error, Result, describe};
+
+/// The host filesystem's room, in bytes.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Space {
+    pub total: u64,
+    pub free: u64,
+    pub available: u64,
+}
+
+/// One flat directory. Creations, removals and renames are durable only after `sync`.
+pub trait Disk: Send + Sync {
+    fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Opens a file, making an empty one if there is none.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// Succeeds if the file is already gone.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn list(&self) -> io::Result<Vec<String>>;
+    fn sync(&self) -> io::Result<()>;
+    fn space(&self) -> io::Result<Space>;
+    /// What the whole directory takes on the host, as `du` counts it.
+    fn usage(&self) -> io::Result<u64>;
+}
+
+/// Changes are durable only after `sync`.
+pub trait File: Send + Sync {
+    /// Fills `buffer` unless the file ends first; gives the count.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()>;
+    fn size(&self) -> io::Result<u64>;
+    /// Also gives back what `reserve` took beyond `size`.
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Takes host space for a range, without changing the size, where the host can.
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// Gives a range's space back to the host, where the host can; it then reads as zeros.
+    fn punch(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// A hint to start writing a range out, so that the next `sync` is short.
+    fn write_behind(&self, _offset: u64, _len: u64) {}
+}
+
+/// A failed sync is never "no space": the kernel may have dropped the pages, so it must not be retried.
+pub fn sync(result: io::Result<()>, what: &str) -> Result<()> {
+    result.map_err(|error| Error::Io(format!("cannot sync {what}: {}", describe(&error))))
+}
+
+/// The first `limit` bytes of a small file.
+pub fn read_all(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8>> {
+    let mut content = vec![0; limit];
+    let len = disk.open(name)?.read_at(&mut content, 0)?;
+    content.truncate(len);
+    Ok(content)
+}
+
+pub fn copy(from: &dyn File, to: &dyn File) -> io::Result<()> {
+    let mut buffer = vec![0; 1 << 20];
+    for offset in (0..from.size()?).step_by(buffer.len()) {
+        let len = from.read_at(&mut buffer, offset)?;
+        to.write_at(&buffer[..len], offset)?;
+    }
+    Ok(())
+}
+
+/// Replaces `name` with what `fill` writes, so that a crash leaves the old file or the new.
+pub fn write_whole<T>(
+    disk: &dyn Disk,
+    name: &str,
+    fill: impl FnOnce(&dyn File) -> Result<T>,
+) -> Result<T> {
+    let draft = format!("{name}.new");
+    let result = (|| {
+        disk.remove(&draft).context(&draft)?;
+        let file = disk.create(&draft).context(&draft)?;
+        let value = fill(&*file)?;
+        sync(file.sync(), &draft)?;
+        disk.rename(&draft, name).context(&draft)?;
+        sync(disk.sync(), "the store's directory")?;
+        Ok(value)
+    })();
+    if result.is_err() {
+        let _ = disk.remove(&draft);
+    }
+    result
+}

@@ -1,0 +1,1 @@
+//! Packages, fstab, units and unprivileged use.

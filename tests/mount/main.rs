@@ -1,0 +1,9 @@
+//! Tests of the built command, on real mounts.
+
+mod harness;
+
+mod posix;
+
+mod transfer;
+
+mod install;

@@ -1,0 +1,1 @@
+//! `import`, `extract`, `estimate`, `analyze` and `codecs`.

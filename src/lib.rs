@@ -15,3 +15,6 @@ mod store;
 mod text;
 
 pub use cli::main;
+
+#[cfg(test)]
+mod proofs;

@@ -70,7 +70,10 @@ impl Args {
                 show(&mount.store)
             ))),
             Place::Mount(..) => {
-                match target.call(Command::Check, &mut |reply| Ok(meter.follow(&reply)))? {
+                match target.call(Command::Check, &mut |reply| {
+                    meter.follow(&reply);
+                    Ok(())
+                })? {
                     Reply::Checked(report) => Ok(report),
                     _ => Err(mismatch()),
                 }
@@ -83,8 +86,11 @@ impl Args {
                     if self.repair { Access::ReadWrite } else { Access::ReadOnly },
                 )?;
                 let work = if self.repair { repair::repair } else { repair::check_store };
-                work(&disk, &mut |progress| Ok(meter.show(progress)))
-                    .map_err(|error| Error::Refused(format!("{}: {error}", target.name)))
+                work(&disk, &mut |progress| {
+                    meter.show(progress);
+                    Ok(())
+                })
+                .map_err(|error| Error::Refused(format!("{}: {error}", target.name)))
             }
         }
     }

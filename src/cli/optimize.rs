@@ -33,7 +33,10 @@ impl Args {
             dry_run: self.dry_run,
         };
         let meter = Meter::new(if self.dry_run { "Sampling" } else { "Optimizing" });
-        let reply = Target::find(&self.path)?.call(command, &mut |reply| Ok(meter.follow(&reply)));
+        let reply = Target::find(&self.path)?.call(command, &mut |reply| {
+            meter.follow(&reply);
+            Ok(())
+        });
         drop(meter);
         let Reply::Optimized(report) = reply? else { return Err(mismatch()) };
         let (work, time) = (

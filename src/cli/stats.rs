@@ -65,7 +65,10 @@ impl Args {
                 let located = |stats: Stats| Stats { path: target.join(&stats.path), ..stats };
                 let mut emit = |reply| match reply {
                     Reply::Row(row) if is_text => table.row(&located(row)),
-                    Reply::Row(row) => Ok(entries.push(located(row))),
+                    Reply::Row(row) => {
+                        entries.push(located(row));
+                        Ok(())
+                    }
                     _ => Ok(()),
                 };
                 let Reply::Stats(total) = target.call(Command::Stats(detail), &mut emit)? else {

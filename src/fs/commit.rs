@@ -142,7 +142,10 @@ impl Fs {
 
     /// Commits with a record even if nothing has changed, to move recovery's starting point on.
     pub fn force_commit(&self) -> Result<()> {
-        self.record(|txn| Ok(txn.totals_mut().next_chunk = self.new_chunk_id().0 + 1))?;
+        self.record(|txn| {
+            txn.totals_mut().next_chunk = self.new_chunk_id().0 + 1;
+            Ok(())
+        })?;
         self.commit()
     }
 }

@@ -121,6 +121,3 @@ impl Fs {
         self.version.load(Ordering::Acquire)
     }
 }
-
-#[cfg(test)]
-pub mod tests;

@@ -149,8 +149,11 @@ fn reparent(txn: &mut Txn, entry: &Entry, parent: Ino) -> Result<()> {
         }
         above = txn.inode(above)?.parent;
     }
-    txn.update_inode(entry.ino, |_, inode| Ok((inode.parent, inode.ctime) = (parent, Time::now())))
-        .map(drop)
+    txn.update_inode(entry.ino, |_, inode| {
+        (inode.parent, inode.ctime) = (parent, Time::now());
+        Ok(())
+    })
+    .map(drop)
 }
 
 impl Fs {

@@ -82,7 +82,8 @@ impl Fs {
         self.change(Need::Keep, |txn| {
             txn.update_inode(ino, |_, inode| match inode.kind {
                 Kind::File | Kind::Directory => {
-                    Ok(inode.policy = policy.map(Policy::to_string).unwrap_or_default())
+                    inode.policy = policy.map(Policy::to_string).unwrap_or_default();
+                    Ok(())
                 }
                 _ => Err(Errno::INVAL.into()),
             })?;

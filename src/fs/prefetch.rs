@@ -156,8 +156,12 @@ impl Fs {
     pub(super) fn start_prefetch(&self, ino: Ino, pattern: &Pattern) {
         if pattern.turned_random {
             // Only a hint, which a read-only store does without.
-            let _ =
-                self.record(|txn| txn.update_inode(ino, |_, inode| Ok(inode.random_reads = true)));
+            let _ = self.record(|txn| {
+                txn.update_inode(ino, |_, inode| {
+                    inode.random_reads = true;
+                    Ok(())
+                })
+            });
         }
         for &(id, place) in &pattern.wanted {
             let Some(fs) = self

@@ -112,7 +112,9 @@ impl Turns {
 
     pub(super) fn while_writing<T>(&self, write: impl FnOnce() -> T) -> T {
         self.writing.fetch_add(1, Relaxed);
-        (write(), self.writing.fetch_sub(1, Relaxed)).0
+        let result = write();
+        self.writing.fetch_sub(1, Relaxed);
+        result
     }
 
     /// Waits until the writes that the kernel had queued have been served, which `syncfs` does not do for FUSE.

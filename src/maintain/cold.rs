@@ -120,8 +120,8 @@ pub fn optimize_cold(fs: &Fs, cold_after: Duration, watch: Watch) -> Result<bool
         };
         // A policy that was set meanwhile has put the mark back on purpose.
         fs.record(|txn| {
-            Ok(txn.totals_mut().cold_mark =
-                if fs.policy_changes() == policies { reached } else { 0 })
+            txn.totals_mut().cold_mark = if fs.policy_changes() == policies { reached } else { 0 };
+            Ok(())
         })?;
     }
 }

@@ -267,7 +267,8 @@ impl<'a> Drafts<'a> {
                 .iter()
                 .filter(|(_, slice)| slice.offset.0 >= range.start && slice.end().0 <= range.end);
             fs.record(|txn| {
-                Ok(inside.for_each(|(hash, slice)| txn.put_hash(hash, rebase(*slice))))
+                inside.for_each(|(hash, slice)| txn.put_hash(hash, rebase(*slice)));
+                Ok(())
             })?;
         }
         Ok(())

@@ -39,15 +39,21 @@ impl Mender<'_> {
                     }
                     _ => true,
                 };
-                step(fs, |txn| Ok(_ = is_stale.then(|| txn.set(key, None))))?;
+                step(fs, |txn| {
+                    if is_stale {
+                        txn.set(key, None);
+                    }
+                    Ok(())
+                })?;
             }
         }
         step(fs, |txn| {
-            Ok(*txn.totals_mut() = Totals {
+            *txn.totals_mut() = Totals {
                 next_ino: txn.totals.next_ino,
                 next_chunk: txn.totals.next_chunk,
                 ..Totals::default()
-            })
+            };
+            Ok(())
         })?;
         let mut last_chunk = 0;
         for row in chunks(fs, 0) {
@@ -62,7 +68,8 @@ impl Mender<'_> {
             })?;
             step(fs, |txn| {
                 txn.totals_mut().next_ino = txn.totals.next_ino.max(ino.0 + 1);
-                Ok(txn.replace_inode(ino, None, Some(&inode)))
+                txn.replace_inode(ino, None, Some(&inode));
+                Ok(())
             })?;
         }
         fs.skip_chunk_ids(ChunkId(last_chunk));
@@ -73,7 +80,8 @@ impl Mender<'_> {
                 if chunk.refs == 0 {
                     txn.replace_chunk(id, Some(&chunk), None)
                 } else {
-                    Ok(txn.add_chore(Chore::Sparse, id.0))
+                    txn.add_chore(Chore::Sparse, id.0);
+                    Ok(())
                 }
             })?;
         }
@@ -106,7 +114,7 @@ impl Mender<'_> {
         // Extents are missing, and nothing says which of the gaps were holes.
         if inode.kind == Kind::File && (!is_whole || (mapped != inode.mapped && !inode.is_trimming))
         {
-            for gap in gaps.into_iter().chain([end..inode.size]) {
+            for gap in gaps.into_iter().chain(Some(end..inode.size)) {
                 for start in gap.clone().step_by(MAX_LOST as usize).take(MAX_LOST_EXTENTS) {
                     let slice =
                         Slice::new(fs.new_chunk_id(), 0, MAX_LOST.min(gap.end - start) as usize);
@@ -121,8 +129,8 @@ impl Mender<'_> {
         let has_xattrs = fs.meta().xattrs(ino).next().transpose()?.is_some();
         step(fs, |txn| {
             txn.update_inode(ino, |_, inode| {
-                Ok((inode.mapped, inode.is_trimming, inode.has_xattrs) =
-                    (mapped, false, has_xattrs))
+                (inode.mapped, inode.is_trimming, inode.has_xattrs) = (mapped, false, has_xattrs);
+                Ok(())
             })
             .map(drop)
         })
@@ -163,7 +171,8 @@ impl Mender<'_> {
                     },
                 );
                 (parent.next_serial, parent.entries) = (parent.next_serial + 1, parent.entries + 1);
-                Ok(parent.nlink += u32::from(kind == Kind::Directory))
+                parent.nlink += u32::from(kind == Kind::Directory);
+                Ok(())
             };
             step(fs, |txn| txn.update_inode(directory, adopt))?;
             links.insert(ino, 1);
@@ -182,7 +191,8 @@ impl Mender<'_> {
                     txn.add_chore(Chore::Orphan, ino.0);
                 }
                 let nlink = if inode.kind == Kind::Directory { inode.nlink } else { count };
-                Ok(txn.replace_inode(ino, Some(&inode), Some(&Inode { nlink, ..inode.clone() })))
+                txn.replace_inode(ino, Some(&inode), Some(&Inode { nlink, ..inode.clone() }));
+                Ok(())
             })?;
         }
         Ok(())
@@ -230,18 +240,25 @@ impl Mender<'_> {
                         path.trim_end_matches('/'),
                         escape(&entry.name)
                     ));
-                    step(fs, |txn| Ok(txn.remove_entry(directory, &entry)))?;
+                    step(fs, |txn| {
+                        txn.remove_entry(directory, &entry);
+                        Ok(())
+                    })?;
                     continue;
                 }
                 *links.entry(entry.ino).or_default() += 1;
                 waiting.extend(is_directory.then_some((entry.ino, directory)));
                 (count, nlink, next_serial) =
                     (count + 1, nlink + u32::from(is_directory), next_serial.max(entry.serial + 1));
-                step(fs, |txn| Ok(txn.put_entry(directory, &entry)))?;
+                step(fs, |txn| {
+                    txn.put_entry(directory, &entry);
+                    Ok(())
+                })?;
             }
             let recount = |_: &mut Txn, inode: &mut Inode| {
-                Ok((inode.entries, inode.nlink, inode.parent, inode.next_serial) =
-                    (count, nlink, parent, next_serial.max(inode.next_serial)))
+                (inode.entries, inode.nlink, inode.parent, inode.next_serial) =
+                    (count, nlink, parent, next_serial.max(inode.next_serial));
+                Ok(())
             };
             step(fs, |txn| txn.update_inode(directory, recount))?;
         }

@@ -71,9 +71,13 @@ pub fn optimize(
     let (began, mut report) = (Instant::now(), Report::default());
     let each_file = |denied: &mut u64, work: &mut dyn FnMut(Ino, &Inode, Policy) -> Result<()>| {
         walk(fs, caller, root, |visit| match visit.step {
-            Step::Denied => Ok(*denied += 1),
+            Step::Denied => {
+                *denied += 1;
+                Ok(())
+            }
             Step::Leaf if visit.inode.kind == Kind::File && !caller.owns(visit.inode) => {
-                Ok(*denied += 1)
+                *denied += 1;
+                Ok(())
             }
             Step::Leaf if visit.inode.mapped > 0 => work(
                 visit.ino,

@@ -93,7 +93,10 @@ fn find_mixed(fs: &Fs, watch: Watch) -> Result<()> {
         }
         step(fs, watch)?;
         fs.record(|txn| {
-            Ok(_ = (owner(txn)? == before).then(|| txn.remove_chore(Chore::Rehome, ino.0)))
+            if owner(txn)? == before {
+                txn.remove_chore(Chore::Rehome, ino.0);
+            }
+            Ok(())
         })?;
     }
     Ok(())
@@ -158,7 +161,10 @@ fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Re
             step(fs, watch)?;
             match examine(fs, chore, id, effort)? {
                 Verdict::Later => {}
-                Verdict::Fine => fs.record(|txn| Ok(txn.remove_chore(chore, id.0)))?,
+                Verdict::Fine => fs.record(|txn| {
+                    txn.remove_chore(chore, id.0);
+                    Ok(())
+                })?,
                 Verdict::Repack(target, files) => {
                     let group = groups
                         .iter()
@@ -181,7 +187,10 @@ fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Re
         drop(rewriter);
         for id in leaving.keys() {
             step(fs, watch)?;
-            fs.record(|txn| Ok(txn.remove_chore(chore, id.0)))?;
+            fs.record(|txn| {
+                txn.remove_chore(chore, id.0);
+                Ok(())
+            })?;
         }
     }
     Ok(())
@@ -199,9 +208,15 @@ fn sweep_hashes(fs: &Fs, watch: Watch) -> Result<()> {
     for row in paged(|last| fs.meta().hashes(after(last)).take(PAGE).collect()) {
         let (key, id) = row?;
         step(fs, watch)?;
-        fs.record(|txn| Ok(_ = txn.find_chunk(id)?.is_none().then(|| txn.set(key, None))))?;
+        fs.record(|txn| {
+            if txn.find_chunk(id)?.is_none() {
+                txn.set(key, None);
+            }
+            Ok(())
+        })?;
     }
     fs.record(|txn| {
-        Ok(txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(totals.hashed_dead))
+        txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(totals.hashed_dead);
+        Ok(())
     })
 }

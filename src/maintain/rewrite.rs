@@ -172,9 +172,13 @@ impl<'a> Rewriter<'a> {
 
     /// Appends the pieces that can still be read to the source's data.
     fn load(&mut self, source: &mut Source, batch: Vec<Piece>) -> Result<()> {
-        let mut end = source.data.len();
-        let mut order: Vec<_> =
-            batch.iter().map(|piece| (piece, (end, end += piece.slice.len as usize).0)).collect();
+        let begin = source.data.len();
+        let mut end = begin;
+        let mut order = Vec::with_capacity(batch.len());
+        for piece in &batch {
+            order.push((piece, end));
+            end += piece.slice.len as usize;
+        }
         source.data.resize(end, 0);
         order.sort_by_key(|(piece, _)| piece.slice.chunk);
         let mut failed = HashSet::new();
@@ -189,11 +193,8 @@ impl<'a> Rewriter<'a> {
                 match self.fs.meta().find_chunk(id)?.and_then(|chunk| chunk.stored) {
                     Some(stored) if stored.place != place => place = stored.place,
                     Some(_) if self.damaged.insert(source.ino) => {
-                        break (
-                            log::error!("cannot rewrite inode {}: {error}", source.ino.0),
-                            None,
-                        )
-                            .1;
+                        log::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
+                        break None;
                     }
                     _ => break None,
                 }
@@ -207,8 +208,7 @@ impl<'a> Rewriter<'a> {
                     .copy_from_slice(piece.slice.of(&chunk)?);
             }
         }
-        let mut at = end - batch.iter().map(|piece| piece.slice.len as usize).sum::<usize>();
-        let mut kept = at;
+        let (mut at, mut kept) = (begin, begin);
         for piece in &batch {
             let len = piece.slice.len as usize;
             if !failed.contains(&piece.slice.chunk) {

@@ -194,7 +194,10 @@ pub fn stats(
         walk(fs, caller, root, |visit| {
             watch(Progress::default())?;
             let (tally, wanted) = match visit.step {
-                Step::Enter => return Ok(tallies.push(Tally::default())),
+                Step::Enter => {
+                    tallies.push(Tally::default());
+                    return Ok(());
+                }
                 Step::Leave => (tallies.pop().unwrap_or_default(), detail.depth.is_some()),
                 Step::Denied if visit.depth == 0 => return Err(rustix::io::Errno::ACCESS.into()),
                 Step::Denied => (Tally { unreadable: 1, ..Tally::default() }, false),

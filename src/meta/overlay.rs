@@ -56,7 +56,8 @@ impl Meta {
     /// Takes in a record that recovery found.
     pub fn replay(&mut self, payload: &[u8], len: usize) -> Result<()> {
         batch::replay(payload, len, |key, value| {
-            Ok(_ = self.active.insert(key, value.map(Value::from_slice)))
+            self.active.insert(key, value.map(Value::from_slice));
+            Ok(())
         })
     }
 

@@ -84,7 +84,8 @@ impl Tables {
             }
             Some(copy) if copy.commit >= position.commit => {
                 copy.replay(Some(position.commit), |key, value| {
-                    Ok(_ = ahead.insert(key, value.map(Value::from_slice)))
+                    ahead.insert(key, value.map(Value::from_slice));
+                    Ok(())
                 })?;
                 let later = ahead.remove(&position_key()).flatten();
                 position =

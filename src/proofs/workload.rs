@@ -1,0 +1,275 @@
+//! Random operations, how each runs on the real filesystem, and the test that compares the two.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use rustix::io::Errno;
+
+use super::model::{Model, Picture};
+use super::{assert_clean, number_from_env, open, options};
+use crate::codec::Policy;
+use crate::error::{Error, Result};
+use crate::fs::{Caller, Changes, Fs, NewNode, Options, RenameMode, Seek, XattrMode};
+use crate::maintain::reclaim::{self, Effort};
+use crate::maintain::{cold, optimize};
+use crate::meta::{Ino, Kind, Time};
+use crate::store::simulated::Simulated;
+
+type Name = (Ino, Vec<u8>);
+
+pub enum Op {
+    Create(Name, NewNode),
+    Link(Name, Ino),
+    Remove(Name, bool),
+    Rename(Name, Name, RenameMode),
+    Write(Ino, u64, Vec<u8>),
+    Truncate(Ino, u64),
+    Zero { ino: Ino, offset: u64, len: u64, grow: bool },
+    Copy { source: Ino, from: u64, target: Ino, to: u64, len: u64 },
+    Attributes(Ino, u16, u32, Time),
+    Xattr(Ino, Vec<u8>, Option<Vec<u8>>),
+    Policy(Ino, Option<Policy>),
+    Commit,
+    Apply,
+    Reclaim(Effort),
+    Optimize(Policy),
+    Cold,
+    FreeAtOnce,
+}
+
+/// Text, noise, zeros, or one of a few contents that recur.
+pub fn content(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let mut own = if rng.u8(..4) == 0 { Rng::with_seed(rng.u64(..3)) } else { rng.fork() };
+    let (kind, mut data) = (own.u8(..6), vec![0; len]);
+    match kind {
+        0 => {}
+        1 | 2 => own.fill(&mut data),
+        _ => data.chunks_mut(8).for_each(|word| {
+            word.copy_from_slice(&b"a crimp holds the wire fast"[own.usize(..16)..][..word.len()])
+        }),
+    }
+    data
+}
+
+impl Op {
+    /// `scale` is about the size of the larger writes.
+    pub fn random(rng: &mut Rng, model: &Model, scale: u64) -> Self {
+        let of_kind = |kind| {
+            model
+                .nodes
+                .iter()
+                .filter(|(_, node)| node.kind == kind)
+                .map(|(ino, _)| *ino)
+                .collect::<Vec<_>>()
+        };
+        let (directories, files) = (of_kind(Kind::Directory), of_kind(Kind::File));
+        let name =
+            |rng: &mut Rng| (*rng.choice(&directories).unwrap(), vec![b'a' + rng.u8(..5), 0xff]);
+        let length = |rng: &mut Rng| {
+            let most = [16, 5000, scale / 4, scale][rng.usize(..4)];
+            if rng.bool() { rng.u64(1..=most) } else { most }
+        };
+        let policy = |rng: &mut Rng| {
+            rng.choice(["off", "fast", "balanced", "small", "rle+huffman", "zstd:level=5"])
+                .unwrap()
+                .parse()
+                .unwrap()
+        };
+        let (choice, uid) = (rng.u8(..100), u32::from(rng.u8(..4) == 0));
+        let Some(ino) = rng.choice(files.iter().copied()).filter(|_| choice >= 12) else {
+            let kind = [
+                Kind::File,
+                Kind::File,
+                Kind::File,
+                Kind::File,
+                Kind::Directory,
+                Kind::Symlink,
+                Kind::Fifo,
+            ][rng.usize(..7)];
+            let target =
+                if kind == Kind::Symlink { b"../else\xfewhere".to_vec() } else { Vec::new() };
+            return Self::Create(
+                name(rng),
+                NewNode { target, ..NewNode::new(kind, rng.u32(..0o1000), uid, 0) },
+            );
+        };
+        let size = model.nodes[&ino].data.len() as u64;
+        let offset = [0, size, rng.u64(..=size), rng.u64(..=size + scale / 2)][rng.usize(..4)]
+            .min(4 * scale);
+        let (any, len) = (*rng.choice(model.nodes.keys()).unwrap(), length(rng));
+        match choice {
+            12..14 => Self::Link(name(rng), ino),
+            14..21 => Self::Remove(name(rng), rng.u8(..4) == 0),
+            21..29 => Self::Rename(
+                name(rng),
+                name(rng),
+                [RenameMode::Replace, RenameMode::NoReplace, RenameMode::Exchange][rng.usize(..3)],
+            ),
+            29..33 => Self::Truncate(ino, offset),
+            33..36 => Self::Zero { ino, offset, len, grow: rng.bool() },
+            36..41 if size > 0 && files.len() > 1 => {
+                let (from, target) =
+                    (rng.u64(..size), *files.iter().find(|other| **other != ino).unwrap());
+                Self::Copy { source: ino, from, target, to: offset, len: len.min(size - from) }
+            }
+            41..44 => Self::Attributes(
+                any,
+                rng.u16(..0o1000),
+                uid,
+                Time { secs: rng.i64(..), nanos: rng.u32(..1_000_000_000) },
+            ),
+            44..48 => Self::Xattr(
+                any,
+                [b"user.", &[b'a' + rng.u8(..2)][..]].concat(),
+                rng.bool().then(|| content(rng, len as usize % 300)),
+            ),
+            48 => Self::Policy(
+                if rng.bool() { ino } else { name(rng).0 },
+                rng.bool().then(|| policy(rng)),
+            ),
+            49..59 => Self::Commit,
+            59..62 => Self::Apply,
+            62..66 => {
+                Self::Reclaim([Effort::Busy, Effort::Quiet, Effort::Thorough][rng.usize(..3)])
+            }
+            66..68 => {
+                Self::Optimize(if rng.bool() { "balanced".parse().unwrap() } else { policy(rng) })
+            }
+            68 => Self::Cold,
+            69 => Self::FreeAtOnce,
+            _ => Self::Write(ino, offset, content(rng, len as usize)),
+        }
+    }
+
+    /// Whether success means that everything before it is durable.
+    pub fn acknowledges(&self) -> bool {
+        matches!(self, Self::Commit | Self::Apply | Self::Optimize(_))
+    }
+
+    pub fn run(&self, fs: &Fs) -> Result<()> {
+        let root = Caller::default();
+        match self {
+            Self::Create((directory, name), node) => {
+                fs.create(*directory, Some(name), node).map(drop)
+            }
+            Self::Link((directory, name), ino) => fs.link(*ino, *directory, name).map(drop),
+            Self::Remove((directory, name), as_directory) => {
+                fs.remove(*directory, name, *as_directory)
+            }
+            Self::Rename(from, to, mode) => fs.rename((from.0, &from.1), (to.0, &to.1), *mode),
+            Self::Write(ino, offset, data) => fs.write(*ino, *offset, data),
+            Self::Truncate(ino, size) => fs
+                .set_attributes(*ino, &Changes { size: Some(*size), ..Changes::default() })
+                .map(drop),
+            Self::Zero { ino, offset, len, grow } => fs.allocate(*ino, *offset, *len, true, *grow),
+            Self::Copy { source, from, target, to, len } => {
+                match fs.share(*source, *from, *target, *to, *len) {
+                    Err(Error::Posix(Errno::XDEV)) => {
+                        let mut bytes = Vec::new();
+                        fs.read(*source, *from, *len as usize, &mut bytes)
+                            .and_then(|()| fs.write(*target, *to, &bytes))
+                    }
+                    result => result,
+                }
+            }
+            Self::Attributes(ino, mode, uid, mtime) => {
+                let changes = Changes {
+                    mode: Some((*mode).into()),
+                    uid: Some(*uid),
+                    mtime: Some(*mtime),
+                    ..Changes::default()
+                };
+                fs.set_attributes(*ino, &changes).map(drop)
+            }
+            Self::Xattr(ino, name, value) => {
+                fs.set_xattr(&root, *ino, name, value.as_deref(), XattrMode::Any)
+            }
+            Self::Policy(ino, policy) => fs.set_policy(*ino, policy.as_ref()),
+            Self::Commit => fs.commit(),
+            Self::Apply => fs.apply().map(drop),
+            Self::Reclaim(effort) => reclaim::reclaim(fs, *effort, &mut |_| Ok(())),
+            Self::Optimize(policy) => {
+                optimize::optimize(fs, &root, Ino::ROOT, Some(policy), false, &mut |_| Ok(()))
+                    .map(drop)
+            }
+            Self::Cold => cold::optimize_cold(fs, Duration::ZERO, &mut |_| Ok(())).map(drop),
+            Self::FreeAtOnce => {
+                reclaim::free_at_once(fs);
+                Ok(())
+            }
+        }
+    }
+}
+
+/// Runs random operations on both, which must agree on every outcome.
+pub fn run_both(rng: &mut Rng, fs: &Fs, model: &mut Model, count: usize, scale: u64) {
+    for _ in 0..count {
+        let op = Op::random(rng, model, scale);
+        let result = op.run(fs);
+        assert_eq!(result.as_ref().map_err(Error::errno).copied(), model.apply(&op), "{result:?}");
+    }
+}
+
+/// No chunk holds the data of two owners, and whatever is reported as a hole is zeros.
+fn assert_layout(fs: &Fs, model: &Model) {
+    for (ino, node) in model.nodes.iter().filter(|(_, node)| node.kind == Kind::File) {
+        for extent in crate::maintain::extents(fs, *ino) {
+            let chunk = fs.meta().chunk(extent.unwrap().slice.chunk);
+            assert_eq!(chunk.unwrap().owner, node.uid, "{ino:?}");
+        }
+        let mut offset = 0;
+        while let Some(hole) = fs.seek(*ino, offset, Seek::Hole).unwrap() {
+            offset = fs.seek(*ino, hole, Seek::Data).unwrap().unwrap_or(node.data.len() as u64);
+            assert!(node.data[hole as usize..offset as usize].iter().all(|byte| *byte == 0));
+        }
+    }
+}
+
+#[test]
+fn random_operations_commits_and_reopenings_match_the_model() {
+    for seed in 0..number_from_env("CRIMPFS_MODEL_SEEDS", 24) {
+        let (mut rng, disk, mut model) = (Rng::with_seed(seed), Simulated::default(), Model::new());
+        for round in 0..4 {
+            let context = format!("seed {seed}, round {round}");
+            let fs = open(&disk, Options { workers: seed as usize % 3, ..options() }).unwrap();
+            assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "{context}");
+            run_both(&mut rng, &fs, &mut model, 100, if seed % 4 == 0 { 600_000 } else { 40_000 });
+            assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "{context}");
+            if rng.bool() {
+                Op::Reclaim(Effort::Quiet).run(&fs).unwrap();
+                assert_layout(&fs, &model);
+            }
+            fs.commit().unwrap();
+            assert_clean(&fs, &context);
+            rng.bool().then(|| fs.close().unwrap());
+        }
+    }
+}
+
+#[test]
+fn operations_on_thousands_of_extents_match_the_model() {
+    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let fs = open(&disk, options()).unwrap();
+    let (source, target) = (Ino(2), Ino(3));
+    let create =
+        |name: &[u8]| Op::Create((Ino::ROOT, name.into()), NewNode::new(Kind::File, 0o600, 0, 0));
+    let scatter = (0..3000).map(|_| Op::Write(source, rng.u64(..90_000), vec![rng.u8(1..); 9]));
+    let rest = [
+        Op::Copy { source, from: 100, target, to: 7, len: 80_000 },
+        Op::Apply,
+        Op::Copy { source, from: 5, target, to: 3000, len: 70_000 },
+        Op::Zero { ino: source, offset: 10, len: 40_000, grow: false },
+        Op::Truncate(target, 20_000),
+        Op::Truncate(target, 60_000),
+        Op::Optimize("small".parse().unwrap()),
+        Op::Remove((Ino::ROOT, b"source".into()), false),
+    ];
+    for op in [create(b"source"), create(b"target")].into_iter().chain(scatter).chain(rest) {
+        op.run(&fs).unwrap();
+        model.apply(&op).unwrap();
+        if !matches!(op, Op::Write(..)) {
+            assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
+            assert_clean(&fs, "many extents");
+        }
+    }
+}

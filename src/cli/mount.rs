@@ -1,7 +1,8 @@
 //! `crimpfs mount`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use clap::Parser;
 use rustix::mount::MountFlags;
 
 use super::mount_options::{self, ColdAfter};
@@ -15,8 +16,9 @@ use crate::store::Access;
 /// Mount a store, creating it and the mount point if need be
 ///
 /// Returns once the mount is usable. After a crash or a kill, run the same command again.
-#[derive(clap::Args)]
-#[command(after_help = "Example:\n  crimpfs mount ./store ./mnt --cold-after 30m")]
+#[derive(clap::Parser)]
+#[command(after_help = "Example:\n  crimpfs mount ./store ./mnt --cold-after 30m\n\n\
+    In /etc/fstab:\n  /srv/store  /srv/data  fuse.crimpfs  allow_other,cache_size=1g  0  0")]
 pub struct Args {
     /// The directory that holds the compressed data: a store, empty or missing
     store: PathBuf,
@@ -49,15 +51,24 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<Status> {
-        let access = if self.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let policy = self.choice.policy().unwrap_or_default();
-        let mut config = Config {
+        let options = self.options.join(",");
+        let mut config = self.config();
+        if let Err(problem) = mount_options::apply(&options, &mut config) {
+            output::complain(problem);
+            return Ok(Status::Usage);
+        }
+        start(config)
+    }
+
+    /// What the flags ask for, before `-o` is applied.
+    fn config(self) -> Config {
+        Config {
             store: self.store,
             mountpoint: self.mountpoint,
             options: Options {
-                access,
+                access: if self.read_only { Access::ReadOnly } else { Access::ReadWrite },
                 create: true,
-                policy,
+                policy: self.choice.policy().unwrap_or_default(),
                 cache_size: self.cache_size,
                 ..Options::default()
             },
@@ -66,12 +77,16 @@ impl Args {
             allow_other: self.allow_other,
             flags: MountFlags::NOSUID | MountFlags::NODEV,
             log: self.log,
-        };
-        if let Err(problem) = mount_options::apply(&self.options.join(","), &mut config) {
-            output::complain(problem);
-            return Ok(Status::Usage);
         }
-        config.flags.set(MountFlags::RDONLY, config.options.access == Access::ReadOnly);
-        daemon::mount(config).map(|()| Status::Done)
     }
+}
+
+/// What `mount` does when it is given no flag. The caller fills in the mount point.
+pub fn defaults(store: &Path) -> Config {
+    Config { store: store.into(), ..Args::parse_from(["mount", "STORE", "MOUNTPOINT"]).config() }
+}
+
+pub fn start(mut config: Config) -> Result<Status> {
+    config.flags.set(MountFlags::RDONLY, config.options.access == Access::ReadOnly);
+    daemon::mount(config).map(|()| Status::Done)
 }

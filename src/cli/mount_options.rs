@@ -12,21 +12,24 @@ use crate::codec::{Pipeline, Policy, Profile};
 use crate::daemon::Config;
 use crate::store::Access;
 
-const OURS: &str =
-    "profile=, codec=, cache_size=, cold_after=, log=, foreground, read_only, allow_other";
+/// Our own options: those that take a value, and those that take none.
+const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];
+const SWITCHES: [&str; 5] = ["foreground", "read_only", "allow_other", "allow_suid", "allow_dev"];
 /// Each with the option that sets it and the one that clears it.
-const FLAGS: [(&str, &str, MountFlags); 6] = [
+const FLAGS: [(&str, &str, MountFlags); 7] = [
     ("nosuid", "suid", MountFlags::NOSUID),
     ("nodev", "dev", MountFlags::NODEV),
     ("noexec", "exec", MountFlags::NOEXEC),
     ("noatime", "atime", MountFlags::NOATIME),
     ("sync", "async", MountFlags::SYNCHRONOUS),
     ("dirsync", "nodirsync", MountFlags::DIRSYNC),
+    ("nosymfollow", "symfollow", MountFlags::NOSYMFOLLOW),
 ];
-/// Meant for mount(8) or systemd, or true of every crimpfs mount.
-const PASSED_OVER: &str = "defaults auto noauto user nouser users owner group nofail _netdev comment default_permissions \
-    acl user_xattr relatime norelatime strictatime nostrictatime diratime nodiratime lazytime nolazytime \
-    iversion noiversion nomand silent loud nonempty";
+/// Meant for mount(8) or systemd, or true of every crimpfs mount. mount(8) passes `rw` unasked, so
+/// that must not undo a request to write nothing.
+const PASSED_OVER: &str = "rw defaults auto noauto user nouser users owner group nofail _netdev \
+    comment default_permissions acl user_xattr relatime norelatime strictatime nostrictatime \
+    diratime nodiratime lazytime nolazytime iversion noiversion mand nomand silent loud nonempty";
 
 /// `None` is never.
 #[derive(Debug, Clone, Copy)]
@@ -53,7 +56,6 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
         && Cli::command().find_subcommand(&store).is_none()
     {
         // It appends these two unless their opposites were given, which would defeat our defaults.
-        // Where the user asked for them too, they stand earlier in the list.
         if let Some(mut text) = options.to_str() {
             text = text.strip_suffix(",suid").unwrap_or(text);
             *options = text.strip_suffix(",dev").unwrap_or(text).to_owned().into();
@@ -63,61 +65,85 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
     args
 }
 
+/// Applies a comma-separated list. Double quotes protect the commas in a value.
 pub fn apply(options: &str, config: &mut Config) -> Result<(), String> {
+    if options.matches('"').count() % 2 == 1 {
+        return Err(format!("a quote is not closed in the mount options {options:?}"));
+    }
+    let mut is_quoted = false;
+    let is_separator = |letter| {
+        is_quoted ^= letter == '"';
+        letter == ',' && !is_quoted
+    };
     let mut options =
-        options.split(',').map(str::trim).filter(|option| !option.is_empty()).peekable();
+        options.split(is_separator).map(str::trim).filter(|option| !option.is_empty()).peekable();
     while let Some(option) = options.next() {
-        let (name, value) = option
-            .split_once('=')
-            .map_or((option, None), |(name, value)| (name, Some(value.trim_matches('"'))));
-        let invalid =
-            |problem: String| format!("the mount option {option:?} is not valid: {problem}");
-        match (name.replace('-', "_").as_str(), value) {
-            ("profile", Some(value)) => {
-                config.options.policy =
-                    Policy::Profile(value.parse::<Profile>().map_err(|error| invalid(error.0))?)
-            }
-            ("codec", Some(value)) => {
-                // A codec's parameters are separated by commas too.
-                let mut spec = value.to_owned();
-                while let Some(more) =
-                    options.next_if(|next| spec.contains(':') && continues_codec(next))
-                {
-                    spec = format!("{spec},{}", more.trim_matches('"'));
-                }
-                config.options.policy =
-                    Policy::Codec(spec.parse::<Pipeline>().map_err(|error| invalid(error.0))?);
-            }
-            ("cache_size", Some(value)) => {
-                config.options.cache_size = units::parse_size(value).map_err(invalid)?
-            }
-            ("cold_after", Some(value)) => {
-                config.cold_after = value.parse::<ColdAfter>().map_err(invalid)?.0
-            }
-            ("log", Some(value)) => config.log = Some(value.into()),
-            ("foreground", None) => config.foreground = true,
-            ("allow_other", None) => config.allow_other = true,
-            ("ro" | "read_only", None) => config.options.access = Access::ReadOnly,
-            // mount(8) passes this unasked, so it must not undo a request to write nothing.
-            ("rw", None) => {}
-            ("remount", None) => {
-                return Err("crimpfs cannot be remounted: unmount it and mount it again".into());
-            }
-            (name, _)
-                if name.starts_with("x_")
-                    || name.starts_with("X_")
-                    || PASSED_OVER.split(' ').any(|known| known == name) => {}
-            (name, _) => match FLAGS
-                .iter()
-                .find(|(set, clear, _)| value.is_none() && [*set, *clear].contains(&name))
-            {
-                Some((set, _, flag)) => config.flags.set(*flag, name == *set),
-                None => {
-                    return Err(format!(
-                        "unknown mount option {option:?}; besides the standard ones there are {OURS}"
-                    ));
-                }
-            },
+        let Some((name, value)) = option.split_once('=') else {
+            set(option, None, config)?;
+            continue;
+        };
+        // A codec's parameters are separated by commas too.
+        let mut value = value.trim_matches('"').to_owned();
+        while let Some(more) =
+            options.next_if(|next| name == "codec" && value.contains(':') && continues_codec(next))
+        {
+            value = format!("{value},{more}");
+        }
+        set(name, Some(&value), config)?;
+    }
+    Ok(())
+}
+
+/// Applies one option, whose name may have hyphens for underscores.
+pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<(), String> {
+    let name = written.replace('-', "_");
+    let name = name.as_str();
+    if name.starts_with("x_")
+        || name.starts_with("X_")
+        || PASSED_OVER.split(' ').any(|known| known == name)
+    {
+        return Ok(());
+    }
+    let invalid = |problem: String| format!("the mount option {written} is not valid: {problem}");
+    let flag = FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&name));
+    match (name, value, flag) {
+        (_, None | Some(""), _) if VALUED.contains(&name) => {
+            return Err(format!("the mount option {written} needs a value after ="));
+        }
+        ("profile", Some(value), _) => {
+            config.options.policy =
+                Policy::Profile(value.parse::<Profile>().map_err(|error| invalid(error.0))?)
+        }
+        ("codec", Some(value), _) => {
+            config.options.policy =
+                Policy::Codec(value.parse::<Pipeline>().map_err(|error| invalid(error.0))?)
+        }
+        ("cache_size", Some(value), _) => {
+            config.options.cache_size = units::parse_size(value).map_err(invalid)?
+        }
+        ("cold_after", Some(value), _) => {
+            config.cold_after = value.parse::<ColdAfter>().map_err(invalid)?.0
+        }
+        ("log", Some(value), _) => config.log = Some(value.into()),
+        ("foreground", None, _) => config.foreground = true,
+        ("ro" | "read_only", None, _) => config.options.access = Access::ReadOnly,
+        ("allow_other", None, _) => config.allow_other = true,
+        // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
+        ("allow_suid", None, _) => config.flags.remove(MountFlags::NOSUID),
+        ("allow_dev", None, _) => config.flags.remove(MountFlags::NODEV),
+        (_, None, Some((set, _, flag))) => config.flags.set(*flag, name == *set),
+        ("remount", ..) => {
+            return Err("crimpfs cannot be remounted: unmount it and mount it again".into());
+        }
+        _ if flag.is_some() || name == "ro" || SWITCHES.contains(&name) => {
+            return Err(format!("the mount option {written} takes no value"));
+        }
+        _ => {
+            return Err(format!(
+                "unknown mount option {written:?}; besides the standard ones there are {}=, {}",
+                VALUED.join("=, "),
+                SWITCHES.join(", ")
+            ));
         }
     }
     Ok(())

@@ -21,6 +21,8 @@ use crate::error::{Context, Error, Result, describe};
 use crate::text::{escape, show};
 
 const DEVICE: &str = "/dev/fuse";
+/// Searched after PATH, which mount(8) takes away and a service manager may set to anything.
+const HELPER_DIRECTORIES: [&str; 3] = ["/usr/bin", "/bin", "/usr/local/bin"];
 const READ_AHEAD_KB: &str = "1024";
 
 fn open_device() -> Result<OwnedFd> {
@@ -36,13 +38,14 @@ fn open_device() -> Result<OwnedFd> {
 }
 
 fn helper() -> Result<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+    let path = std::env::var_os("PATH").unwrap_or_default();
     let found = std::env::split_paths(&path)
+        // An empty entry would mean the working directory.
+        .filter(|directory| directory.is_absolute())
+        .chain(HELPER_DIRECTORIES.map(PathBuf::from))
         .map(|directory| directory.join("fusermount3"))
         .find(|helper| helper.is_file());
-    found.ok_or_else(|| {
-        Error::Refused("fusermount3 is not in PATH: install the fuse3 package".into())
-    })
+    found.ok_or_else(|| Error::Refused("cannot find fusermount3: install the fuse3 package".into()))
 }
 
 fn run_helper(command: &mut Command) -> Result<()> {
@@ -54,7 +57,13 @@ fn run_helper(command: &mut Command) -> Result<()> {
         .map(escape)
         .collect::<Vec<_>>()
         .join("; ");
-    if output.status.success() { Ok(()) } else { Err(Error::Refused(complaint)) }
+    match output.status {
+        status if status.success() => Ok(()),
+        status if complaint.is_empty() => {
+            Err(Error::Refused(format!("fusermount3 failed ({status})")))
+        }
+        _ => Err(Error::Refused(complaint)),
+    }
 }
 
 /// Fails before anything has been created if mounting cannot work.
@@ -78,7 +87,7 @@ pub fn mount(config: &Config) -> Result<OwnedFd> {
         config.flags,
         data.as_c_str(),
     ) {
-        Err(Errno::PERM) => mount_through_helper(config, &common),
+        Err(Errno::PERM | Errno::ACCESS) => mount_through_helper(config, &common),
         result => result
             .map(|()| device)
             .context(format_args!("cannot mount on {}", show(&config.mountpoint))),
@@ -86,12 +95,19 @@ pub fn mount(config: &Config) -> Result<OwnedFd> {
 }
 
 fn mount_through_helper(config: &Config, common: &str) -> Result<OwnedFd> {
+    // The helper would mount all the same, without what was asked for.
+    if !config.flags.contains(MountFlags::NOSUID | MountFlags::NODEV) {
+        return Err(Error::Refused(
+            "only root may mount with suid or dev: leave those options out".into(),
+        ));
+    }
     let named = [
         (MountFlags::RDONLY, "ro,"),
         (MountFlags::NOEXEC, "noexec,"),
         (MountFlags::NOATIME, "noatime,"),
         (MountFlags::SYNCHRONOUS, "sync,"),
         (MountFlags::DIRSYNC, "dirsync,"),
+        (MountFlags::NOSYMFOLLOW, "nosymfollow,"),
     ];
     let flags: String = named
         .iter()
@@ -136,7 +152,10 @@ pub fn flush(path: &Path) -> Result<()> {
         rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
     };
     // Root is shut out of a user's mount like anyone else, but may still flush everything.
-    let Ok(directory) = open(path) else { return Ok(rustix::fs::sync()) };
+    let Ok(directory) = open(path) else {
+        rustix::fs::sync();
+        return Ok(());
+    };
     rustix::fs::syncfs(directory).context("an earlier write failed")
 }
 

@@ -1,6 +1,7 @@
 //! The command line: one file for each subcommand, which parses, calls and prints.
 
 mod check;
+mod generate;
 mod inspect;
 mod mount;
 mod mount_options;
@@ -11,6 +12,7 @@ mod prometheus;
 mod stats;
 mod sync;
 mod target;
+mod unit;
 mod units;
 mod unmount;
 
@@ -52,12 +54,16 @@ enum Command {
     Check(check::Args),
     #[command(hide = true)]
     Detach(unmount::Detach),
+    #[command(hide = true)]
+    Generate(generate::Args),
+    #[command(hide = true)]
+    Unit(unit::Args),
 }
 
 impl Command {
     fn run(self) -> Result<Status> {
         // The daemon chooses its own log.
-        if !matches!(self, Self::Mount(_)) {
+        if !matches!(self, Self::Mount(_) | Self::Unit(_)) {
             crate::daemon::logging::to_stderr();
         }
         match self {
@@ -70,6 +76,8 @@ impl Command {
             Self::Optimize(args) => args.run(),
             Self::Check(args) => args.run(),
             Self::Detach(args) => args.run(),
+            Self::Generate(args) => args.run(),
+            Self::Unit(args) => args.run(),
         }
     }
 }

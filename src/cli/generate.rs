@@ -60,7 +60,7 @@ fn page(command: &Command) -> std::io::Result<Vec<u8>> {
     let source = format!("{NAME} {}", env!("CARGO_PKG_VERSION"));
     let man = Man::new(command.clone().after_help(None).after_long_help(None));
     let mut page = Vec::new();
-    man.source(source).manual("User Commands").render(&mut page)?;
+    man.source(source).render(&mut page)?;
     // clap_mangen would run the lines of the examples together.
     let mut roff = Roff::new();
     if let Some(text) = command.get_after_long_help().or(command.get_after_help()) {

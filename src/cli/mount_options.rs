@@ -133,7 +133,7 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
         ("allow_dev", None, _) => config.flags.remove(MountFlags::NODEV),
         (_, None, Some((set, _, flag))) => config.flags.set(*flag, name == *set),
         ("remount", ..) => {
-            return Err("crimpfs cannot be remounted: unmount it and mount it again".into());
+            return Err("remount is not supported: unmount and mount again".into());
         }
         _ if flag.is_some() || name == "ro" || SWITCHES.contains(&name) => {
             return Err(format!("the mount option {written} takes no value"));

@@ -13,6 +13,7 @@ mod maintain;
 mod meta;
 mod store;
 mod text;
+mod transfer;
 
 pub use cli::main;
 

@@ -1,6 +1,8 @@
 //! The command line: one file for each subcommand, which parses, calls and prints.
 
+mod analyze;
 mod check;
+mod codecs;
 mod generate;
 mod inspect;
 mod mount;
@@ -52,6 +54,8 @@ enum Command {
     Policy(policy::Args),
     Optimize(optimize::Args),
     Check(check::Args),
+    Analyze(analyze::Args),
+    Codecs(codecs::Args),
     #[command(hide = true)]
     Detach(unmount::Detach),
     #[command(hide = true)]
@@ -75,6 +79,8 @@ impl Command {
             Self::Policy(args) => args.run(),
             Self::Optimize(args) => args.run(),
             Self::Check(args) => args.run(),
+            Self::Analyze(args) => args.run(),
+            Self::Codecs(args) => args.run(),
             Self::Detach(args) => args.run(),
             Self::Generate(args) => args.run(),
             Self::Unit(args) => args.run(),

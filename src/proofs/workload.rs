@@ -77,6 +77,10 @@ impl Op {
         };
         let (choice, uid) = (rng.u8(..100), u32::from(rng.u8(..4) == 0));
         let Some(ino) = rng.choice(files.iter().copied()).filter(|_| choice >= 12) else {
+            // Without this, a tree whose few names are all taken by other kinds could never change.
+            if choice >= 80 {
+                return Self::Remove(name(rng), false);
+            }
             let kind = [
                 Kind::File,
                 Kind::File,

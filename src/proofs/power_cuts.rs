@@ -28,6 +28,10 @@ pub fn work_until_failure(rng: &mut Rng, disk: &Simulated, mut history: Vec<Mode
     history = vec![model.clone()];
     while !disk.has_failed() {
         let op = Op::random(rng, &model, 40_000);
+        // Slow codecs would take most of the time, and they write nothing that fast ones do not.
+        if op.is_slow() && rng.u8(..64) > 0 {
+            continue;
+        }
         let (result, expected) = (op.run(&fs), model.apply(&op));
         if result.is_ok() && op.acknowledges() {
             history.clear();

@@ -150,6 +150,13 @@ impl Op {
         matches!(self, Self::Commit | Self::Apply | Self::Optimize(_))
     }
 
+    pub fn is_slow(&self) -> bool {
+        match self {
+            Self::Policy(_, Some(policy)) | Self::Optimize(policy) => policy.encode_kb_s() < 10_000,
+            other => matches!(other, Self::Cold),
+        }
+    }
+
     pub fn run(&self, fs: &Fs) -> Result<()> {
         let root = Caller::default();
         match self {

@@ -3,7 +3,10 @@
 mod analyze;
 mod check;
 mod codecs;
+mod estimate;
+mod extract;
 mod generate;
+mod import;
 mod inspect;
 mod mount;
 mod mount_options;
@@ -11,6 +14,7 @@ mod optimize;
 mod output;
 mod policy;
 mod prometheus;
+mod reporter;
 mod stats;
 mod sync;
 mod target;
@@ -54,6 +58,9 @@ enum Command {
     Policy(policy::Args),
     Optimize(optimize::Args),
     Check(check::Args),
+    Import(import::Args),
+    Extract(extract::Args),
+    Estimate(estimate::Args),
     Analyze(analyze::Args),
     Codecs(codecs::Args),
     #[command(hide = true)]
@@ -79,6 +86,9 @@ impl Command {
             Self::Policy(args) => args.run(),
             Self::Optimize(args) => args.run(),
             Self::Check(args) => args.run(),
+            Self::Import(args) => args.run(),
+            Self::Extract(args) => args.run(),
+            Self::Estimate(args) => args.run(),
             Self::Analyze(args) => args.run(),
             Self::Codecs(args) => args.run(),
             Self::Detach(args) => args.run(),

@@ -1,0 +1,44 @@
+//! `crimpfs extract`.
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use super::Status;
+use super::output::say;
+use super::reporter::{Reporter, is_watched};
+use super::units::{count, duration, size};
+use crate::error::Result;
+use crate::transfer::extract::Extract;
+
+/// Copy files out of an unmounted store, even a damaged or read-only one
+///
+/// Needs no FUSE and never writes to the store. Restores modes, times, hard links, holes, xattrs and, where
+/// allowed, owners. Overwrites nothing. Damaged files are named and left out, and the exit status is then 3.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  crimpfs extract ./store ./restored photos/2024 notes.txt")]
+pub struct Args {
+    /// The store to read
+    store: PathBuf,
+    /// The directory that stands for the store's root; made if it does not exist
+    destination: PathBuf,
+    /// Only these files and directories, named from the store's root
+    #[arg(value_name = "PATH")]
+    paths: Vec<PathBuf>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<Status> {
+        let Self { store, destination, paths } = &self;
+        let extract = Extract { store, destination, paths, wants_total: is_watched() };
+        let (began, mut reporter) = (Instant::now(), Reporter::new(store));
+        let Some(tally) = reporter.stage("Extracting", |observer| extract.run(observer)) else {
+            return reporter.finish(Ok(()));
+        };
+        let (files, time) = (count(tally.files, "file"), duration(began.elapsed().as_secs_f64()));
+        let mut line = format!("Extracted {files} ({}) in {time}", size(tally.bytes));
+        if tally.present > 0 {
+            line += &format!("; {} already there", tally.present);
+        }
+        reporter.finish(say(line + "."))
+    }
+}

@@ -1,0 +1,46 @@
+//! Gives an inode of the store the owner, mode, times and extended attributes of its source.
+
+use std::os::fd::BorrowedFd;
+
+use crate::error::{Error, Result};
+use crate::fs::{Caller, Changes, Fs, XattrMode};
+use crate::meta::Ino;
+use crate::text::escape;
+use crate::transfer::host::{self, ACLS, Status};
+
+/// Gives the reason if an extended attribute could not be kept; all the rest is then still done.
+pub fn copy(fs: &Fs, fd: BorrowedFd, status: &Status, ino: Ino) -> Result<Option<Error>> {
+    let set = |name, value| fs.set_xattr(&Caller::default(), ino, name, value, XattrMode::Any);
+    let (xattrs, mut shortfall) = match host::xattrs(fd, status.kind) {
+        Ok(xattrs) => (xattrs, None),
+        Err(error) => {
+            (Vec::new(), Some(Error::Refused(format!("its xattrs cannot be read: {error}"))))
+        }
+    };
+    let has_xattrs = fs.meta().inode(ino)?.has_xattrs;
+    if has_xattrs {
+        // A new inode inherits these from its directory, whether or not its source has them.
+        let absent = |acl: &&[u8]| xattrs.iter().all(|(name, _)| name != acl);
+        ACLS.into_iter().filter(absent).try_for_each(|acl| set(acl, None))?;
+    }
+    for (name, value) in &xattrs {
+        match set(name, Some(value)) {
+            Err(error @ Error::Posix(_)) => {
+                let text = format!("its xattr {} cannot be stored: {error}", escape(name));
+                shortfall = Some(Error::Refused(text));
+            }
+            result => result?,
+        }
+    }
+    let changes = Changes {
+        mode: Some(status.mode),
+        uid: Some(status.uid),
+        gid: Some(status.gid),
+        ..times(status)
+    };
+    fs.set_attributes(ino, &changes).map(|_| shortfall)
+}
+
+pub fn times(status: &Status) -> Changes {
+    Changes { atime: Some(status.atime), mtime: Some(status.mtime), ..Changes::default() }
+}

@@ -23,8 +23,8 @@ use crate::maintain::usage::MountStats;
 /// Counted by user, so that nobody can use up another's.
 const MAX_CLIENTS: usize = 256;
 const MAX_GUESTS: usize = 512;
-/// The longest wait for the kernel's queued writes under a stream that never lets up.
-const WRITE_WAIT: Duration = Duration::from_secs(10);
+/// How long a report waits for the kernel's queued writes; a sync waits for them all.
+const REPORT_WAIT: Duration = Duration::from_millis(200);
 /// How long after being asked the mount must be gone.
 const UNMOUNT_WAIT: Duration = Duration::from_secs(15);
 
@@ -165,7 +165,8 @@ impl Admin {
             emit(Reply::Progress(Default::default()))?;
             return self.await_exit();
         }
-        self.wait_for_writes();
+        let is_sync = matches!(request.command, Command::Sync);
+        self.turns.wait_for_writes((!is_sync).then_some(REPORT_WAIT));
         let (dirty_bytes, jobs) = (
             self.fs.dirty_bytes(),
             usize::from(matches!(request.command, Command::Optimize { .. })),
@@ -175,6 +176,10 @@ impl Admin {
             commands::run(&self.fs, caller, request, &mut emit)
         }));
         self.status.jobs.fetch_sub(jobs, Relaxed);
+        if jobs > 0 {
+            // It may have been interrupted, or run by someone who may not reclaim.
+            self.fs.request_tidying();
+        }
         let mut reply = reply.unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))?;
         if let Reply::Stats(crate::maintain::usage::Stats { store: Some(store), .. }) = &mut reply {
             let (cache, background, failure) = (
@@ -190,9 +195,6 @@ impl Admin {
                 background,
                 failure,
             });
-        }
-        if jobs > 0 {
-            process::release_memory();
         }
         Ok(reply)
     }
@@ -215,7 +217,7 @@ impl Admin {
     }
 
     pub fn wait_for_writes(&self) {
-        self.turns.wait_for_writes(WRITE_WAIT);
+        self.turns.wait_for_writes(None);
     }
 
     /// Interrupts the jobs of clients, and waits until none of them changes the store.

@@ -79,15 +79,17 @@ impl Drop for Schedule {
 impl Worker {
     fn run(mut self) {
         cold::yield_disk();
-        let mut wait = Some(QUIET);
+        let (mut wait, mut last_change) = (Some(QUIET), (self.fs.admitted(), Instant::now()));
         loop {
-            let before = self.fs.admitted();
             let deadline = wait.and_then(|wait| Instant::now().checked_add(wait));
             if !self.fs.applied.wait(Duration::ZERO, deadline) || self.fs.check_writable().is_err()
             {
                 return;
             }
-            let is_quiet = self.fs.admitted() == before;
+            if self.fs.admitted() != last_change.0 {
+                last_change = (self.fs.admitted(), Instant::now());
+            }
+            let is_quiet = last_change.1.elapsed() >= QUIET;
             let result = catch_unwind(AssertUnwindSafe(|| self.round(is_quiet)));
             *self.status.progress.lock() = None;
             wait = match result.unwrap_or_else(|_| Err(Error::Io("it panicked".into()))) {

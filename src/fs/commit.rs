@@ -5,7 +5,6 @@ use std::sync::Arc;
 use parking_lot::RwLockReadGuard;
 
 use super::Fs;
-use crate::chunks::frame::{Frame, Kind};
 use crate::chunks::{Position, blocking};
 use crate::error::{Error, Result};
 use crate::meta::{self, Layer};
@@ -73,13 +72,7 @@ impl Fs {
     fn write_record(&self, committer: &mut Committer) -> Result<()> {
         let Some(record) = &committer.unwritten else { return Ok(()) };
         if !record.journal.is_empty() {
-            let payload = meta::compress(&record.journal, 1)?;
-            let frame = Frame::new(
-                Kind::Record,
-                committer.position.commit + 1,
-                &payload,
-                record.journal.len(),
-            );
+            let (frame, payload) = meta::record(committer.position.commit + 1, &record.journal, 1)?;
             committer.position = self.segments.commit(&frame, &payload, record.promised)?;
             if record.layer.is_none() {
                 self.committed.raise();

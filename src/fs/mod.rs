@@ -116,6 +116,12 @@ impl Fs {
         self.admitted.load(Ordering::Relaxed)
     }
 
+    /// Has maintenance look again, as after a user's change.
+    pub fn request_tidying(&self) {
+        self.admitted.fetch_add(1, Ordering::Relaxed);
+        self.applied.raise();
+    }
+
     /// Changes with every transaction.
     pub fn version(&self) -> u64 {
         self.version.load(Ordering::Acquire)

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::buffers::{Buffers, PackKind, Sealed};
 use super::{Fs, MAX_SIZE, MAX_WRITE, Need};
-use crate::chunks::{Segments, Slice};
+use crate::chunks::{Segments, Slice, blocking};
 use crate::codec::Policy;
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::Result;
@@ -159,6 +159,10 @@ impl Fs {
                     pieces.push((run, Piece::Packed(class)));
                     continue;
                 }
+            }
+            if size == MAX_WRITE {
+                // Planning for a slow policy takes milliseconds.
+                blocking::announce();
             }
             let chooser = Arc::clone(self.choosers.0.lock().get_or_insert(ino, Arc::default));
             // Equal parts leave no short tail.

@@ -266,7 +266,7 @@ impl Filesystem for Handler {
             }
             self.fs.write(ino.into(), offset, data)
         };
-        self.turns.while_writing(|| match contain(write) {
+        self.turns.while_writing(data.len(), || match contain(write) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         });

@@ -7,10 +7,10 @@
 use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use crate::chunks::{blocking, cores};
@@ -19,6 +19,8 @@ use crate::chunks::{blocking, cores};
 const POLL_FOR: Duration = Duration::from_micros(150);
 /// This many requests found waiting in a row call in another thread, if there is a core for it.
 const BACKLOG: u32 = 16;
+/// No queued write can be overtaken by this many other requests.
+const OVERTAKEN: u64 = 4096;
 
 pub struct Turns {
     device: OwnedFd,
@@ -26,7 +28,9 @@ pub struct Turns {
     state: Mutex<State>,
     wake: Condvar,
     served: AtomicU64,
-    writing: AtomicUsize,
+    /// Shared by the writes being served.
+    writing: RwLock<()>,
+    written: AtomicU64,
 }
 
 #[derive(Default)]
@@ -64,8 +68,8 @@ pub(super) struct Turn<'a> {
 
 impl Turns {
     pub(super) fn new(device: OwnedFd) -> Self {
-        let (state, wake, served, writing) = Default::default();
-        Self { device, cores: cores(), state, wake, served, writing }
+        let (state, wake, served, writing, written) = Default::default();
+        Self { device, cores: cores(), state, wake, served, writing, written }
     }
 
     pub(super) fn take(self: &Arc<Self>) -> Turn<'_> {
@@ -110,27 +114,50 @@ impl Turns {
         !self.events().contains(PollFlags::ERR)
     }
 
-    pub(super) fn while_writing<T>(&self, write: impl FnOnce() -> T) -> T {
-        self.writing.fetch_add(1, Relaxed);
-        let result = write();
-        self.writing.fetch_sub(1, Relaxed);
-        result
+    pub(super) fn while_writing(&self, len: usize, write: impl FnOnce()) {
+        let _writing = self.writing.try_read().unwrap_or_else(|| {
+            blocking::announce();
+            self.writing.read()
+        });
+        write();
+        // The kernel counts what it has queued in whole pages.
+        self.written.fetch_add(len.next_multiple_of(4096) as u64, Relaxed);
     }
 
-    /// Waits until the writes that the kernel had queued have been served, which `syncfs` does not do for FUSE.
-    /// The kernel refills the device as each write ends, so they have been once none is waiting or being served.
-    /// Under a steady stream of writes that never happens, but `limit` outlasts what the kernel can have queued.
-    pub fn wait_for_writes(&self, limit: Duration) {
-        let (began, mut calm) = (Instant::now(), 0);
-        while calm < 3 && began.elapsed() < limit && self.is_mounted() {
-            calm = if self.events().is_empty() && self.writing.load(Relaxed) == 0 {
-                calm + 1
-            } else {
-                0
-            };
+    /// Waits until the writes that the kernel has queued are served, which `syncfs` need not do for FUSE.
+    ///
+    /// The kernel sends them in order, and the next whenever one ends. So they are through once writes
+    /// have paused, or once more has come than the whole machine had waiting.
+    pub fn wait_for_writes(&self, limit: Option<Duration>) {
+        let (began, target) =
+            (Instant::now(), self.written.load(Relaxed).saturating_add(under_writeback()));
+        let (mut calm, mut written, mut served) = (0, self.written.load(Relaxed), self.served());
+        while calm < 3 && written <= target && self.is_mounted() {
+            if limit.is_some_and(|limit| began.elapsed() > limit) {
+                return;
+            }
             std::thread::sleep(Duration::from_micros(300));
+            if self.writing.is_locked() || self.written.load(Relaxed) != written {
+                (calm, written, served) = (0, self.written.load(Relaxed), self.served());
+            } else if self.events().is_empty() || self.served() - served > OVERTAKEN {
+                calm += 1;
+            }
+        }
+        if limit.is_none() {
+            drop(self.writing.write());
         }
     }
+}
+
+/// The bytes that all filesystems together are writing back; as good as endless if that is unknown.
+fn under_writeback() -> u64 {
+    let info = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
+    let lines = info.lines().filter(|line| line.starts_with("Writeback"));
+    let kibibytes = lines.filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok());
+    // The counters lag by up to half a megabyte a core.
+    kibibytes
+        .reduce(|a, b| a + b)
+        .map_or(u64::MAX, |sum| (sum << 10) + ((16 + cores() as u64) << 20))
 }
 
 impl Drop for Turn<'_> {

@@ -190,7 +190,8 @@ impl<'a> Rewriter<'a> {
                     Ok(chunk) => break Some(chunk),
                     Err(error) => error,
                 };
-                match self.fs.meta().find_chunk(id)?.and_then(|chunk| chunk.stored) {
+                let row = self.fs.meta().find_chunk(id)?;
+                match row.and_then(|chunk| chunk.stored) {
                     Some(stored) if stored.place != place => place = stored.place,
                     Some(_) if self.damaged.insert(source.ino) => {
                         log::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));

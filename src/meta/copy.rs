@@ -159,8 +159,7 @@ impl Writer<'_> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let payload = batch::compress(&self.batch, self.level)?;
-        let frame = Frame::new(Kind::Record, self.commit, &payload, self.batch.len());
+        let (frame, payload) = batch::record(self.commit, &self.batch, self.level)?;
         self.frames.write(self.offset, &frame, &payload)?;
         self.offset += frame.size();
         self.batch.clear();

@@ -14,7 +14,7 @@ mod txn;
 mod vfs;
 mod view;
 
-pub use batch::compress;
+pub use batch::record;
 pub use key::{Key, Table};
 pub use overlay::{Layer, Meta};
 pub use rows::{

@@ -26,8 +26,12 @@ pub struct Time {
 }
 
 impl Time {
+    /// By the coarse clock that the kernel stamps files with, so that no later write gets an earlier time.
     pub fn now() -> Self {
-        SystemTime::now().into()
+        let mut now = libc::timespec::default();
+        // SAFETY: the pointer is to a live timespec, and this clock always exists.
+        unsafe { libc::clock_gettime(libc::CLOCK_REALTIME_COARSE, &mut now) };
+        Self { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
     }
 }
 

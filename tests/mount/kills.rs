@@ -1,0 +1,136 @@
+//! `kill -9` under load loses nothing that was acknowledged. `CRIMPFS_KILL_ROUNDS` sets how often.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Child, Stdio};
+use std::time::Duration;
+
+use crate::expect::eventually;
+use crate::live::Live;
+use crate::programs::GIT;
+use crate::samples::{KIB, prose};
+
+const FLAGS: &[&str] = &["--cold-after", "1s"];
+
+/// Each load appends what has been acknowledged to a file outside the mount, and ends at its first error.
+const GIT_LOAD: &str = r#"cd mnt/git; rm -f .git/gc.pid; find .git -name '*.lock' -delete
+    while :; do
+        seq $RANDOM 33000 > $((RANDOM % 8)); git add .; git commit -q --allow-empty -m change
+        head=$(git rev-parse HEAD); crimpfs sync .; echo $head >&3
+        if ((RANDOM % 40 == 0)); then git gc -q; fi
+    done"#;
+const SQLITE_LOAD: &str = r#"cd mnt
+    while :; do
+        sqlite3 -bail $1 'pragma synchronous=extra' 'begin' 'insert into t(x) values (hex(randomblob(900)))' \
+            'update total set n = n + 1' 'commit' 'select n from total' >&3
+    done"#;
+
+fn start(rig: &Live, name: &str, script: &str) -> Child {
+    let script = format!("{GIT}; exec 3>> {name}.acknowledged; {script}");
+    let mut command = rig.command("bash");
+    command.args(["-ec", &script, "load", name]).stderr(Stdio::null()).spawn().unwrap()
+}
+
+fn acknowledged(rig: &Live, name: &str) -> String {
+    let lines = fs::read_to_string(rig.path(format!("{name}.acknowledged"))).unwrap_or_default();
+    lines.lines().last().unwrap_or_default().to_owned()
+}
+
+fn version(number: u64) -> Vec<u8> {
+    [&number.to_le_bytes()[..], &prose(number as usize * 7919 % (300 * KIB), number)].concat()
+}
+
+/// Replaces one file over and over with no fsync of its own. Gives the last version known to be durable.
+fn replace_until_killed(directory: &Path, first: u64) -> u64 {
+    let mut durable = first;
+    for number in first + 1.. {
+        let step = fs::write(directory.join("next"), version(number))
+            .and_then(|()| fs::rename(directory.join("next"), directory.join("current")));
+        if step.is_err() {
+            break;
+        }
+        if number % 16 == 0 && File::open(directory).and_then(|file| file.sync_all()).is_ok() {
+            durable = number;
+        }
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    durable
+}
+
+#[test]
+fn git_sqlite_and_replaced_files_survive_kills() {
+    let rounds = std::env::var("CRIMPFS_KILL_ROUNDS").map_or(6, |text| text.parse().unwrap());
+    let (mut rig, mut current) = (Live::mounted(FLAGS), 0);
+    rig.put("mnt/current", version(0));
+    rig.sh(&format!(
+        "{GIT}; cd mnt; git init -q git
+        for mode in wal delete; do
+            sqlite3 $mode \"pragma journal_mode=$mode\" 'create table t(x)' 'create table total as select 0 n'
+        done; crimpfs sync ."
+    ));
+    let loads = [("git", GIT_LOAD), ("wal", SQLITE_LOAD), ("delete", SQLITE_LOAD)];
+    for round in 0..rounds {
+        let before = loads.map(|(name, _)| acknowledged(&rig, name));
+        let children = loads.map(|(name, script)| start(&rig, name, script));
+        let root = rig.path("mnt");
+        let replacer = std::thread::spawn(move || replace_until_killed(&root, current));
+        eventually("every load has made progress", || {
+            loads.iter().zip(&before).all(|((name, _), last)| acknowledged(&rig, name) != *last)
+        });
+        // Some rounds last until the timers and the background work have had a turn.
+        let longest = if round % 10 == 5 { 3000 } else { 200 };
+        std::thread::sleep(Duration::from_millis(fastrand::u64(..longest)));
+        rig.kill();
+        for mut child in children {
+            child.wait().unwrap();
+        }
+        let durable = replacer.join().unwrap();
+
+        rig.mount(FLAGS);
+        let content = fs::read(rig.path("mnt/current")).unwrap();
+        current = u64::from_le_bytes(*content.first_chunk().expect("the file is empty"));
+        assert!(current >= durable, "round {round}: version {current} is before {durable}");
+        rig.holds("mnt/current", version(current));
+        let head = acknowledged(&rig, "git");
+        rig.sh(&format!(
+            "{GIT}; cd mnt/git; git fsck --full; git merge-base --is-ancestor {head} HEAD"
+        ));
+        for name in ["wal", "delete"] {
+            let rows = acknowledged(&rig, name);
+            let query = format!("select n >= {rows}, n = (select count(*) from t) from total");
+            rig.prints(
+                &format!("sqlite3 mnt/{name} 'pragma integrity_check' '{query}'"),
+                "ok\n1|1",
+            );
+        }
+        rig.run(&["check", "mnt"]);
+    }
+}
+
+#[test]
+fn a_closed_file_becomes_durable_with_no_sync() {
+    let mut rig = Live::mounted(&[]);
+    rig.put("mnt/file", prose(10 * KIB, 1));
+    // The promised bound itself, so there is nothing to poll for.
+    std::thread::sleep(Duration::from_secs(5));
+    rig.kill();
+    rig.mount(&[]);
+    rig.holds("mnt/file", prose(10 * KIB, 1));
+}
+
+#[test]
+fn the_sync_command_covers_files_that_are_still_open() {
+    let mut rig = Live::mounted(&[]);
+    let mut file = rig.open("mnt/file");
+    // Started first, since a child that closes its copy of the descriptor would flush the file.
+    let mut command = rig.command("bash");
+    command.args(["-c", "touch ready; read -r; crimpfs sync mnt"]).stdin(Stdio::piped());
+    let mut sync = command.spawn().unwrap();
+    eventually("the shell has started", || rig.path("ready").exists());
+    std::io::Write::write_all(&mut file, &prose(900 * KIB, 1)).unwrap();
+    assert!(sync.wait().unwrap().success());
+    rig.kill();
+    drop(file);
+    rig.mount(&[]);
+    rig.holds("mnt/file", prose(900 * KIB, 1));
+}

@@ -1,0 +1,162 @@
+//! Mounting and unmounting, and the one line that each refusal gives.
+
+use std::io::Write;
+
+use rustix::process::Signal;
+
+use crate::expect::eventually;
+use crate::harness::Rig;
+use crate::live::Live;
+use crate::samples::{MIB, prose};
+
+#[test]
+fn mount_creates_a_private_store_and_unmount_releases_it() {
+    let rig = Rig::mounted(&[]);
+    rig.prints(
+        "echo data > mnt/file; stat -c %a store; findmnt -no FSTYPE mnt",
+        "700\nfuse.crimpfs",
+    );
+    rig.remount(&[]);
+    rig.holds("mnt/file", "data\n");
+    rig.unmount();
+    rig.prints("ls -A mnt; find store -perm /077; flock -n store true", "");
+    assert!(rig.log().trim_end().ends_with("unmounted"), "{}", rig.log());
+}
+
+#[test]
+fn a_termination_signal_unmounts_and_keeps_what_an_open_file_holds() {
+    for signal in [Signal::TERM, Signal::INT] {
+        let mut rig = Live::mounted(&[]);
+        let mut file = rig.open("mnt/open");
+        file.write_all(&prose(MIB, 1)).unwrap();
+        rig.signal(signal);
+        assert!(rig.wait().success(), "{}", rig.log());
+        assert!(!rig.is_mounted("mnt"));
+        drop(file);
+        rig.mount(&[]);
+        rig.holds("mnt/open", prose(MIB, 1));
+    }
+}
+
+#[test]
+fn a_mount_right_after_a_plain_unmount_sees_everything() {
+    let rig = Rig::mounted(&[]);
+    rig.put("plain", prose(4 * MIB, 1));
+    rig.sh("for n in 1 2 3 4 5; do
+            cp plain mnt/$n; fusermount3 -u mnt; crimpfs mount store mnt --log log; cmp plain mnt/$n
+        done");
+}
+
+#[test]
+fn unmount_clears_the_mount_point_of_a_killed_daemon() {
+    let mut rig = Live::mounted(&[]);
+    rig.kill();
+    rig.refuses(&["stats", "mnt"], "crimpfs mount");
+    rig.run(&["unmount", "mnt"]);
+    assert!(!rig.is_mounted("mnt"));
+}
+
+#[test]
+fn a_foreign_directory_is_refused_untouched() {
+    let rig = Rig::new();
+    rig.sh("mkdir store; echo mine > store/header; echo mine > store/meta.db");
+    let before = rig.identity("store");
+    for args in
+        [&["mount", "store", "mnt"][..], &["check", "store", "--repair"], &["optimize", "store"]]
+    {
+        rig.refuses(args, "store");
+    }
+    assert_eq!(rig.identity("store"), before);
+    rig.prints("ls", "store");
+}
+
+#[test]
+fn a_store_or_mount_point_in_use_is_refused() {
+    let rig = Live::mounted(&[]);
+    rig.refuses(&["mount", "store", "second"], "in use");
+    rig.refuses(&["mount", "store", "second", "--read-only"], "in use");
+    rig.refuses(&["mount", "other", "mnt"], "already");
+    rig.refuses(&["check", "store", "--repair"], "unmount");
+    rig.prints("echo alive > mnt/file; cat mnt/file", "alive");
+}
+
+#[test]
+fn of_racing_mounts_of_one_store_exactly_one_wins() {
+    let rig = Rig::new();
+    rig.prints(
+        "for n in 1 2 3 4; do (crimpfs mount store $n --log log && echo won) & done; wait",
+        "won",
+    );
+}
+
+#[test]
+fn a_busy_mount_stays_until_it_is_free() {
+    let mut rig = Live::mounted(&[]);
+    let mut file = rig.open("mnt/open");
+    rig.refuses(&["unmount", "mnt"], "busy");
+    file.write_all(b"later").unwrap();
+    drop(file);
+    rig.remount(&[]);
+    rig.holds("mnt/open", "later");
+}
+
+#[test]
+fn a_lazily_unmounted_store_serves_its_open_files_to_the_end() {
+    let mut rig = Live::mounted(&[]);
+    let mut file = rig.open("mnt/open");
+    rig.sh("fusermount3 -uz mnt");
+    file.write_all(b"later").unwrap();
+    drop(file);
+    assert!(rig.wait().success());
+    rig.mount(&[]);
+    rig.holds("mnt/open", "later");
+}
+
+#[test]
+fn impossible_places_are_refused() {
+    let rig = Rig::new();
+    rig.sh("touch file; mkdir real; ln -s real link");
+    rig.refuses(&["mount", "mnt/store", "mnt"], "inside its own mount point");
+    rig.refuses(&["mount", "link/store", "real"], "inside its own mount point");
+    rig.refuses(&["mount", "store", "store/mnt"], "inside the store");
+    rig.refuses(&["mount", "file", "mnt"], "file");
+    rig.refuses(&["mount", "store", "file"], "mount point");
+}
+
+#[test]
+fn a_path_outside_any_mount_is_refused_by_every_command() {
+    let rig = Live::mounted(&[]);
+    rig.sh("mkdir plain mnt/inner");
+    for command in ["unmount", "sync", "stats", "inspect", "policy", "optimize", "check"] {
+        rig.refuses(&[command, "plain"], "plain is not a crimpfs mount");
+        rig.refuses(&[command, "absent"], "absent");
+        rig.refuses(&[command, "mnt/absent"], "mnt/absent");
+    }
+    rig.refuses(&["unmount", "mnt/inner"], "not a mount point");
+}
+
+#[test]
+fn store_and_mount_point_may_have_odd_names() {
+    let rig = Rig::new();
+    rig.prints(
+        r#"store=$'-s, t\\o#\tr\ne\xff' point=$'m n,t\\040\n\xfe'
+        trap 'crimpfs unmount "$point" 2>/dev/null || true' EXIT
+        crimpfs mount --log log -- "$store" "$point"; echo data > "$point/file"
+        crimpfs check -- "$store" > /dev/null; crimpfs unmount "$point/"; ls "$point"
+        crimpfs mount --log log -- "$store" "$point"; cat "$point/file""#,
+        "data",
+    );
+}
+
+#[test]
+fn an_idle_mount_stops_using_the_processor() {
+    let rig = Live::mounted(&[]);
+    rig.plant("mnt/tree", 50);
+    let wakeups =
+        || rig.sh(&format!("grep -h ctxt_switches /proc/{}/task/*/status || true", rig.pid()));
+    eventually("no thread of the daemon wakes for two seconds", || {
+        let before = wakeups();
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        wakeups() == before
+    });
+}

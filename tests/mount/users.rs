@@ -1,0 +1,151 @@
+//! What other users may do on a mount, and may ask of its daemon.
+
+use crate::expect::require_root;
+use crate::live::Live;
+
+/// Users 7001 and 7002 each get a home; `secret` is root's alone.
+fn shared(flags: &[&str]) -> Live {
+    require_root();
+    let rig = Live::mounted(flags);
+    // The build directory may be closed to them.
+    rig.sh("install -m 755 $(command -v crimpfs) crimpfs; cd mnt; chmod 755 .; umask 022
+        mkdir -m 700 secret; seq 50000 > secret/hidden-name; seq 1000 > public; install -m 600 public private
+        for user in 7001 7002; do install -d -o $user -g $user $user; done");
+    rig
+}
+
+/// The user is also in group 7100 if their number is odd. `script` may hold no single quote.
+fn as_user(user: u32, script: &str) -> String {
+    let groups = if user % 2 == 1 { "--groups=7100" } else { "--clear-groups" };
+    format!(
+        "PATH=$PWD:/usr/sbin:/usr/bin:/bin setpriv --reuid={user} --regid={user} {groups} bash -euc '{script}'"
+    )
+}
+
+#[test]
+fn without_allow_other_nobody_else_gets_in() {
+    let rig = shared(&[]);
+    rig.fails(&as_user(7001, "cat mnt/public"), "Permission denied");
+    rig.fails(&as_user(7001, "ls store"), "Permission denied");
+    for command in ["stats mnt", "stats store", "policy mnt", "inspect mnt/public", "check mnt"] {
+        rig.fails(&as_user(7001, &format!("crimpfs {command}")), "ermission denied");
+    }
+}
+
+#[test]
+fn modes_groups_and_the_sticky_bit_hold() {
+    let rig = shared(&["--allow-other"]);
+    rig.sh("cd mnt; mkdir -m 1777 tmp; install -m 640 -g 7100 public team");
+    rig.sh(&as_user(7001, "cat mnt/public mnt/team; echo mine > mnt/tmp/file"));
+    rig.prints("stat -c %u:%g mnt/tmp/file", "7001:7001");
+    for denied in ["cat mnt/team", "ls mnt/secret", "echo >> mnt/public", "touch mnt/7001/file"] {
+        rig.fails(&as_user(7002, denied), "Permission denied");
+    }
+    for denied in ["rm -f mnt/tmp/file", "chmod 777 mnt/public", "chattr +m mnt/public"] {
+        rig.fails(&as_user(7002, denied), "not permitted");
+    }
+}
+
+#[test]
+fn acls_grant_and_deny_at_once_and_after_a_remount() {
+    let mut rig = shared(&["--allow-other"]);
+    rig.sh(&as_user(7002, "cat mnt/public"));
+    rig.sh("setfacl -m u:7002:- mnt/public; setfacl -m g:7100:rx mnt/secret");
+    for _ in 0..2 {
+        for allowed in ["cat mnt/public", "cat mnt/secret/*", "crimpfs stats mnt/secret"] {
+            rig.sh(&as_user(7001, allowed));
+        }
+        for denied in ["cat mnt/public", "crimpfs inspect mnt/public", "crimpfs stats mnt/secret"] {
+            rig.fails(&as_user(7002, denied), "Permission denied");
+        }
+        rig.remount(&["--allow-other"]);
+    }
+}
+
+#[test]
+fn setuid_and_devices_work_only_when_asked_for() {
+    let mut rig = shared(&["--allow-other"]);
+    rig.sh("install -m 4755 /usr/bin/id mnt/id; mknod -m 666 mnt/null c 1 3");
+    rig.prints(&as_user(7001, "mnt/id -u"), "7001");
+    rig.fails("cat mnt/null", "Permission denied");
+    rig.remount(&["--allow-other", "-o", "suid,dev"]);
+    rig.prints(&as_user(7001, "cat mnt/null; mnt/id -u"), "0");
+}
+
+#[test]
+fn a_change_by_another_user_drops_setuid_setgid_and_capabilities() {
+    let mut rig = shared(&["--allow-other"]);
+    let changes = [
+        "echo >> $f",
+        ": > $f",
+        "truncate -s 1 $f",
+        "fallocate -p -l 1 $f",
+        "fallocate -l 1M $f",
+        "dd if=/dev/zero of=$f count=1 bs=4k oflag=direct conv=notrunc",
+    ];
+    for (index, change) in changes.iter().enumerate() {
+        rig.sh(&format!(
+            "cd mnt; install -m 6777 public mode-{index}; install -m 777 public caps-{index}
+            setcap cap_net_raw+p caps-{index}"
+        ));
+        rig.sh(&as_user(7001, &format!("for f in mnt/*-{index}; do {change}; done")));
+    }
+    let privileged = "find mnt -type f -perm /6000; getcap mnt/caps-*";
+    rig.prints(privileged, "");
+    rig.remount(&[]);
+    rig.prints(privileged, "");
+}
+
+#[test]
+fn a_copy_into_a_setuid_file_drops_the_bit() {
+    let mut rig = shared(&["--allow-other"]);
+    rig.sh("install -m 4777 /dev/null mnt/target");
+    // cat copies with copy_file_range, and the shell opens without truncating.
+    rig.sh(&as_user(7001, "cat mnt/public 1<> mnt/target"));
+    rig.remount(&[]);
+    rig.prints("cmp mnt/public mnt/target; stat -c %a mnt/target", "777");
+}
+
+#[test]
+fn reports_show_a_user_only_what_they_could_list() {
+    let rig = shared(&["--allow-other"]);
+    rig.sh("mkdir -m 711 mnt/unlisted; seq 9 > mnt/unlisted/hidden-too; setfattr -n trusted.hidden mnt/public");
+    let report = rig.sh(&as_user(7001, "crimpfs stats mnt --files --json"));
+    assert!(report.contains("mnt/public") && !report.contains("hidden"), "{report}");
+    let stats: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert_eq!((&stats["files"], stats.get("store")), (&2.into(), None));
+    rig.prints(&as_user(7001, "getfattr -m - mnt/public"), "");
+    for denied in [
+        "stats mnt/secret/hidden-name",
+        "stats mnt/secret/absent",
+        "policy mnt/secret/hidden-name",
+        "inspect mnt/private",
+    ] {
+        rig.fails(&as_user(7001, &format!("crimpfs {denied}")), "Permission denied");
+    }
+}
+
+#[test]
+fn a_user_manages_their_own_files_and_nothing_else() {
+    let rig = shared(&["--allow-other"]);
+    rig.sh("seq 90000 > mnt/7001/roots; chmod 666 mnt/7001/roots");
+    rig.sh(&as_user(
+        7001,
+        "cd mnt/7001; seq 80000 > own; crimpfs policy own --profile small; crimpfs optimize .; crimpfs sync .",
+    ));
+    assert_eq!(rig.stat("mnt/7001/own", "waiting_bytes"), 0);
+    assert_eq!(
+        rig.stat("mnt/7001/roots", "waiting_bytes"),
+        rig.stat("mnt/7001/roots", "logical_bytes")
+    );
+    for (denied, complaint) in [
+        ("crimpfs policy mnt/7002 --profile off", "not permitted"),
+        ("setfattr -n user.crimpfs.policy -v off mnt/7001/roots", "not permitted"),
+        ("crimpfs optimize mnt", "not permitted"),
+        ("crimpfs check mnt", "owner"),
+        ("crimpfs unmount mnt", "another user"),
+    ] {
+        rig.fails(&as_user(7001, denied), complaint);
+    }
+    rig.prints("crimpfs policy mnt/7002", "balanced (the mount's default)");
+}

@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use super::Status;
 use super::target::Target;
-use crate::daemon::commands::Command;
 use crate::error::Result;
 
 /// Return once everything written to a mount so far is durable
@@ -19,6 +18,6 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<Status> {
-        Target::find_mounted(&self.path)?.call(Command::Sync, &mut |_| Ok(())).map(|_| Status::Done)
+        Target::find_mounted(&self.path)?.sync().map(|()| Status::Done)
     }
 }

@@ -66,16 +66,14 @@ impl Target {
         };
         match &self.place {
             Place::Mount(mount, path) => {
-                let flushed = if matches!(command, Command::ShowPolicy) || mount.is_dead() {
-                    Ok(())
-                } else {
-                    daemon::flush(&mount.point)
-                };
-                let must_flush = matches!(command, Command::Sync);
-                let reply =
-                    Client::connect(mount)?.call(&Request { path: path.clone(), command }, emit);
-                reply
-                    .and_then(|reply| if must_flush { flushed.map(|()| reply) } else { Ok(reply) })
+                let flushed = (!matches!(command, Command::ShowPolicy) && !mount.is_dead())
+                    .then(|| daemon::flush(&mount.point));
+                // Its writer has been told, or will be. The daemon knows of those that fail now.
+                if let Some(Err(earlier)) = flushed {
+                    super::output::complain(format_args!("{}: {earlier}", self.name));
+                }
+                Client::connect(mount)?
+                    .call(&Request { path: path.clone(), command }, emit)
                     .map_err(named)
             }
             Place::Store(path) => {
@@ -97,6 +95,11 @@ impl Target {
                 reply.and_then(|reply| closed.map(|()| reply)).map_err(named)
             }
         }
+    }
+
+    /// Returns once everything written to the mount so far is durable.
+    pub fn sync(&self) -> Result<()> {
+        self.call(Command::Sync { since: std::time::SystemTime::now() }, &mut |_| Ok(())).map(drop)
     }
 
     /// A path below the target, as the user would write it.

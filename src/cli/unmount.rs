@@ -39,8 +39,7 @@ impl Args {
             return daemon::unmount(&path, mount.is_dead()).map(|()| Status::Done);
         }
         // A store that has failed must still unmount, so this is reported last.
-        let synced = Target { name, place: Place::Mount(mount.clone(), Vec::new()) }
-            .call(Command::Sync, &mut |_| Ok(()));
+        let synced = Target { name, place: Place::Mount(mount.clone(), Vec::new()) }.sync();
         if mounts::all()?.iter().filter(|other| other.device == mount.device).count() > 1 {
             // The daemon goes on for the bind mounts.
             daemon::unmount(&path, false)?;
@@ -55,7 +54,7 @@ impl Args {
             }
             closed?;
         }
-        synced.map(|_| Status::Done)
+        synced.map(|()| Status::Done)
     }
 }
 

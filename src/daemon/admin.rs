@@ -165,7 +165,7 @@ impl Admin {
             emit(Reply::Progress(Default::default()))?;
             return self.await_exit();
         }
-        let is_sync = matches!(request.command, Command::Sync);
+        let is_sync = matches!(request.command, Command::Sync { .. });
         self.turns.wait_for_writes((!is_sync).then_some(REPORT_WAIT));
         let (dirty_bytes, jobs) = (
             self.fs.dirty_bytes(),
@@ -181,6 +181,14 @@ impl Admin {
             self.fs.request_tidying();
         }
         let mut reply = reply.unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))?;
+        if let Command::Sync { since } = request.command
+            && let Some(errno) = self.turns.write_failure_since(since)
+        {
+            return Err(Error::Io(format!(
+                "not all that was written could be stored: {}",
+                Error::from(errno)
+            )));
+        }
         if let Reply::Stats(crate::maintain::usage::Stats { store: Some(store), .. }) = &mut reply {
             let (cache, background, failure) = (
                 self.fs.cache.stats(),

@@ -1,7 +1,7 @@
 //! The admin commands, as messages and as work. They run the same on a mount and on an unmounted store.
 
 use std::cell::RefCell;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -25,7 +25,10 @@ pub struct Request {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Command {
-    Sync,
+    /// Also fails if a write has failed since the client began to flush the kernel's pages.
+    Sync {
+        since: SystemTime,
+    },
     Stats(Detail),
     Inspect,
     ShowPolicy,
@@ -88,7 +91,7 @@ pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Re
         if fs.check_writable().is_ok() { fs.guard(fs.segments.trim()) } else { Ok(()) }
     });
     Ok(match &request.command {
-        Command::Sync | Command::AwaitExit => {
+        Command::Sync { .. } | Command::AwaitExit => {
             committed?;
             fs.publish_sizes();
             Reply::Done

@@ -146,7 +146,8 @@ pub fn tune(mount: &Mount) {
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KB);
 }
 
-/// Makes the kernel send the dirty pages of the mount that holds `path`.
+/// Makes the kernel send the dirty pages of the mount that holds `path`. An error may be about any
+/// write that has failed since the last call.
 pub fn flush(path: &Path) -> Result<()> {
     let open = |path: &Path| {
         rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
@@ -156,7 +157,8 @@ pub fn flush(path: &Path) -> Result<()> {
         rustix::fs::sync();
         return Ok(());
     };
-    rustix::fs::syncfs(directory).context("an earlier write failed")
+    rustix::fs::syncfs(directory)
+        .map_err(|errno| Error::Io(format!("an earlier write failed: {}", Error::from(errno))))
 }
 
 /// A `lazy` unmount succeeds even while files are open.

@@ -266,9 +266,13 @@ impl Filesystem for Handler {
             }
             self.fs.write(ino.into(), offset, data)
         };
-        self.turns.while_writing(data.len(), || match contain(write) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(errno) => reply.error(errno),
+        self.turns.while_writing(data.len(), || {
+            let failure = contain(write).err();
+            match failure {
+                None => reply.written(data.len() as u32),
+                Some(errno) => reply.error(errno),
+            }
+            failure.map(|errno| Posix::from_raw_os_error(errno.code()))
         });
     }
 

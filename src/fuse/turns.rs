@@ -8,10 +8,11 @@ use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 
 use crate::chunks::{blocking, cores};
 
@@ -31,6 +32,7 @@ pub struct Turns {
     /// Shared by the writes being served.
     writing: RwLock<()>,
     written: AtomicU64,
+    write_failure: Mutex<Option<(SystemTime, Errno)>>,
 }
 
 #[derive(Default)]
@@ -68,8 +70,8 @@ pub(super) struct Turn<'a> {
 
 impl Turns {
     pub(super) fn new(device: OwnedFd) -> Self {
-        let (state, wake, served, writing, written) = Default::default();
-        Self { device, cores: cores(), state, wake, served, writing, written }
+        let (state, wake, served, writing, written, write_failure) = Default::default();
+        Self { device, cores: cores(), state, wake, served, writing, written, write_failure }
     }
 
     pub(super) fn take(self: &Arc<Self>) -> Turn<'_> {
@@ -114,14 +116,21 @@ impl Turns {
         !self.events().contains(PollFlags::ERR)
     }
 
-    pub(super) fn while_writing(&self, len: usize, write: impl FnOnce()) {
+    /// `write` replies to the request, and gives its error.
+    pub(super) fn while_writing(&self, len: usize, write: impl FnOnce() -> Option<Errno>) {
         let _writing = self.writing.try_read().unwrap_or_else(|| {
             blocking::announce();
             self.writing.read()
         });
-        write();
+        if let Some(errno) = write() {
+            *self.write_failure.lock() = Some((SystemTime::now(), errno));
+        }
         // The kernel counts what it has queued in whole pages.
         self.written.fetch_add(len.next_multiple_of(4096) as u64, Relaxed);
+    }
+
+    pub fn write_failure_since(&self, since: SystemTime) -> Option<Errno> {
+        self.write_failure.lock().filter(|(when, _)| *when >= since).map(|(_, errno)| errno)
     }
 
     /// Waits until the writes that the kernel has queued are served, which `syncfs` need not do for FUSE.

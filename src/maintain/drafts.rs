@@ -1,6 +1,6 @@
 //! New chunks in the making: encodes them on a pool, and lands those that came out smaller.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
@@ -97,8 +97,8 @@ pub struct Drafts<'a> {
     running: Vec<Draft>,
     /// The blocks in open and running drafts.
     pub pending: HashMap<Hash, Slice>,
-    /// For each chunk, the bytes of it that came out no smaller.
-    rejected: HashMap<ChunkId, u64>,
+    /// For each chunk, the bytes of it that came out no smaller, and under which policy.
+    rejected: HashMap<ChunkId, (u64, String)>,
     since_reclaim: u64,
     drafted: u64,
     pub outcome: Outcome,
@@ -198,7 +198,8 @@ impl<'a> Drafts<'a> {
         while !self.running.is_empty() {
             self.land_next()?;
         }
-        Ok(())
+        // Later drafts may have taken the rest of a chunk away.
+        self.mark_rejected(self.rejected.keys().copied().collect())
     }
 
     fn land_next(&mut self) -> Result<()> {
@@ -285,23 +286,30 @@ impl<'a> Drafts<'a> {
         compact::promise(self.fs, bytes)
     }
 
-    /// Once all of a chunk has come out no smaller, marks it so that the work is not repeated.
     fn reject(&mut self, draft: &Draft) -> Result<()> {
+        for step in &draft.moves {
+            let entry = self.rejected.entry(step.from.chunk);
+            entry.or_insert_with(|| (0, draft.target.policy.to_string())).0 +=
+                u64::from(step.from.len);
+        }
+        self.mark_rejected(draft.moves.iter().map(|step| step.from.chunk).collect())?;
         if self.rejected.len() > MAX_REJECTED {
             self.rejected.clear();
         }
-        for step in &draft.moves {
-            let rejected = self.rejected.entry(step.from.chunk).or_default();
-            *rejected += u64::from(step.from.len);
-            let chunk = self.fs.meta().find_chunk(step.from.chunk)?;
-            if chunk.is_some_and(|chunk| *rejected >= chunk.usage().unique) {
-                self.fs.record(|txn| {
-                    txn.update_chunk(step.from.chunk, |chunk| {
-                        chunk.tried = draft.target.policy.to_string()
-                    })
-                })?;
+        Ok(())
+    }
+
+    /// Marks those chunks of which all that is left has come out no smaller, so that the work is not repeated.
+    fn mark_rejected(&mut self, ids: BTreeSet<ChunkId>) -> Result<()> {
+        for id in ids {
+            let left = self.fs.meta().find_chunk(id)?.map_or(0, |chunk| chunk.usage().unique);
+            if self.rejected.get(&id).is_some_and(|(bytes, _)| *bytes >= left)
+                && let Some((_, policy)) = self.rejected.remove(&id)
+            {
+                self.fs.record(|txn| txn.update_chunk(id, |chunk| chunk.tried = policy))?;
+                self.fs.relieve()?;
             }
         }
-        self.fs.relieve()
+        Ok(())
     }
 }

@@ -38,6 +38,11 @@ pub fn probe(disk: &dyn Disk, lenient: bool) -> Result<Found> {
             Err(error) if error.kind() == std::io::ErrorKind::PermissionDenied => {
                 Err(error).context(name)?
             }
+            Err(error) if error.kind() == std::io::ErrorKind::ReadOnlyFilesystem => {
+                return Err(Error::Refused(
+                    "it is on read-only media: mount it with --read-only".into(),
+                ));
+            }
             content => content.unwrap_or_default(),
         };
         recognised |= content.starts_with(MAGIC.as_bytes());

@@ -12,6 +12,9 @@ use super::{Disk, File, Space};
 const SECTOR: usize = 512;
 const BLOCK: u64 = 4096;
 
+/// One atomic change of the directory: the name that goes, and the name and file that come.
+type Relink = (Option<String>, Option<(String, usize)>);
+
 #[derive(Clone)]
 enum Change {
     /// Within one sector.
@@ -53,8 +56,7 @@ struct State {
     files: Vec<Content>,
     durable: BTreeMap<String, usize>,
     current: BTreeMap<String, usize>,
-    /// Each is atomic: the name that goes, and the name and file that come.
-    unsynced: Vec<(Option<String>, Option<(String, usize)>)>,
+    unsynced: Vec<Relink>,
     /// With the number of changing operations that still succeed.
     fault: Option<(Fault, u64)>,
     has_failed: bool,
@@ -117,10 +119,7 @@ impl State {
     }
 }
 
-fn relink(
-    names: &mut BTreeMap<String, usize>,
-    (gone, come): &(Option<String>, Option<(String, usize)>),
-) {
+fn relink(names: &mut BTreeMap<String, usize>, (gone, come): &Relink) {
     gone.iter().for_each(|name| _ = names.remove(name));
     names.extend(come.clone());
 }

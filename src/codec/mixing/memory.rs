@@ -23,13 +23,7 @@ pub fn table<T: Clone>(value: T, len: usize) -> Vec<T> {
 }
 
 fn ask_for_huge_pages<T>(memory: &mut [T]) {
-    use std::ffi::{c_int, c_void};
-
     const HUGE_PAGE: usize = 2 << 20;
-    const MADV_HUGEPAGE: c_int = 14;
-    unsafe extern "C" {
-        fn madvise(address: *mut c_void, len: usize, advice: c_int) -> c_int;
-    }
 
     let start = memory.as_mut_ptr().cast::<u8>();
     let skip = start.align_offset(HUGE_PAGE);
@@ -37,7 +31,7 @@ fn ask_for_huge_pages<T>(memory: &mut [T]) {
     if len > 0 {
         // SAFETY: the range lies inside `memory`, and this advice leaves its contents alone.
         // A refusal only costs speed.
-        unsafe { madvise(start.add(skip).cast(), len, MADV_HUGEPAGE) };
+        unsafe { libc::madvise(start.add(skip).cast(), len, libc::MADV_HUGEPAGE) };
     }
 }
 

@@ -41,6 +41,7 @@ pub struct Sample {
     pub data: Vec<u8>,
     /// Unless it is of a pack: the start of its file, and its offset in that file.
     pub origin: Option<(Vec<u8>, u64)>,
+    pub class: Class,
     pub is_whole_chunk: bool,
     /// The bytes of the tree that each byte which was read stands for.
     pub scale: f64,
@@ -149,6 +150,7 @@ impl Reader {
         }
         (!data.is_empty()).then(|| Sample {
             origin,
+            class: pick.pieces[0].0.class,
             is_whole_chunk: data.len() as u64 == pick.chunk_len,
             scale: pick.weight / data.len() as f64,
             weight: pick.weight,

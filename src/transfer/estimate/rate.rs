@@ -16,10 +16,8 @@ const SLICE: usize = 128 << 10;
 const SLOW_SAMPLES: usize = 16;
 /// This much is read in whole chunks.
 const CONTEXT_BYTES: u64 = 64 << 20;
-/// A strong codec gains more from a long chunk than the proxy does: about the proxy's gain to this power,
-/// for `small` and `archive`. Gains beyond the limit come from plain repeats, which all codecs find alike.
-const LEARNING: [f64; 2] = [1.3, 1.5];
-const LEARNING_LIMIT: f64 = 0.8;
+/// A gain of the proxy beyond this comes from plain repeats, which all codecs find alike.
+const LEARNING_LIMIT: f64 = 0.85;
 
 pub fn predict(layout: &Layout, reader: &mut Reader) -> f64 {
     let (profile, is_slow) = (layout.profile, layout.profile > Profile::Balanced);
@@ -56,21 +54,34 @@ fn strength(profile: Profile, samples: &[Sample], costs: &[f64]) -> f64 {
 fn context_gain(layout: &Layout, reader: &mut Reader) -> f64 {
     let mean_chunk = (layout.bytes / layout.chunks.max(1)).max(layout.chunk_size / 2);
     let picks = layout.pick(CONTEXT_BYTES / mean_chunk, layout.chunk_size);
-    let (mut whole, mut sliced) = (0.0, 0.0);
+    let (profile, mut whole, mut sliced) = (layout.profile, 0.0, 0.0);
     for picks in picks.chunks(cores().min(4)) {
         let samples: Vec<_> = picks.iter().filter_map(|pick| reader.read(pick)).collect();
-        let measure = |Sample { data, scale, .. }: &Sample| {
+        let measure = |Sample { data, scale, class, .. }: &Sample| {
             let step = data.len().div_ceil(data.len().div_ceil(SLICE).max(1)).max(1);
-            (proxy(data) * scale, data.chunks(step).map(proxy).sum::<f64>() * scale)
+            let many = data.chunks(step).map(proxy).sum::<f64>() * scale;
+            let gain = proxy(data) * scale / many.max(f64::MIN_POSITIVE);
+            (many * real_gain(profile, *class, gain), many)
         };
         for (one, many) in in_parallel(&samples, measure) {
-            let gain = one / many.max(f64::MIN_POSITIVE);
-            let power = LEARNING[usize::from(layout.profile == Profile::Archive)] - 1.0;
-            whole += one * gain.clamp(LEARNING_LIMIT, 1.0).powf(power);
+            whole += one;
             sliced += many;
         }
     }
     if sliced > 0.0 { (whole / sliced).min(1.0) } else { 1.0 }
+}
+
+/// What the profile's codec gains from a whole chunk, given what the proxy gains. The powers for text are
+/// the middle of what prose, manuals, C and Python show.
+fn real_gain(profile: Profile, class: Class, gain: f64) -> f64 {
+    let power = match (class, profile) {
+        (Class::Text, Profile::Archive) => 2.6,
+        (Class::Text, _) => 2.0,
+        // A predictor of samples has learnt all that it can within a slice.
+        (Class::Signal, _) => 0.0,
+        _ => 1.25,
+    };
+    gain * gain.clamp(LEARNING_LIMIT, 1.0).powf(power - 1.0)
 }
 
 /// Fast zstd, with a window and tables that span a whole chunk.

@@ -300,6 +300,8 @@ def main() -> int:
         print(f"soak: {error}; the store and its log are kept in {store.root}", file=sys.stderr)
         return 1
     finally:
+        for worker in multiprocessing.active_children():
+            worker.kill()
         store.abandon()
     shutil.rmtree(store.root)
     print("soak: passed")

@@ -19,10 +19,13 @@ const GIT_LOAD: &str = r#"cd mnt/git; rm -f .git/gc.pid; find .git -name '*.lock
         head=$(git rev-parse HEAD); crimpfs sync .; echo $head >&3
         if ((RANDOM % 40 == 0)); then git gc -q; fi
     done"#;
+/// SQLite skips the sync of a directory that it cannot open, and reports success. So a commit counts
+/// only if the daemon outlived it, which `stat -f` shows without syncing anything.
 const SQLITE_LOAD: &str = r#"cd mnt
     while :; do
-        sqlite3 -bail $1 'pragma synchronous=extra' 'begin' 'insert into t(x) values (hex(randomblob(900)))' \
-            'update total set n = n + 1' 'commit' 'select n from total' >&3
+        rows=$(sqlite3 -bail $1 'pragma synchronous=extra' 'begin' 'insert into t(x) values (hex(randomblob(900)))' \
+            'update total set n = n + 1' 'commit' 'select n from total')
+        stat -f . > /dev/null; echo $rows >&3
     done"#;
 
 fn start(rig: &Live, name: &str, script: &str) -> Child {

@@ -86,7 +86,9 @@ fn a_file_may_have_a_million_tiny_extents() {
         file.write_all_at(&content[at..at + 8], at as u64).unwrap();
     }
     drop(file);
-    rig.prints(r#"crimpfs inspect mnt/file --json | grep -c '"chunk_offset"'"#, "1000000");
+    let extents = rig.sh("crimpfs inspect mnt/file --json | grep -c chunk_offset");
+    // A write that crosses from one chunk to the next makes two.
+    assert!(extents.trim().parse::<usize>().unwrap() >= MILLION, "{extents}");
     maintain(&mut rig, 1);
     rig.holds("mnt/file", content);
     assert_bounded(&rig, "reading");

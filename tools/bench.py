@@ -52,9 +52,9 @@ def main() -> None:
     inputs.mkdir(parents=True, exist_ok=True)
     if not (inputs / "tree.tar").exists():
         run("bash", "-ec", PREPARE, SOURCE, cwd=inputs)
-    if set(parts) & set(SPEED):
+    if speed := [part for part in parts if part in SPEED]:
         names = [NAMES[0], *(options.peer or NAMES[1:])]
-        results = bench_speed.measure(names, parts, options.runs, inputs, binary)
+        results = bench_speed.measure(names, speed, options.runs, inputs, binary)
         bench_speed.report(results, names)
         if options.chart:
             options.chart.write_text(bench_speed.chart(results))

@@ -30,6 +30,8 @@ TARGETS = [
     ("git status, warm", "ext4", 1.2),
     ("find, warm", "ext4", 1.2),
 ]
+# Only these run the warm rows and the further bulk writes, which take the FUSE peers minutes.
+FAST = ["crimpfs", "ext4", "btrfs"]
 
 
 def cpu_seconds() -> float:
@@ -67,17 +69,20 @@ def bulk(fs: Filesystem, results: Results, big: memoryview, noise: memoryview) -
     results.megabytes["big file", fs.name] = (fs.used_bytes() - before) / 1e6
     fs.make_cold()
     results.time("read the big file, cold", fs, lambda: work.read_file(file))
-    results.time("re-read the big file, warm", fs, lambda: work.read_file(file))
+    if fs.name in FAST:
+        results.time("re-read the big file, warm", fs, lambda: work.read_file(file))
     fs.make_cold()
     results.time("random 4 KiB reads, cold", fs, lambda: work.read_randomly(file))
     fs.make_cold()
     results.time("random 4 KiB writes", fs, lambda: work.write_randomly(file, big))
     fs.make_cold()
+    results.time("appends with fsync", fs, lambda: work.append_with_fsync(fs.root / "log", big))
+    if fs.name not in FAST:
+        return
     results.time("write the big file, 4 KiB calls", fs, lambda: work.write_file(fs.root / "4k", big, 4 * KIB))
     before = fs.used_bytes()
     results.time("write 512 MiB of random bytes", fs, lambda: work.write_file(fs.root / "noise", noise, MIB))
     results.megabytes["random bytes", fs.name] = (fs.used_bytes() - before) / 1e6
-    results.time("appends with fsync", fs, lambda: work.append_with_fsync(fs.root / "log", big))
 
 
 def small_files(fs: Filesystem, results: Results, inputs: Path) -> None:
@@ -87,6 +92,13 @@ def small_files(fs: Filesystem, results: Results, inputs: Path) -> None:
     fs.make_cold()
     results.megabytes["source tree", fs.name] = (fs.used_bytes() - before) / 1e6
     results.time("read the source tree, cold", fs, lambda: work.read_tree(tree))
+    if fs.name in FAST:
+        warm(fs, results, inputs, tree)
+    fs.make_cold()
+    results.time("rm -rf the tree", fs, lambda: run("rm", "-rf", tree), fs.sync)
+
+
+def warm(fs: Filesystem, results: Results, inputs: Path, tree: Path) -> None:
     results.time("re-read the source tree, warm", fs, lambda: work.read_tree(tree))
     git = ("git", "-c", "core.checkStat=minimal", "-c", "core.trustctime=false", "-c", "core.fileMode=false")
     # The repository lies outside, so that only the tree's own lookups are timed.
@@ -94,8 +106,6 @@ def small_files(fs: Filesystem, results: Results, inputs: Path) -> None:
     for row, command in (("git status, warm", status), ("find, warm", ("find", str(tree), "-size", "+1M"))):
         run(*command)
         results.time(row, fs, *[partial(run, *command)] * 5)
-    fs.make_cold()
-    results.time("rm -rf the tree", fs, lambda: run("rm", "-rf", tree), fs.sync)
 
 
 def measure(names: list[str], parts: list[str], runs: int, inputs: Path, binary: Path) -> Results:
@@ -103,18 +113,23 @@ def measure(names: list[str], parts: list[str], runs: int, inputs: Path, binary:
     for turn in range(runs):
         # Each run starts with another filesystem.
         for name in names[turn % len(names) :] + names[: turn % len(names)]:
-            with fresh(name, inputs / name, binary) as fs:
-                if "files" in parts:
-                    small_files(fs, results, inputs)
-                if "bulk" in parts:
-                    bulk(fs, results, big, noise)
-            results.peak_bytes = max(results.peak_bytes, fs.peak_bytes)
+            for part in parts:
+                with fresh(name, inputs / name, binary) as fs:
+                    if part == "files":
+                        small_files(fs, results, inputs)
+                    else:
+                        bulk(fs, results, big, noise)
+                results.peak_bytes = max(results.peak_bytes, fs.peak_bytes)
     return results
 
 
 def report(results: Results, names: list[str]) -> None:
-    def cell(value: float | None) -> str:
-        return "" if value is None else f"{value:.2f}"
+    def cell(row: str, name: str) -> str:
+        seconds = results.median(row, name)
+        return "" if seconds is None else f"{seconds:.2f} ({statistics.median(results.cpu[row, name]):.1f})"
+
+    def size(data: str, name: str) -> str:
+        return f"{results.megabytes[data, name]:.1f}" if (data, name) in results.megabytes else ""
 
     print("| Workload | Peer | Ratio | Target | Met |\n|---|---|--:|--:|---|")
     for row, peer, target in TARGETS:
@@ -122,11 +137,10 @@ def report(results: Results, names: list[str]) -> None:
             print(f"| {row} | {peer} | {ratio:.2f} | {target} | {'yes' if ratio <= target else '**no**'} |")
     print(f"\n| Seconds (CPU seconds) | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
     for row in dict.fromkeys(row for row, _, _ in TARGETS if (row, names[0]) in results.seconds):
-        cells = (f"{cell(results.median(row, n))} ({statistics.median(results.cpu[row, n]):.1f})" for n in names)
-        print(f"| {row} | {' | '.join(cells)} |")
+        print(f"| {row} | {' | '.join(cell(row, name) for name in names)} |")
     print(f"\n| MB on disk | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
     for data in dict.fromkeys(data for data, _ in results.megabytes):
-        print(f"| {data} | {' | '.join(f'{results.megabytes[data, name]:.1f}' for name in names)} |")
+        print(f"| {data} | {' | '.join(size(data, name) for name in names)} |")
     print(f"\nPeak memory of the daemon: {results.peak_bytes / MIB:.0f} MiB")
 
 

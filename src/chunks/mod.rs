@@ -4,6 +4,7 @@ pub mod blocking;
 mod cache;
 pub mod frame;
 mod pool;
+pub mod priority;
 pub mod recovery;
 mod segments;
 mod tail;

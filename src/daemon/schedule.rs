@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::process;
+use crate::chunks::priority;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fuse::Turns;
@@ -78,7 +79,7 @@ impl Drop for Schedule {
 
 impl Worker {
     fn run(mut self) {
-        cold::yield_disk();
+        priority::yield_disk();
         let (mut wait, mut last_change) = (Some(QUIET), (self.fs.admitted(), Instant::now()));
         loop {
             let deadline = wait.and_then(|wait| Instant::now().checked_add(wait));

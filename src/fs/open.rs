@@ -8,7 +8,7 @@ use parking_lot::{Mutex, RwLock};
 use super::commit::Committer;
 use super::prefetch::Prefetch;
 use super::{Fs, NewNode, State};
-use crate::chunks::{Cache, Pool, Position, SegmentId, Segments, cores};
+use crate::chunks::{Cache, Pool, Position, SegmentId, Segments, cores, priority};
 use crate::codec::Policy;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Kind, Meta, Tables};
@@ -98,7 +98,7 @@ impl Fs {
         }
         meta.load_totals(!options.repair)?;
         let (totals, backlog) = (meta.totals, meta.backlog());
-        let encoders = Pool::new("encode", options.workers, || {})?;
+        let encoders = Pool::new("encode", options.workers, priority::run_in_bulk)?;
         let prefetch = Prefetch::new(options.workers)?;
         let fs = Arc::new_cyclic(|this| Self {
             this: this.clone(),

@@ -1,5 +1,6 @@
 //! The only place that names fuser: it translates requests, delegates to `Fs` and replies.
 
+mod awake;
 mod flags;
 mod requests;
 mod translate;

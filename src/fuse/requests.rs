@@ -254,7 +254,9 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take();
+        let mut turn = self.turns.take();
+        // After a large write the encoders need the CPU.
+        turn.may_poll = data.len() < MAX_WRITE / 4;
         let write = || {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
                 && self.fs.meta().inode(ino.into())?.mode & 0o6000 != 0

@@ -14,18 +14,21 @@ use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
+use super::awake::Awake;
 use crate::chunks::{blocking, cores};
 
 /// How long to poll after a request. An idle mount sleeps in `read`.
 const POLL_FOR: Duration = Duration::from_micros(150);
 /// This many requests found waiting in a row call in another thread, if there is a core for it.
 const BACKLOG: u32 = 16;
+const BURST: u8 = 8;
 /// No queued write can be overtaken by this many other requests.
 const OVERTAKEN: u64 = 4096;
 
 pub struct Turns {
     device: OwnedFd,
     cores: usize,
+    awake: Awake,
     state: Mutex<State>,
     wake: Condvar,
     served: AtomicU64,
@@ -57,12 +60,14 @@ impl Drop for Member {
 
 thread_local! {
     static MEMBER: OnceCell<Member> = const { OnceCell::new() };
+    static QUICK: Cell<u8> = const { Cell::new(0) };
     static STREAK: Cell<u32> = const { Cell::new(0) };
 }
 
 /// Held while serving one request, and dropped after the reply.
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
+    began: Instant,
     /// False if the thread has more of this request to serve.
     pub may_park: bool,
     pub may_poll: bool,
@@ -71,7 +76,17 @@ pub(super) struct Turn<'a> {
 impl Turns {
     pub(super) fn new(device: OwnedFd) -> Self {
         let (state, wake, served, writing, written, write_failure) = Default::default();
-        Self { device, cores: cores(), state, wake, served, writing, written, write_failure }
+        Self {
+            device,
+            cores: cores(),
+            awake: Awake::start(),
+            state,
+            wake,
+            served,
+            writing,
+            written,
+            write_failure,
+        }
     }
 
     pub(super) fn take(self: &Arc<Self>) -> Turn<'_> {
@@ -91,7 +106,7 @@ impl Turns {
         if STREAK.get() >= BACKLOG && state.serving < self.cores / 2 {
             self.ensure_reader(&mut state);
         }
-        Turn { turns: self, may_park: true, may_poll: true }
+        Turn { turns: self, began: Instant::now(), may_park: true, may_poll: true }
     }
 
     fn ensure_reader(&self, state: &mut State) {
@@ -191,6 +206,12 @@ impl Drop for Turn<'_> {
             while turns.events().is_empty() && began.elapsed() < POLL_FOR {
                 STREAK.set(0);
                 std::thread::yield_now();
+            }
+            // A burst is small requests that follow each other closely.
+            let is_quick = self.began.elapsed() < POLL_FOR;
+            QUICK.set(if is_quick { QUICK.get().saturating_add(1) } else { QUICK.get() / 2 });
+            if QUICK.get() >= BURST {
+                turns.awake.beat();
             }
         }
     }

@@ -19,22 +19,6 @@ use crate::meta::{Chunk, Time};
 const ROUND_BYTES: u64 = 512 << 20;
 const ROUND_FILES: usize = 1 << 17;
 
-/// Lowers this thread to idle I/O priority.
-pub fn yield_disk() {
-    const WHO_THREAD: libc::c_int = 1;
-    const CLASS_IDLE: libc::c_int = 3 << 13;
-    // SAFETY: the call takes no pointer. If it is refused, the work merely runs at the usual priority.
-    unsafe { libc::syscall(libc::SYS_ioprio_set, WHO_THREAD, 0, CLASS_IDLE) };
-}
-
-/// Lowers this thread to idle CPU priority too. Only for threads that take no lock that a request needs.
-pub(super) fn run_when_idle() {
-    yield_disk();
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
-    // SAFETY: all zeros is a valid sched_param, and it outlives the call.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) };
-}
-
 fn age(chunk: &Chunk) -> Duration {
     // Times are whole seconds, rounded down. One far in the future is from a wrong clock, and must not block the mark.
     match Time::now().secs - chunk.written as i64 - 1 {

@@ -8,7 +8,7 @@ use super::compact::{self, Effort};
 use super::repoint::{Move, normalize, repoint};
 use super::{PAGE, Progress, Watch};
 use crate::chunks::frame::{Frame, HEADER, Kind};
-use crate::chunks::{ChunkId, Pool, Slice, cores};
+use crate::chunks::{ChunkId, Pool, Slice, cores, priority};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Encoded, Plan};
 use crate::error::{Error, Result};
@@ -173,7 +173,8 @@ impl<'a> Drafts<'a> {
         }
         let (stretches, data, results) =
             (plan(&draft), std::mem::take(&mut draft.data), self.results.0.clone());
-        let prepare = if self.mode == Mode::Idle { super::cold::run_when_idle } else { || {} };
+        let prepare =
+            if self.mode == Mode::Idle { || _ = priority::run_when_idle() } else { || {} };
         let pool = self.pool.take().map_or_else(
             || Pool::new("optimize", cores().min(MEMORY / WITHOUT_MODEL), prepare),
             Ok,

@@ -24,7 +24,7 @@ const MAX_OPEN: usize = 32;
 /// A window of a file is rewritten whole if it has more extents than this, and a quarter of it is wanted.
 const WINDOW: u64 = 1 << 20;
 const FRAGMENTED: usize = 16;
-pub const RANDOM_READ_CHUNK: usize = 128 << 10;
+const RANDOM_READ_CHUNK: usize = 128 << 10;
 const MAX_REMEMBERED: usize = 1 << 21;
 
 pub type Wanted<'a> = &'a dyn Fn(ChunkId, &Chunk) -> bool;
@@ -46,6 +46,7 @@ struct Source<'a> {
     target: &'a Target,
     wanted: Wanted<'a>,
     chunk_size: usize,
+    random_reads: bool,
     /// Read and not yet cut into blocks.
     data: Vec<u8>,
     pieces: VecDeque<Piece>,
@@ -99,6 +100,7 @@ impl<'a> Rewriter<'a> {
             target,
             wanted,
             chunk_size,
+            random_reads: inode.random_reads,
             data,
             pieces,
             chooser,
@@ -229,9 +231,7 @@ impl<'a> Rewriter<'a> {
         self.load(source, batch)?;
         let mut data = std::mem::take(&mut source.data);
         if source.class.is_none() && !data.is_empty() {
-            let is_small = is_last
-                && data.len() < source.chunk_size / 2
-                && source.chunk_size > RANDOM_READ_CHUNK;
+            let is_small = is_last && data.len() < source.chunk_size / 2 && !source.random_reads;
             source.class = Some(
                 is_small
                     .then(|| classify(&data))
@@ -305,8 +305,7 @@ impl<'a> Rewriter<'a> {
         let chunk = chunk.filter(|chunk| {
             chunk.owner == source.owner && !chunk.lost && !(source.wanted)(slice.chunk, chunk)
         });
-        let suits =
-            |len: u32| source.chunk_size > RANDOM_READ_CHUNK || len as usize <= source.chunk_size;
+        let suits = |len: u32| !source.random_reads || len as usize <= source.chunk_size;
         let Some(stored) = chunk.and_then(|chunk| chunk.stored).filter(|stored| suits(stored.len))
         else {
             return Ok(None);

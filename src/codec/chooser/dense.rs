@@ -33,17 +33,11 @@ pub fn is_fresh(data: &[u8]) -> bool {
 /// anchor byte are compared, since a copy has its anchors in the same places.
 /// `None` if there are far fewer anchors than noise would have.
 pub fn repeated_percent(data: &[u8]) -> Option<usize> {
-    const ONES: u64 = u64::MAX / 255;
     let mut seen = vec![0u32; (data.len() / 64).next_power_of_two()];
     let mask = seen.len() - 1;
     let (mut anchors, mut repeats) = (0, 0);
-    for (index, word) in data.as_chunks().0.iter().enumerate() {
-        let word = u64::from_le_bytes(*word) ^ (ONES * u64::from(ANCHOR));
-        let zeros = word.wrapping_sub(ONES) & !word & (ONES << 7);
-        if zeros != 0
-            && let Some(string) =
-                data[index * 8 + zeros.trailing_zeros() as usize / 8..].first_chunk()
-        {
+    for at in memchr::memchr_iter(ANCHOR, data) {
+        if let Some(string) = data[at..].first_chunk() {
             let hash = u64::from_be_bytes(*string).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             let (slot, mark) = (&mut seen[(hash >> 40) as usize & mask], (hash >> 8) as u32 | 1);
             repeats += usize::from(std::mem::replace(slot, mark) == mark);

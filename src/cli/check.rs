@@ -51,10 +51,9 @@ impl Args {
         } else {
             print(&report, self.repair)
         };
-        let has_losses = !report.damaged_files.is_empty()
-            || report.repairs.iter().any(|line| line.contains("lost"));
+
         // Damage must show in the status even if nobody reads the output.
-        if clean || (self.repair && !has_losses) {
+        if clean || (self.repair && !report.has_losses) {
             printed.map(|()| Status::Done)
         } else {
             Ok(Status::Damage)

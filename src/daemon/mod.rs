@@ -57,6 +57,10 @@ pub fn mount(mut config: Config) -> Result<()> {
         )));
     }
     kernel::check_prerequisites()?;
+    if !config.store.exists() && config.options.access == Access::ReadWrite {
+        // No store is made for a mount point that cannot be used.
+        prepare_mountpoint(&config.mountpoint)?;
+    }
     if config.foreground {
         logging::start(config.log.as_deref(), true, &config.mountpoint)?;
         return serve(&config, &mut process::notify_service_manager);

@@ -53,6 +53,8 @@ pub struct Fs {
     pub cache: Cache,
     pub salt: u64,
     pub access: Access,
+    /// Why the last commits are missing, in a store that is open read-only despite that.
+    pub lost_commits: Option<String>,
     /// The policy of files that inherit none.
     pub default_policy: Arc<Policy>,
     /// Frees what it can at once, when a change finds the disk full.

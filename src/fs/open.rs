@@ -108,6 +108,7 @@ impl Fs {
             cache: Cache::new(options.cache_size),
             salt: header.salt,
             access: options.access,
+            lost_commits: recovered.lost.filter(|_| !options.repair),
             default_policy: Arc::new(options.policy),
             on_full: Default::default(),
             on_resize: Default::default(),
@@ -135,9 +136,7 @@ impl Fs {
             held: Default::default(),
             last_damage: Default::default(),
         });
-        if let Some(lost) = recovered.lost {
-            fs.tables.note(lost);
-        }
+        fs.lost_commits.iter().for_each(|lost| log::warn!("{lost}; an older tree is shown"));
         if writable && !options.repair {
             if totals.next_ino == 0 {
                 fs.make_root()?;

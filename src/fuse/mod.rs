@@ -2,7 +2,9 @@
 
 mod awake;
 mod flags;
+mod listing;
 mod requests;
+mod seeking;
 mod translate;
 mod turns;
 

@@ -1,4 +1,5 @@
-//! One method for each FUSE request. Locks and permission checks are left to the kernel.
+//! One method for each FUSE request, which must share one `impl`.
+//! Locks and permission checks are left to the kernel.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::OsStr;
@@ -10,17 +11,17 @@ use std::time::SystemTime;
 use fuser::*;
 use rustix::io::Errno as Posix;
 
-use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
+use super::listing::list;
+use super::seeking::seek;
+use super::translate::{GENERATION, TTL, caller, contain, file_attr};
 use super::{Handler, flags};
 use crate::chunks::blocking;
-use crate::error::{Context, Result};
+use crate::error::Context;
 use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Seek, XattrMode};
-use crate::meta::{Ino, Kind};
+use crate::meta::Kind;
 
 /// Fewer than the request threads, so that writeback that has to wait never occupies them all.
 const MAX_BACKGROUND: u16 = 16;
-/// The listing offsets of "." and ".."; an entry's is its serial plus this plus one.
-const DOTS: u64 = 2;
 const MAX_COPY: u64 = 1 << 31;
 const BLOCK: u32 = 4096;
 
@@ -456,52 +457,4 @@ impl Filesystem for Handler {
         };
         self.serve(reply, work, |reply, ()| reply.written(len as u32));
     }
-}
-
-fn list(fs: &Fs, directory: Ino, offset: u64, reply: &mut ReplyDirectoryPlus) -> Result<()> {
-    let meta = fs.meta();
-    let dots = [(1, ".", directory), (DOTS, "..", meta.inode(directory)?.parent)];
-    for (next, name, ino) in dots.into_iter().skip(offset.min(DOTS) as usize) {
-        // The kernel takes nothing from these two but the number and the type.
-        let attr = FileAttr { ino: INodeNo(ino.0), kind: FileType::Directory, ..absent() };
-        if reply.add(attr.ino, next, name, &TTL, &attr, GENERATION) {
-            return Ok(());
-        }
-    }
-    for entry in meta.entries(directory, offset.checked_sub(DOTS + 1).unwrap_or(u64::MAX)) {
-        let entry = entry?;
-        let attr = file_attr(&fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?);
-        if reply.add(
-            attr.ino,
-            entry.serial + DOTS + 1,
-            OsStr::from_bytes(&entry.name),
-            &TTL,
-            &attr,
-            GENERATION,
-        ) {
-            break;
-        }
-        fs.hold(entry.ino);
-    }
-    Ok(())
-}
-
-/// What looks like a hole may be dirty pages that the kernel has not sent, and it does not send them before
-/// asking. So `flush` gets each hole, with a length of zero for "to the end", before the answer relies on it.
-fn seek(fs: &Fs, ino: Ino, offset: u64, wanted: Seek, flush: impl Fn(u64, u64)) -> Result<u64> {
-    let mut flushed = None;
-    // A writer may stay ahead for ever; any answer from along the way was true once.
-    for _ in 0..64 {
-        let hole = if wanted == Seek::Hole {
-            fs.seek(ino, offset, Seek::Hole)?.unwrap_or(offset)
-        } else {
-            offset
-        };
-        let data = fs.seek(ino, hole, Seek::Data)?;
-        if data == Some(hole) || flushed.replace(hole) == Some(hole) {
-            break;
-        }
-        flush(hole, data.map_or(0, |data| data - hole));
-    }
-    Ok(fs.seek(ino, offset, wanted)?.ok_or(Posix::NXIO)?)
 }

@@ -31,6 +31,14 @@ pub struct Report {
     pub unverified: u64,
     /// What `--repair` did.
     pub repairs: Vec<String>,
+    /// `--repair` could not save everything.
+    pub has_losses: bool,
+    /// A file that holds metadata is damaged.
+    #[serde(skip)]
+    pub metadata_is_damaged: bool,
+    /// Commits that were durable cannot be read.
+    #[serde(skip)]
+    pub has_lost_commits: bool,
     #[serde(skip)]
     pub damaged_chunks: Vec<ChunkId>,
     /// Rows contradict each other.
@@ -87,7 +95,11 @@ impl Checker<'_> {
         let fs = self.fs;
         fs.segments.close_files();
         self.check_header()?;
-        fs.tables.verify()?.into_iter().for_each(|damage| self.report.problem(damage));
+        self.report.has_lost_commits = fs.lost_commits.is_some();
+        for damage in fs.tables.verify()?.into_iter().chain(fs.lost_commits.clone()) {
+            self.report.metadata_is_damaged = true;
+            self.report.problem(damage);
+        }
         let version = fs.version();
         let total = fs.meta().live_segments().map(|row| Ok(row?.1)).sum::<Result<u64>>()?;
         let mut tick = |done: u64| watch(Progress { done: done.min(total), total, saved: 0 });

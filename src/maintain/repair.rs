@@ -41,8 +41,11 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
     }
     let mut report = check_store(disk, watch)?;
     if !report.is_clean() {
-        let only_data = !report.inconsistent
-            && report.problems.iter().all(|problem| problem.starts_with("chunk "));
+        let only_data = !report.inconsistent && !report.metadata_is_damaged;
+        let mut has_losses = report.has_lost_commits;
+        repairs.extend(
+            has_losses.then(|| "lost the changes of the damaged commit and those after it".into()),
+        );
         for name in FILES.into_iter().filter(|_| !only_data) {
             keep(&**disk, name, &kept_name(name), &mut repairs)?;
         }
@@ -58,6 +61,7 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
         let fs = match open() {
             Err(Error::Damaged(_)) => {
                 repairs.push("both copies of the metadata were damaged: rows were salvaged, and some files may be older or missing".into());
+                has_losses = true;
                 Tables::salvage(Arc::clone(disk), header.salt, Position::default())?;
                 open()?
             }
@@ -72,7 +76,9 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
                 .collect::<Vec<_>>()
         };
         if found.inconsistent || report.inconsistent {
+            let before = repairs.len();
             Mender { fs: &fs, repairs: &mut repairs }.rebuild()?;
+            has_losses |= repairs.len() > before;
             found = check(&fs, watch)?;
         }
         for id in &found.damaged_chunks {
@@ -99,7 +105,9 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
         store::sync(disk.sync(), "the store's directory")?;
         repairs.extend((!only_data).then(|| "restored both copies of the metadata".into()));
         let newly_lost = after.lost_files.iter().filter(|path| !report.lost_files.contains(path));
+        has_losses |= newly_lost.clone().next().is_some();
         report = Report {
+            has_losses,
             problems: report.problems,
             damaged_files: newly_lost.cloned().collect(),
             lost_files: report.lost_files,

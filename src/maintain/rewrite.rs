@@ -1,14 +1,15 @@
 //! Reads files in order, cuts them into blocks by content, and sends each block to an existing copy or
 //! into a draft. Optimize and reclaim differ only in which chunks they want rewritten.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet};
 
 use fastcdc::v2020::FastCDC;
 
 use super::drafts::{Draft, Drafts, Mode, Outcome, Target};
+use super::gather::{Gathered, Piece};
 use super::repoint::{Move, normalize, repoint};
 use super::{Watch, extents};
-use crate::chunks::{Cache, ChunkId, Place, Slice};
+use crate::chunks::{Cache, ChunkId, Slice};
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -29,16 +30,6 @@ const MAX_REMEMBERED: usize = 1 << 21;
 
 pub type Wanted<'a> = &'a dyn Fn(ChunkId, &Chunk) -> bool;
 
-/// A slice that is to be rewritten.
-#[derive(Clone, Copy)]
-struct Piece {
-    start: u64,
-    slice: Slice,
-    place: Place,
-    rate: f32,
-    written: u64,
-}
-
 /// The file that is being read.
 struct Source<'a> {
     ino: Ino,
@@ -47,9 +38,7 @@ struct Source<'a> {
     wanted: Wanted<'a>,
     chunk_size: usize,
     random_reads: bool,
-    /// Read and not yet cut into blocks.
-    data: Vec<u8>,
-    pieces: VecDeque<Piece>,
+    gathered: Gathered,
     chooser: Chooser,
     /// The pack class if it shares chunks; decided from the first batch.
     class: Option<Option<Class>>,
@@ -93,7 +82,7 @@ impl<'a> Rewriter<'a> {
         } else {
             usize::MAX
         });
-        let (data, pieces, chooser) = Default::default();
+        let (gathered, chooser) = Default::default();
         let mut source = Source {
             ino,
             owner: inode.uid,
@@ -101,8 +90,7 @@ impl<'a> Rewriter<'a> {
             wanted,
             chunk_size,
             random_reads: inode.random_reads,
-            data,
-            pieces,
+            gathered,
             chooser,
             class: None,
             draft: None,
@@ -172,64 +160,12 @@ impl<'a> Rewriter<'a> {
         Ok(self.drafts.outcome)
     }
 
-    /// Appends the pieces that can still be read to the source's data.
-    fn load(&mut self, source: &mut Source, batch: Vec<Piece>) -> Result<()> {
-        let begin = source.data.len();
-        let mut end = begin;
-        let mut order = Vec::with_capacity(batch.len());
-        for piece in &batch {
-            order.push((piece, end));
-            end += piece.slice.len as usize;
-        }
-        source.data.resize(end, 0);
-        order.sort_by_key(|(piece, _)| piece.slice.chunk);
-        let mut failed = HashSet::new();
-        for pieces in order.chunk_by(|a, b| a.0.slice.chunk == b.0.slice.chunk) {
-            self.drafts.report()?;
-            let (id, mut place) = (pieces[0].0.slice.chunk, pieces[0].0.place);
-            let chunk = loop {
-                let error = match self.cache.load(id, || self.fs.segments.decode(id, place)) {
-                    Ok(chunk) => break Some(chunk),
-                    Err(error) => error,
-                };
-                let row = self.fs.meta().find_chunk(id)?;
-                match row.and_then(|chunk| chunk.stored) {
-                    Some(stored) if stored.place != place => place = stored.place,
-                    Some(_) if self.damaged.insert(source.ino) => {
-                        log::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
-                        break None;
-                    }
-                    _ => break None,
-                }
-            };
-            let Some(chunk) = chunk else {
-                failed.insert(id);
-                continue;
-            };
-            for (piece, at) in pieces {
-                source.data[*at..][..piece.slice.len as usize]
-                    .copy_from_slice(piece.slice.of(&chunk)?);
-            }
-        }
-        let (mut at, mut kept) = (begin, begin);
-        for piece in &batch {
-            let len = piece.slice.len as usize;
-            if !failed.contains(&piece.slice.chunk) {
-                if kept != at {
-                    source.data.copy_within(at..at + len, kept);
-                }
-                kept += len;
-                source.pieces.push_back(*piece);
-            }
-            at += len;
-        }
-        source.data.truncate(kept);
-        Ok(())
-    }
-
     fn consume(&mut self, source: &mut Source, batch: Vec<Piece>, is_last: bool) -> Result<()> {
-        self.load(source, batch)?;
-        let mut data = std::mem::take(&mut source.data);
+        let damage = source.gathered.load(self.fs, &self.cache, batch, || self.drafts.report())?;
+        if let Some(error) = damage.filter(|_| self.damaged.insert(source.ino)) {
+            log::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
+        }
+        let mut data = std::mem::take(&mut source.gathered.data);
         if source.class.is_none() && !data.is_empty() {
             let is_small = is_last && data.len() < source.chunk_size / 2 && !source.random_reads;
             source.class = Some(
@@ -251,7 +187,7 @@ impl<'a> Rewriter<'a> {
                 .try_for_each(|block| self.place(source, block))?;
         }
         data.drain(..used);
-        source.data = data;
+        source.gathered.data = data;
         Ok(())
     }
 
@@ -270,7 +206,7 @@ impl<'a> Rewriter<'a> {
         let stored = self.stored_copy(source, &hash, block.len())?;
         if let Some(to) = stored.or(repeats.then(|| Slice::new(ChunkId(0), 0, block.len()))) {
             let moves = self.duplicates.entry(source.owner).or_default();
-            source.take(to, moves);
+            source.gathered.take(to, moves);
             let is_due = moves.len() >= MAX_MOVES / 16;
             self.drafts.outcome.done += len;
             self.drafts.outcome.deduplicated += len;
@@ -281,7 +217,7 @@ impl<'a> Rewriter<'a> {
             && draft.target == *source.target
             && draft.moves.len() < 8 * MAX_MOVES
         {
-            source.take(to, &mut draft.moves);
+            source.gathered.take(to, &mut draft.moves);
             self.drafts.outcome.done += len;
             self.drafts.outcome.deduplicated += len;
             return Ok(());
@@ -290,7 +226,7 @@ impl<'a> Rewriter<'a> {
         let to = Slice::new(draft.id, draft.data.len(), block.len());
         draft.data.extend_from_slice(block);
         draft.hashes.push((hash, to));
-        draft.written = draft.written.max(source.take(to, &mut draft.moves));
+        draft.written = draft.written.max(source.gathered.take(to, &mut draft.moves));
         self.drafts.pending.insert(hash, to);
         Ok(())
     }
@@ -379,11 +315,8 @@ impl<'a> Rewriter<'a> {
                     moves,
                     hashes,
                 });
-                source.draft = source
-                    .pieces
-                    .front()
-                    .filter(|_| class.is_none())
-                    .map(|piece| (id, piece.start));
+                source.draft =
+                    source.gathered.offset().filter(|_| class.is_none()).map(|offset| (id, offset));
                 id
             }
         };
@@ -398,32 +331,5 @@ impl<'a> Rewriter<'a> {
 
     fn close_pack(&mut self, id: ChunkId) -> Result<()> {
         self.drafts.submit(id, |draft| vec![(draft.data.len(), Plan::pack(&draft.target.policy))])
-    }
-}
-
-impl Source<'_> {
-    /// Turns the next `to.len` bytes into moves; gives the time when the newest of them was written.
-    fn take(&mut self, to: Slice, moves: &mut Vec<Move>) -> u64 {
-        let (mut done, mut written) = (0, 0);
-        while done < to.len
-            && let Some(piece) = self.pieces.front_mut()
-        {
-            let len = piece.slice.len.min(to.len - done);
-            let step =
-                Move { from: piece.slice.part(0, len), to: to.part(done, len), rate: piece.rate };
-            let continues = |a: Slice, b: Slice| a.chunk == b.chunk && a.end() == b.offset;
-            match moves
-                .last_mut()
-                .filter(|last| continues(last.from, step.from) && continues(last.to, step.to))
-            {
-                Some(last) => *last = last.part(0, last.from.len + len),
-                None => moves.push(step),
-            }
-            (done, written) = (done + len, written.max(piece.written));
-            (piece.start, piece.slice) =
-                (piece.start + u64::from(len), piece.slice.part(len, piece.slice.len - len));
-            self.pieces.pop_front_if(|piece| piece.slice.len == 0);
-        }
-        written
     }
 }

@@ -5,6 +5,7 @@
 
 mod batch;
 mod copy;
+mod encoding;
 mod key;
 mod overlay;
 mod rows;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::rows::{Row, Value};
+use super::encoding::{Row, Value};
 use super::{Key, Table, Tables, Totals, batch};
 use crate::error::{Error, Result};
 

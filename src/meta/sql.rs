@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use super::rows::Value;
+use super::encoding::Value;
 use super::vfs::{self, Volume};
 use super::{Key, Table};
 use crate::error::{Context, Error, Result};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::copy::{self, Copy};
-use super::rows::{Row, Value};
+use super::encoding::{Row, Value};
 use super::sql::{self, Database};
 use super::{Key, Layer, Table};
 use crate::chunks::Position;
@@ -132,7 +132,7 @@ impl Tables {
     }
 
     /// Logs damage to the metadata, and keeps it for `verify` to report.
-    pub fn note(&self, damage: String) {
+    fn note(&self, damage: String) {
         log::warn!("{damage}");
         self.mended.lock().push(damage);
     }

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::ops::Deref;
 
-use super::rows::{Row, Value};
+use super::encoding::{Row, Value};
 use super::view::{Hash, chore_key, entry_key, extent_key, reference_key, xattr_key};
 use super::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Key, Kind, Meta, Reference, Table, Totals, Usage,

@@ -3,9 +3,9 @@
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::encoding::Row;
 use super::key::take_number;
 use super::overlay::{decode, malformed};
-use super::rows::Row;
 use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
 use crate::chunks::{ChunkId, SegmentId, Slice};
 use crate::error::{Error, Result};

@@ -5,12 +5,13 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use super::compact::{self, Effort};
+use super::forecast::Forecast;
 use super::repoint::{Move, normalize, repoint};
 use super::{PAGE, Progress, Watch};
 use crate::chunks::frame::{Frame, HEADER, Kind};
 use crate::chunks::{ChunkId, Pool, Slice, cores, priority};
 use crate::codec::Policy;
-use crate::codec::chooser::{Class, Encoded, Plan};
+use crate::codec::chooser::{Class, Encoded, Plan, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Chunk, Hash, Stored};
@@ -21,8 +22,6 @@ const WITH_MODEL: usize = 220 << 20;
 const WITHOUT_MODEL: usize = 56 << 20;
 /// Space that rewriting has freed goes back to the host each time this much has been written.
 const RECLAIM_EVERY: u64 = 16 << 20;
-/// A dry run encodes one byte in this many.
-const DRY_SAMPLE: u64 = 10;
 const MAX_REJECTED: usize = 1 << 16;
 
 /// What rewritten data is to become.
@@ -68,7 +67,7 @@ impl Draft {
 }
 
 /// The encoded stretches of a draft with their lengths, and the time that they took; `None` after a panic.
-type Finished = (ChunkId, Option<Vec<(usize, Encoded)>>, Duration);
+type Finished = (ChunkId, Class, Option<Vec<(usize, Encoded)>>, Duration);
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Outcome {
@@ -76,15 +75,8 @@ pub struct Outcome {
     pub done: u64,
     pub deduplicated: u64,
     pub saved: f64,
-    /// Drafts that were encoded: their logical bytes, their stored bytes before, and the time.
-    pub encoded: u64,
-    pub encoded_cost: f64,
-    pub encoded_saved: f64,
-    pub encoding: Duration,
-    /// Drafts that a dry run passed over: their logical and stored bytes.
-    pub skipped: u64,
-    pub skipped_cost: f64,
-    pub workers: usize,
+    /// In a dry run, the seconds that a real one would take on top.
+    pub seconds_more: f64,
 }
 
 pub struct Drafts<'a> {
@@ -101,6 +93,7 @@ pub struct Drafts<'a> {
     rejected: HashMap<ChunkId, (u64, String)>,
     since_reclaim: u64,
     drafted: u64,
+    forecast: Forecast,
     pub outcome: Outcome,
 }
 
@@ -120,6 +113,7 @@ impl<'a> Drafts<'a> {
             rejected,
             since_reclaim: 0,
             drafted: 0,
+            forecast: Forecast::default(),
             outcome,
         }
     }
@@ -155,17 +149,14 @@ impl<'a> Drafts<'a> {
     ) -> Result<()> {
         let Some(index) = self.open.iter().position(|draft| draft.id == id) else { return Ok(()) };
         let mut draft = self.open.remove(index);
-        let (len, outcome) = (draft.data.len() as u64, &mut self.outcome);
-        if self.mode == Mode::Dry
-            && outcome.encoded * DRY_SAMPLE > outcome.encoded + outcome.skipped + len / 2
+        let (len, class) =
+            (draft.data.len() as u64, draft.class.unwrap_or_else(|| classify(&draft.data)));
+        if self.mode == Mode::Dry && !self.forecast.samples(class, len, normalize(&mut draft.moves))
         {
-            (outcome.skipped, outcome.done) = (outcome.skipped + len, outcome.done + len);
-            outcome.skipped_cost += normalize(&mut draft.moves);
+            self.outcome.done += len;
             draft.hashes.iter().for_each(|(hash, _)| _ = self.pending.remove(hash));
             return Ok(());
         }
-        outcome.encoded += len;
-        outcome.workers = cores().min(MEMORY / draft.memory());
         while self.running.len() >= cores()
             || self.running.iter().chain([&draft]).map(Draft::memory).sum::<usize>() > MEMORY
         {
@@ -189,22 +180,24 @@ impl<'a> Drafts<'a> {
             };
             let encoded =
                 std::panic::catch_unwind(std::panic::AssertUnwindSafe(encode)).ok().flatten();
-            let _ = results.send((id, encoded, began.elapsed()));
+            let _ = results.send((id, class, encoded, began.elapsed()));
         });
         self.running.push(draft);
         Ok(())
     }
 
-    pub fn land_all(&mut self) -> Result<()> {
+    pub fn land_all(&mut self) -> Result<Outcome> {
         while !self.running.is_empty() {
             self.land_next()?;
         }
         // Later drafts may have taken the rest of a chunk away.
-        self.mark_rejected(self.rejected.keys().copied().collect())
+        self.mark_rejected(self.rejected.keys().copied().collect())?;
+        let (saved_more, seconds_more) = self.forecast.rest();
+        Ok(Outcome { saved: self.outcome.saved + saved_more, seconds_more, ..self.outcome })
     }
 
     fn land_next(&mut self) -> Result<()> {
-        let (id, stretches, took) = loop {
+        let (id, class, stretches, took) = loop {
             self.report()?;
             match self.results.1.recv_timeout(Duration::from_millis(100)) {
                 Err(RecvTimeoutError::Timeout) => {}
@@ -223,10 +216,8 @@ impl<'a> Drafts<'a> {
         let saved = if accepted { cost - size as f64 } else { 0.0 };
         let outcome = &mut self.outcome;
         outcome.done += stretches.iter().map(|(len, _)| *len as u64).sum::<u64>();
-        (outcome.saved, outcome.encoded_saved) =
-            (outcome.saved + saved, outcome.encoded_saved + saved);
-        (outcome.encoded_cost, outcome.encoding) =
-            (outcome.encoded_cost + cost, outcome.encoding + took);
+        outcome.saved += saved;
+        self.forecast.learn(class, saved, took, cores().min(MEMORY / draft.memory()));
         let mut start = 0;
         match self.mode {
             Mode::Dry => Ok(()),

@@ -4,6 +4,7 @@ pub mod check;
 pub mod cold;
 mod compact;
 mod drafts;
+mod forecast;
 mod gather;
 pub mod inspect;
 mod mend;

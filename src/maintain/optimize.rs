@@ -116,12 +116,7 @@ pub fn optimize(
         let outcome = rewriter.finish()?;
         report.damaged = rewriter.damaged.iter().take(1000).map(|ino| fs.describe(*ino)).collect();
         report.deduplicated_bytes = outcome.deduplicated;
-        // What a dry run passed over is taken to be like what it encoded.
-        report.saved_bytes = (outcome.saved
-            + outcome.skipped_cost * outcome.encoded_saved / outcome.encoded_cost.max(1.0))
-            as u64;
-        let pace = outcome.encoding.as_secs_f64() / outcome.encoded.max(1) as f64;
-        report.seconds = outcome.skipped as f64 * pace / outcome.workers.max(1) as f64;
+        (report.saved_bytes, report.seconds) = (outcome.saved as u64, outcome.seconds_more);
     }
     if !dry_run {
         // Others may tidy only at the usual pace: it is work on files that are not theirs.

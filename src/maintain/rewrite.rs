@@ -156,8 +156,7 @@ impl<'a> Rewriter<'a> {
             self.close_pack(id)?;
         }
         self.land_duplicates()?;
-        self.drafts.land_all()?;
-        Ok(self.drafts.outcome)
+        self.drafts.land_all()
     }
 
     fn consume(&mut self, source: &mut Source, batch: Vec<Piece>, is_last: bool) -> Result<()> {

@@ -21,7 +21,7 @@ pub use kernel::{flush, unmount};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Fs, Options, Timers};
 use crate::fuse::Session;
-use crate::maintain::reclaim;
+use crate::maintain::reclaim::{self, Effort};
 use crate::store::Access;
 use crate::text::show;
 
@@ -139,8 +139,10 @@ fn serve(config: &Config, ready: &mut dyn FnMut()) -> Result<()> {
 fn close(fs: &Arc<Fs>) -> Result<()> {
     if fs.access == Access::ReadWrite {
         // Whatever fails here is done at the next mount; `close` reports what matters.
-        let _ =
-            fs.release_all().and_then(|()| fs.commit()).and_then(|()| reclaim::remove_empty(fs));
+        let _ = fs
+            .release_all()
+            .and_then(|()| fs.commit())
+            .and_then(|()| reclaim::reclaim(fs, Effort::Closing, &mut |_| Ok(())));
     }
     fs.close()
 }

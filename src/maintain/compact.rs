@@ -15,6 +15,8 @@ const ENOUGH_PUNCHED: u64 = 64 << 20;
 pub enum Effort {
     /// Other work is going on, and may yet free the rest for nothing: at most one byte copied per byte freed.
     Busy,
+    /// The store is about to close: only segments that take next to no copying.
+    Closing,
     /// At most nine.
     Quiet,
     /// The user has asked for the smallest store.
@@ -37,6 +39,7 @@ impl Segment {
         let share = self.dead() as f64 / self.size.max(1) as f64;
         match effort {
             Effort::Busy => share >= 0.5 && waste >= 0.25 && self.dead() >= 1 << 20,
+            Effort::Closing => share >= 0.9 && self.live <= 256 << 10 && self.dead() >= 128 << 10,
             Effort::Quiet => {
                 (share >= 0.5 || (share >= 0.1 && waste >= 0.04)) && self.dead() >= 128 << 10
             }

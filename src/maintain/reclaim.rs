@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-pub use super::compact::{Effort, free_at_once, remove_empty};
+use super::compact::remove_empty;
+pub use super::compact::{Effort, free_at_once};
 use super::drafts::{Mode, Target};
 use super::rewrite::Rewriter;
 use super::{PAGE, Progress, Watch, compact, extents, paged, references};
@@ -38,7 +39,7 @@ pub(super) fn reclaim_locked(fs: &Fs, effort: Effort, mode: Mode, watch: Watch) 
         fs.finish_trims()?;
         fs.reap_orphans()?;
         remove_empty(fs)?;
-        if effort != Effort::Busy {
+        if matches!(effort, Effort::Quiet | Effort::Thorough) {
             fs.commit()?;
             find_mixed(fs, watch)?;
             for chore in [Chore::Mixed, Chore::Scattered, Chore::Sparse] {

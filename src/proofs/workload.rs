@@ -133,9 +133,9 @@ impl Op {
             ),
             49..59 => Self::Commit,
             59..62 => Self::Apply,
-            62..66 => {
-                Self::Reclaim([Effort::Busy, Effort::Quiet, Effort::Thorough][rng.usize(..3)])
-            }
+            62..66 => Self::Reclaim(
+                [Effort::Busy, Effort::Closing, Effort::Quiet, Effort::Thorough][rng.usize(..4)],
+            ),
             66..68 => {
                 Self::Optimize(if rng.bool() { "balanced".parse().unwrap() } else { policy(rng) })
             }

@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use crate::expect::{assert_same, eventually};
+use crate::harness::Rig;
 use crate::live::Live;
 use crate::samples::{KIB, MIB, noise};
 
@@ -69,4 +70,14 @@ fn a_file_that_was_unlinked_but_open_at_a_kill_is_reclaimed() {
     assert!(rig.du("store") > 16 * MIB as u64);
     rig.mount(&[]);
     settles_below(&rig, 2_000_000);
+}
+
+#[test]
+fn unmounting_straight_after_deleting_everything_returns_the_space() {
+    let rig = Rig::mounted(&[]);
+    rig.sh(
+        "head -c 20M /dev/urandom > mnt/noise; crimpfs sync mnt; rm mnt/noise; crimpfs unmount mnt",
+    );
+    let kibibytes: u64 = rig.sh("du -sk store | cut -f1").trim().parse().unwrap();
+    assert!(kibibytes < 1024, "{kibibytes} KiB");
 }

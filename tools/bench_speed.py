@@ -46,11 +46,18 @@ class Results:
         self.cpu: dict[tuple[str, str], list[float]] = defaultdict(list)
         self.megabytes: dict[tuple[str, str], float] = {}
         self.peak_bytes = 0
+        self.failures: list[str] = []
 
     def time(self, row: str, filesystem: Filesystem, *steps: Callable[[], object]) -> None:
         began, cpu = time.perf_counter(), cpu_seconds()
-        for step in steps:
-            step()
+        try:
+            for step in steps:
+                step()
+        except OSError as error:
+            if filesystem.name == "crimpfs":
+                raise
+            self.failures.append(f"{filesystem.name} fails {row}: {error.strerror}.")
+            return
         self.seconds[row, filesystem.name].append(time.perf_counter() - began)
         self.cpu[row, filesystem.name].append(cpu_seconds() - cpu)
 
@@ -113,7 +120,8 @@ def measure(names: list[str], parts: list[str], runs: int, inputs: Path, binary:
     for turn in range(runs):
         # Each run starts with another filesystem.
         for name in names[turn % len(names) :] + names[: turn % len(names)]:
-            for part in parts:
+            # ntfs-3g is no target's peer, and takes as long as all the others together.
+            for part in parts if turn == 0 or name != "ntfs-3g" else []:
                 with fresh(name, inputs / name, binary) as fs:
                     if part == "files":
                         small_files(fs, results, inputs)
@@ -141,7 +149,7 @@ def report(results: Results, names: list[str]) -> None:
     print(f"\n| MB on disk | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
     for data in dict.fromkeys(data for data, _ in results.megabytes):
         print(f"| {data} | {' | '.join(size(data, name) for name in names)} |")
-    print(f"\nPeak memory of the daemon: {results.peak_bytes / MIB:.0f} MiB")
+    print(f"\nPeak memory of the daemon: {results.peak_bytes / MIB:.0f} MiB", *results.failures, sep="\n")
 
 
 def chart(results: Results) -> str:

@@ -1,27 +1,67 @@
 //! Lets a thread give way to everything else.
 
+use rustix::process::{getpriority_process, setpriority_process};
+use rustix::thread::{Pid, gettid};
+
+const WHO_THREAD: libc::c_int = 1;
+/// An I/O priority is a class, shifted this far, and a level.
+const CLASS_SHIFT: u32 = 13;
+const DISK_USUAL: libc::c_int = 2 << CLASS_SHIFT | 4;
+const DISK_IDLE: libc::c_int = 3 << CLASS_SHIFT;
+
+/// False if the system refuses.
+fn set_scheduler(thread: Pid, policy: libc::c_int) -> bool {
+    // SAFETY: all zeros is a valid sched_param, and it outlives the call.
+    unsafe { libc::sched_setscheduler(thread.as_raw_pid(), policy, &std::mem::zeroed()) == 0 }
+}
+
+pub fn scheduler() -> libc::c_int {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::sched_getscheduler(0) }
+}
+
+fn set_disk_priority(thread: Pid, priority: libc::c_int) {
+    // SAFETY: the call takes no pointer. If it is refused, the work merely runs at the usual priority.
+    unsafe { libc::syscall(libc::SYS_ioprio_set, WHO_THREAD, thread.as_raw_pid(), priority) };
+}
+
 /// Lowers this thread to idle I/O priority.
 pub fn yield_disk() {
-    const WHO_THREAD: libc::c_int = 1;
-    const CLASS_IDLE: libc::c_int = 3 << 13;
-    // SAFETY: the call takes no pointer. If it is refused, the work merely runs at the usual priority.
-    unsafe { libc::syscall(libc::SYS_ioprio_set, WHO_THREAD, 0, CLASS_IDLE) };
+    set_disk_priority(gettid(), DISK_IDLE);
 }
 
 /// Lowers this thread to idle CPU priority too. Only for threads that take no lock that a request needs.
 /// False if the system refuses.
 pub fn run_when_idle() -> bool {
     yield_disk();
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
-    // SAFETY: all zeros is a valid sched_param, and it outlives the call.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) == 0 }
+    let _ = setpriority_process(Some(gettid()), 19);
+    set_scheduler(gettid(), libc::SCHED_IDLE)
 }
 
 /// For threads that work in bulk: requests get the CPU before them, but they are never starved.
 pub fn run_in_bulk() {
-    // SAFETY: as above.
-    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed()) };
-    let thread = Some(rustix::thread::gettid());
-    let nice = rustix::process::getpriority_process(thread).unwrap_or(0);
-    let _ = rustix::process::setpriority_process(thread, nice + 4);
+    set_scheduler(gettid(), libc::SCHED_BATCH);
+    let nice = getpriority_process(Some(gettid())).unwrap_or(0);
+    let _ = setpriority_process(Some(gettid()), nice + 4);
+}
+
+/// Gives a thread idle CPU priority until `restore`.
+pub fn lower(thread: Pid) -> bool {
+    // SAFETY: the call takes no pointer.
+    let disk = unsafe { libc::syscall(libc::SYS_ioprio_get, WHO_THREAD, thread.as_raw_pid()) };
+    // An I/O priority that was never set would follow, and I/O that is queued cannot be restored.
+    if disk >> CLASS_SHIFT == 0 {
+        set_disk_priority(thread, DISK_USUAL);
+    }
+    set_scheduler(thread, libc::SCHED_IDLE)
+}
+
+pub fn restore(thread: Pid) -> bool {
+    set_scheduler(thread, libc::SCHED_OTHER)
+}
+
+/// Whether `restore` undoes `lower`, which takes root or a raised RLIMIT_NICE.
+pub fn can_restore() -> bool {
+    let probe = || scheduler() == libc::SCHED_OTHER && lower(gettid()) && restore(gettid());
+    std::thread::Builder::new().spawn(probe).is_ok_and(|thread| thread.join().unwrap_or(false))
 }

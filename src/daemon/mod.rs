@@ -10,10 +10,12 @@ mod process;
 mod schedule;
 pub mod stores;
 
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::mount::MountFlags;
 
 pub use kernel::{flush, unmount};
@@ -72,7 +74,11 @@ pub fn mount(mut config: Config) -> Result<()> {
 }
 
 /// Clears away what a killed daemon left, and creates the directory if there is none.
-fn prepare_mountpoint(path: &Path) -> Result<()> {
+///
+/// The kernel frees a dead mount's caches when its last user lets go, which can take seconds. That is left
+/// to whoever drops the descriptors.
+fn prepare_mountpoint(path: &Path) -> Result<Vec<OwnedFd>> {
+    let mut dead = Vec::new();
     while let Some(mount) = mounts::at(path)? {
         if !mount.is_dead() {
             return Err(Error::Refused(format!(
@@ -80,10 +86,12 @@ fn prepare_mountpoint(path: &Path) -> Result<()> {
                 show(path)
             )));
         }
+        dead.extend(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
         unmount(path, true)?;
     }
     std::fs::create_dir_all(path)
-        .context(format_args!("cannot use {} as a mount point", show(path)))
+        .context(format_args!("cannot use {} as a mount point", show(path)))?;
+    Ok(dead)
 }
 
 enum Event {
@@ -96,8 +104,9 @@ fn serve(config: &Config, ready: &mut dyn FnMut()) -> Result<()> {
     let (events, inbox) = mpsc::channel();
     let signals = events.clone();
     process::on_termination(move || _ = signals.send(Event::Signal))?;
+    let mut dead = Vec::new();
     let fs = stores::open_after(&config.store, config.options.clone(), || {
-        prepare_mountpoint(&config.mountpoint)
+        prepare_mountpoint(&config.mountpoint).map(|mounts| dead = mounts)
     })?;
     let _ = fs.on_full.set(reclaim::free_at_once);
     let device = kernel::mount(config)?;
@@ -118,6 +127,7 @@ fn serve(config: &Config, ready: &mut dyn FnMut()) -> Result<()> {
     log::info!("mounted {}", show(&config.store));
     let _ = std::env::set_current_dir("/");
     ready();
+    let _ = process::spawn("release", || drop(dead));
     let mut ended = inbox.recv().ok();
     if let Some(Event::Signal) = ended {
         process::detach_mount(&mount);

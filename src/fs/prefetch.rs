@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Fs;
-use crate::chunks::{ChunkId, Place, Pool};
+use crate::chunks::{ChunkId, Place, Pool, priority};
 use crate::codec::Pipeline;
 use crate::error::Result;
 use crate::meta::{Chunk, Ino, Inode, Meta};
@@ -55,7 +55,7 @@ impl Prefetch {
         let (streams, visits) =
             (Mutex::new(LruCache::new(TRACKED)), Mutex::new(LruCache::new(TRACKED)));
         Ok(Self {
-            pool: Pool::new("prefetch", threads, || {})?,
+            pool: Pool::new("prefetch", threads, priority::run_in_bulk)?,
             queued: AtomicUsize::new(0),
             streams,
             visits,
@@ -80,6 +80,10 @@ impl Stream {
             return 0..0;
         }
         let from = self.fetched_to.max(read.start);
+        // Waking the workers is dear, so a long stream gives them a good part of the window at a time.
+        if self.run > window && from.saturating_sub(self.next) > window * 5 / 8 {
+            return 0..0;
+        }
         self.fetched_to = from.max(self.next.saturating_add(window.min(4 * self.run)));
         from..self.fetched_to
     }

@@ -2,7 +2,8 @@
 //!
 //! The program that makes them sleeps during each, and waking its core costs more than the request,
 //! above all in a virtual machine. A thread that spins at idle priority prevents that, and gives way to
-//! any real work. It takes no lock, so starving it harms nobody.
+//! any real work. It takes no lock, so starving it harms nobody. This serves the bursts that `escort`
+//! cannot: those of several programs, and all of them in an ordinary user's mount.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -1,6 +1,7 @@
 //! The only place that names fuser: it translates requests, delegates to `Fs` and replies.
 
 mod awake;
+mod escort;
 mod flags;
 mod listing;
 mod requests;
@@ -39,7 +40,7 @@ impl Session {
     /// Answers the kernel's first request on a freshly mounted device.
     pub fn start(fs: &Arc<Fs>, device: OwnedFd) -> Result<Self> {
         let what = "cannot start the FUSE session";
-        let turns = Arc::new(Turns::new(device.try_clone().context(what)?));
+        let turns = Turns::new(device.try_clone().context(what)?);
         let notifier = Arc::new(OnceLock::new());
         let seeker = Pool::new("seek", 1, || {})?;
         let handler = Handler {

@@ -23,6 +23,7 @@ use crate::meta::Kind;
 /// Fewer than the request threads, so that writeback that has to wait never occupies them all.
 const MAX_BACKGROUND: u16 = 16;
 const MAX_COPY: u64 = 1 << 31;
+const BULK: usize = 256 << 10;
 const BLOCK: u32 = 4096;
 
 thread_local! {
@@ -54,20 +55,20 @@ impl Filesystem for Handler {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve_entry(reply, |fs| fs.lookup(parent.into(), name.as_bytes()));
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.serve_entry(request, reply, |fs| fs.lookup(parent.into(), name.as_bytes()));
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
         // A batch arrives as many calls with one id.
-        let mut turn = self.turns.take();
+        let mut turn = self.turns.take(request.pid());
         (turn.may_park, turn.may_poll) =
             (false, LAST_FORGET.replace(request.unique().0) != request.unique().0);
         let _ = contain(|| self.fs.release(ino.into(), count));
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve_attr(reply, |fs| fs.attributes(ino.into()));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.serve_attr(request, reply, |fs| fs.attributes(ino.into()));
     }
 
     fn setattr(
@@ -94,11 +95,12 @@ impl Filesystem for Handler {
         let mut changes = Changes { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
         // Before a write, fallocate or copy into a suid file, the kernel sends a request that names nothing.
         changes.drop_privileges |= changes == Changes::default() && request.uid() != Some(0);
-        self.serve_attr(reply, |fs| fs.set_attributes(ino.into(), &changes));
+        self.serve_attr(request, reply, |fs| fs.set_attributes(ino.into(), &changes));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         self.serve(
+            request,
             reply,
             |fs| fs.meta().inode(ino.into()),
             |reply, inode| reply.data(&inode.target),
@@ -107,7 +109,7 @@ impl Filesystem for Handler {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -116,7 +118,7 @@ impl Filesystem for Handler {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve_entry(reply, |fs| {
+        self.serve_entry(request, reply, |fs| {
             let node = NewNode {
                 rdev,
                 ..node(Kind::of_mode(mode).ok_or(Posix::INVAL)?, mode, umask, owner)
@@ -127,7 +129,7 @@ impl Filesystem for Handler {
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -136,14 +138,14 @@ impl Filesystem for Handler {
         reply: ReplyEntry,
     ) {
         let node = node(Kind::Directory, mode, umask, owner);
-        self.serve_entry(reply, |fs| {
+        self.serve_entry(request, reply, |fs| {
             fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
         });
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -154,14 +156,14 @@ impl Filesystem for Handler {
             target: target.as_os_str().as_bytes().into(),
             ..node(Kind::Symlink, 0o777, 0, owner)
         };
-        self.serve_entry(reply, |fs| {
+        self.serve_entry(request, reply, |fs| {
             fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
         });
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -171,6 +173,7 @@ impl Filesystem for Handler {
         reply: ReplyCreate,
     ) {
         self.serve(
+            request,
             reply,
             |fs| fs.create(parent.into(), None, &node(Kind::File, mode, umask, owner)),
             |reply, made| {
@@ -181,21 +184,30 @@ impl Filesystem for Handler {
         );
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve_entry(reply, |fs| fs.link(ino.into(), parent.into(), name.as_bytes()).map(Some));
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        self.serve_entry(request, reply, |fs| {
+            fs.link(ino.into(), parent.into(), name.as_bytes()).map(Some)
+        });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(reply, |fs| fs.remove(parent.into(), name.as_bytes(), false));
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_empty(request, reply, |fs| fs.remove(parent.into(), name.as_bytes(), false));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(reply, |fs| fs.remove(parent.into(), name.as_bytes(), true));
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.serve_empty(request, reply, |fs| fs.remove(parent.into(), name.as_bytes(), true));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         name: &OsStr,
         to: INodeNo,
@@ -204,7 +216,7 @@ impl Filesystem for Handler {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.serve_empty(reply, |fs| {
+        self.serve_empty(request, reply, |fs| {
             let mode = match flags.bits() {
                 0 => RenameMode::Replace,
                 libc::RENAME_NOREPLACE => RenameMode::NoReplace,
@@ -228,7 +240,7 @@ impl Filesystem for Handler {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -240,12 +252,17 @@ impl Filesystem for Handler {
         let work = |fs: &Fs| {
             BUFFER.with_borrow_mut(|buffer| fs.read(ino.into(), offset, size as usize, buffer))
         };
-        self.serve(reply, work, |reply, ()| BUFFER.with_borrow(|buffer| reply.data(buffer)));
+        let mut turn = self.turns.take(request.pid());
+        turn.is_bulk = size as usize >= BULK;
+        match contain(|| work(&self.fs)) {
+            Ok(()) => BUFFER.with_borrow(|buffer| reply.data(buffer)),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -255,9 +272,10 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut turn = self.turns.take();
+        let mut turn = self.turns.take(request.pid());
+        turn.is_bulk = data.len() >= BULK;
         // After a large write the encoders need the CPU.
-        turn.may_poll = data.len() < MAX_WRITE / 4;
+        turn.may_poll = !turn.is_bulk;
         let write = || {
             if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
                 && self.fs.meta().inode(ino.into())?.mode & 0o6000 != 0
@@ -279,37 +297,37 @@ impl Filesystem for Handler {
         });
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve_empty(reply, Fs::commit);
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve_empty(request, reply, Fs::commit);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve_empty(reply, Fs::commit);
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve_empty(request, reply, Fs::commit);
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request.pid());
         match contain(|| list(&self.fs, ino.into(), offset, &mut reply)) {
             Ok(()) => reply.ok(),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let work = |fs: &Fs| {
             Ok((
                 fs.disk.space().context("cannot ask the host for its free space")?,
                 fs.meta().totals.inodes,
             ))
         };
-        self.serve(reply, work, |reply, (space, inodes)| {
+        self.serve(request, reply, work, |reply, (space, inodes)| {
             let [total, free, available] =
                 [space.total, space.free, space.available].map(|bytes| bytes / u64::from(BLOCK));
             // Inodes are limited only by space, at under 256 bytes each.
@@ -343,28 +361,37 @@ impl Filesystem for Handler {
             _ => XattrMode::Any,
         };
         let (name, is_acl) = (name.as_bytes(), name.as_bytes().starts_with(b"system."));
-        self.serve_empty(reply, |fs| {
+        self.serve_empty(request, reply, |fs| {
             fs.set_xattr(&caller(request, is_acl), ino.into(), name, Some(value), mode)
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(reply, |fs| {
+        self.serve_empty(request, reply, |fs| {
             fs.set_xattr(&caller(request, false), ino.into(), name.as_bytes(), None, XattrMode::Any)
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        self.serve_xattr(reply, size, |fs| fs.xattr(ino.into(), name.as_bytes()));
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        size: u32,
+        reply: ReplyXattr,
+    ) {
+        self.serve_xattr(request, reply, size, |fs| fs.xattr(ino.into(), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        self.serve_xattr(reply, size, |fs| fs.xattr_names(ino.into(), caller(request, false).uid));
+        self.serve_xattr(request, reply, size, |fs| {
+            fs.xattr_names(ino.into(), caller(request, false).uid)
+        });
     }
 
     fn ioctl(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -374,6 +401,7 @@ impl Filesystem for Handler {
         reply: ReplyIoctl,
     ) {
         self.serve(
+            request,
             reply,
             |fs| flags::ioctl(fs, ino.into(), command, input, out_len as usize),
             |reply, out| reply.ioctl(0, &out),
@@ -382,7 +410,7 @@ impl Filesystem for Handler {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -391,28 +419,30 @@ impl Filesystem for Handler {
         reply: ReplyEmpty,
     ) {
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        self.serve_empty(reply, |fs| match mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) {
-            0 => fs.allocate(
-                ino.into(),
-                offset,
-                len,
-                mode & zeroing != 0,
-                mode & libc::FALLOC_FL_KEEP_SIZE == 0,
-            ),
-            _ => Err(Posix::OPNOTSUPP.into()),
+        self.serve_empty(request, reply, |fs| {
+            match mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) {
+                0 => fs.allocate(
+                    ino.into(),
+                    offset,
+                    len,
+                    mode & zeroing != 0,
+                    mode & libc::FALLOC_FL_KEEP_SIZE == 0,
+                ),
+                _ => Err(Posix::OPNOTSUPP.into()),
+            }
         });
     }
 
     fn lseek(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request.pid());
         let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         // Flushing makes the kernel send writes, so it cannot be done from a request thread.
@@ -437,7 +467,7 @@ impl Filesystem for Handler {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         from: u64,
@@ -455,6 +485,6 @@ impl Filesystem for Handler {
             }
             fs.share(source.into(), from, target.into(), to, len)
         };
-        self.serve(reply, work, |reply, ()| reply.written(len as u32));
+        self.serve(request, reply, work, |reply, ()| reply.written(len as u32));
     }
 }

@@ -130,32 +130,46 @@ can_fail!(
 impl Handler {
     pub fn serve<R: Fail, T>(
         &self,
+        request: &Request,
         reply: R,
         work: impl FnOnce(&Fs) -> Result<T>,
         send: impl FnOnce(R, T),
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request.pid());
         match contain(|| work(&self.fs)) {
             Ok(value) => send(reply, value),
             Err(errno) => reply.fail(errno),
         }
     }
 
-    pub fn serve_empty(&self, reply: ReplyEmpty, work: impl FnOnce(&Fs) -> Result<()>) {
-        self.serve(reply, work, |reply, ()| reply.ok());
+    pub fn serve_empty(
+        &self,
+        request: &Request,
+        reply: ReplyEmpty,
+        work: impl FnOnce(&Fs) -> Result<()>,
+    ) {
+        self.serve(request, reply, work, |reply, ()| reply.ok());
     }
 
-    pub fn serve_attr(&self, reply: ReplyAttr, work: impl FnOnce(&Fs) -> Result<Attributes>) {
-        self.serve(reply, work, |reply, attributes| reply.attr(&TTL, &file_attr(&attributes)));
+    pub fn serve_attr(
+        &self,
+        request: &Request,
+        reply: ReplyAttr,
+        work: impl FnOnce(&Fs) -> Result<Attributes>,
+    ) {
+        self.serve(request, reply, work, |reply, attributes| {
+            reply.attr(&TTL, &file_attr(&attributes))
+        });
     }
 
     /// The kernel holds the inode from the reply until it says to forget it.
     pub fn serve_entry(
         &self,
+        request: &Request,
         reply: ReplyEntry,
         work: impl FnOnce(&Fs) -> Result<Option<Attributes>>,
     ) {
-        self.serve(reply, work, |reply, found| {
+        self.serve(request, reply, work, |reply, found| {
             found.iter().for_each(|attributes| self.fs.hold(attributes.ino));
             reply.entry(&TTL, &found.as_ref().map_or_else(absent, file_attr), GENERATION);
         });
@@ -164,11 +178,12 @@ impl Handler {
     /// A `size` of zero asks only for the length.
     pub fn serve_xattr(
         &self,
+        request: &Request,
         reply: ReplyXattr,
         size: u32,
         work: impl FnOnce(&Fs) -> Result<Vec<u8>>,
     ) {
-        self.serve(reply, work, |reply, value| match size as usize {
+        self.serve(request, reply, work, |reply, value| match size as usize {
             0 => reply.size(value.len() as u32),
             size if size < value.len() => reply.error(Errno::ERANGE),
             _ => reply.data(&value),

@@ -6,8 +6,8 @@
 
 use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -15,6 +15,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 
 use super::awake::Awake;
+use super::escort::Escort;
 use crate::chunks::{blocking, cores};
 
 /// How long to poll after a request. An idle mount sleeps in `read`.
@@ -29,6 +30,7 @@ pub struct Turns {
     device: OwnedFd,
     cores: usize,
     awake: Awake,
+    escort: Arc<Escort>,
     state: Mutex<State>,
     wake: Condvar,
     served: AtomicU64,
@@ -68,15 +70,22 @@ thread_local! {
 pub(super) struct Turn<'a> {
     turns: &'a Turns,
     began: Instant,
+    caller: u32,
     /// False if the thread has more of this request to serve.
     pub may_park: bool,
     pub may_poll: bool,
+    /// A large transfer, which gains from running beside its caller on another core.
+    pub is_bulk: bool,
 }
 
 impl Turns {
-    pub(super) fn new(device: OwnedFd) -> Self {
+    pub(super) fn new(device: OwnedFd) -> Arc<Self> {
         let (state, wake, served, writing, written, write_failure) = Default::default();
-        Self {
+        let escort = |this: Weak<Self>| {
+            Escort::start(move || this.upgrade().iter().for_each(|turns| turns.pass_on()))
+        };
+        Arc::new_cyclic(|this| Self {
+            escort: escort(this.clone()),
             device,
             cores: cores(),
             awake: Awake::start(),
@@ -86,17 +95,22 @@ impl Turns {
             writing,
             written,
             write_failure,
-        }
+        })
     }
 
-    pub(super) fn take(self: &Arc<Self>) -> Turn<'_> {
+    pub(super) fn take(self: &Arc<Self>, caller: u32) -> Turn<'_> {
         self.served.fetch_add(1, Relaxed);
         let mut state = self.state.lock();
         MEMBER.with(|member| {
             member.get_or_init(|| {
                 state.readers += 1;
                 let turns = Arc::clone(self);
-                blocking::on_announce(move || turns.ensure_reader(&mut turns.state.lock()));
+                blocking::on_announce(move || {
+                    // With one caller nobody else is waiting, and the escort notices if that takes long.
+                    if !turns.escort.has_moved_me() {
+                        turns.pass_on();
+                    }
+                });
                 Member(Arc::clone(self))
             });
         });
@@ -106,7 +120,18 @@ impl Turns {
         if STREAK.get() >= BACKLOG && state.serving < self.cores / 2 {
             self.ensure_reader(&mut state);
         }
-        Turn { turns: self, began: Instant::now(), may_park: true, may_poll: true }
+        Turn {
+            turns: self,
+            caller,
+            began: Instant::now(),
+            may_park: true,
+            may_poll: true,
+            is_bulk: false,
+        }
+    }
+
+    fn pass_on(&self) {
+        self.ensure_reader(&mut self.state.lock());
     }
 
     fn ensure_reader(&self, state: &mut State) {
@@ -200,7 +225,9 @@ impl Drop for Turn<'_> {
         }
         state.readers += 1;
         drop(state);
-        if self.may_poll && turns.cores > 1 {
+        turns.escort.served(self.caller, self.is_bulk);
+        // Polling on the caller's own core would only hold it up.
+        if self.may_poll && turns.cores > 1 && !turns.escort.has_moved_me() {
             let began = Instant::now();
             STREAK.set(STREAK.get().saturating_add(1));
             while turns.events().is_empty() && began.elapsed() < POLL_FOR {

@@ -1,5 +1,6 @@
 //! The rows on disk: the database and its copy, each of which mends the other.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -178,32 +179,25 @@ impl Tables {
         Ok(())
     }
 
-    fn attempt<T>(&self, work: &mut impl FnMut(&Database) -> Result<T>) -> (Result<T>, u64) {
-        let database = self.database.read();
-        (work(&database.0), database.1)
-    }
-
-    fn read<T>(&self, mut work: impl FnMut(&Database) -> Result<T>) -> Result<T> {
-        match self.attempt(&mut work) {
-            (Err(Error::Damaged(damage)), generation) => {
-                self.mend(&self.copy.lock(), generation, damage)?
-            }
-            (result, _) => return result,
-        }
-        self.attempt(&mut work).0
-    }
-
-    /// As `read`, for a caller that holds the copy's lock.
-    fn using<T>(
+    /// Runs `work` on the database. If that is damaged, mends it from `copy` and tries once more.
+    fn using<T, C: Deref<Target = Option<Copy>>>(
         &self,
-        copy: &Option<Copy>,
+        copy: impl FnOnce() -> C,
         mut work: impl FnMut(&Database) -> Result<T>,
     ) -> Result<T> {
-        match self.attempt(&mut work) {
-            (Err(Error::Damaged(damage)), generation) => self.mend(copy, generation, damage)?,
+        let mut attempt = || {
+            let database = self.database.read();
+            (work(&database.0), database.1)
+        };
+        match attempt() {
+            (Err(Error::Damaged(damage)), generation) => self.mend(&copy(), generation, damage)?,
             (result, _) => return result,
         }
-        self.attempt(&mut work).0
+        attempt().0
+    }
+
+    fn read<T>(&self, work: impl FnMut(&Database) -> Result<T>) -> Result<T> {
+        self.using(|| self.copy.lock(), work)
     }
 
     pub fn get(&self, key: &Key) -> Result<Option<Value>> {
@@ -234,9 +228,13 @@ impl Tables {
                 changes().try_for_each(|(key, value)| writer.put(key, value))
             })?;
         }
-        self.using(&copy, |database| {
-            database.write(|writer| changes().try_for_each(|(key, value)| writer.put(key, value)))
-        })?;
+        self.using(
+            || &*copy,
+            |database| {
+                database
+                    .write(|writer| changes().try_for_each(|(key, value)| writer.put(key, value)))
+            },
+        )?;
         let limit = |copy: &Copy| (2 * copy.dump_len).min(self.file_size(sql::NAME)) + COPY_SLACK;
         if copy.as_ref().is_none_or(|copy| copy.len > limit(copy)) {
             self.rewrite_copy(&mut copy, 1)?;
@@ -249,7 +247,7 @@ impl Tables {
     }
 
     fn rewrite_copy(&self, copy: &mut Option<Copy>, level: u32) -> Result<()> {
-        match self.using(copy, |database| dump(&*self.disk, self.salt, database, level)) {
+        match self.using(|| &*copy, |database| dump(&*self.disk, self.salt, database, level)) {
             Ok(fresh) => *copy = Some(fresh),
             Err(Error::NoSpace) => {}
             Err(error) => return Err(error),
@@ -261,9 +259,9 @@ impl Tables {
     /// The caller keeps `apply` out, and has applied all that the copy holds.
     pub fn compact(&self) -> Result<()> {
         let mut copy = self.copy.lock();
-        let (size, slack) = self.using(&copy, Database::size_and_slack)?;
+        let (size, slack) = self.using(|| &*copy, Database::size_and_slack)?;
         if slack > size / 16 + (48 << 10) {
-            self.using(&copy, Database::draft_compacted)?;
+            self.using(|| &*copy, Database::draft_compacted)?;
             self.database.write().0.adopt()?;
         }
         if copy.as_ref().is_none_or(|copy| copy.len > copy.dump_len + copy.dump_len / 16 + 4096) {
@@ -280,7 +278,7 @@ impl Tables {
         if !copy_is_sound {
             self.note(format!("{} is damaged or missing", copy::NAME));
         }
-        self.using(&copy, Database::verify)?;
+        self.using(|| &*copy, Database::verify)?;
         if self.access == Access::ReadWrite && (!copy_is_sound || copy.is_none()) {
             self.rewrite_copy(&mut copy, 1)?;
         }

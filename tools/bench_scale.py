@@ -34,6 +34,24 @@ def create_files(root: Path, count: int, data: memoryview) -> None:
         os.close(descriptor)
 
 
+def write_uncached(path: Path, data: memoryview, repeat: int) -> None:
+    """Drops the file's pages as it goes, so that the page cache stays as small at either size."""
+    with path.open("wb", buffering=0) as file:
+        for _ in range(repeat):
+            for offset in range(0, len(data), MIB):
+                file.write(data[offset : offset + MIB])
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def read_uncached(path: Path) -> None:
+    buffer = bytearray(MIB)
+    with path.open("rb", buffering=0) as file:
+        while file.readinto(buffer):
+            if file.tell() % (512 * MIB) == 0:
+                os.posix_fadvise(file.fileno(), 0, file.tell(), os.POSIX_FADV_DONTNEED)
+
+
 def at_size(fs: Filesystem, big: memoryview, factor: int) -> dict[str, float]:
     count, tree, file = 100_000 * factor, fs.root / "tree", fs.root / "big"
     mebibytes = 4 * factor * len(big) / MIB
@@ -48,6 +66,11 @@ def at_size(fs: Filesystem, big: memoryview, factor: int) -> dict[str, float]:
     rows["open descriptors"] = len(os.listdir(f"/proc/{fs.daemon.pid}/fd")) if fs.daemon else 0
     fs.stop_daemon()
     rows["mount, s"] = timed(fs.start_daemon)
+    fs.make_cold()
+    rows["read a MiB, cold, cache kept small, ms"] = timed(lambda: read_uncached(file)) / mebibytes * 1e3
+    rows["write a MiB, cache kept small, ms"] = (
+        timed(lambda: write_uncached(fs.root / "again", big, 4 * factor)) / mebibytes * 1e3
+    )
     rows["delete a file, µs"] = timed(lambda: run("rm", "-r", tree), fs.sync) / count * 1e6
     fs.stop_daemon()
     return rows | {"peak memory, MiB": fs.peak_bytes / MIB}

@@ -20,6 +20,7 @@ TARGETS = [
     ("read the source tree, cold", "btrfs", 1.0),
     ("untar the source tree", "btrfs", 2.0),
     ("untar the source tree", "bindfs", 0.55),
+    ("import the source tree", "btrfs", 1.0),
     ("rm -rf the tree", "bindfs", 0.6),
     ("random 4 KiB reads, cold", "btrfs", 1.2),
     ("random 4 KiB writes", "btrfs", 1.0),
@@ -30,6 +31,8 @@ TARGETS = [
     ("git status, warm", "ext4", 1.2),
     ("find, warm", "ext4", 1.2),
 ]
+# The peer has no import, so it untars.
+PEER_ROWS = {"import the source tree": "untar the source tree"}
 # Only these run the warm rows and the further bulk writes, which take the FUSE peers minutes.
 FAST = ["crimpfs", "ext4", "btrfs"]
 
@@ -66,7 +69,7 @@ class Results:
         return statistics.median(times) if times else None
 
     def ratio(self, row: str, peer: str) -> float | None:
-        ours, theirs = self.median(row, "crimpfs"), self.median(row, peer)
+        ours, theirs = self.median(row, "crimpfs"), self.median(PEER_ROWS.get(row, row), peer)
         return ours / theirs if ours and theirs else None
 
 
@@ -103,6 +106,11 @@ def small_files(fs: Filesystem, results: Results, inputs: Path) -> None:
         warm(fs, results, inputs, tree)
     fs.make_cold()
     results.time("rm -rf the tree", fs, lambda: run("rm", "-rf", tree), fs.sync)
+    if fs.name == "crimpfs":
+        source = fs.host / "source"
+        work.untar(source, inputs / "tree.tar")
+        work.make_durable(fs.host)
+        results.time("import the source tree", fs, lambda: run(fs.binary, "import", source, fs.host / "imported"))
 
 
 def warm(fs: Filesystem, results: Results, inputs: Path, tree: Path) -> None:

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use super::Status;
 use super::output::{self, Meter, say};
-use super::units::{count, size};
+use super::quantities::{count, size};
 use crate::codec::{Policy, Profile, SpecError};
 use crate::error::{Error, Result};
 use crate::maintain::Progress;

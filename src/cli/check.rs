@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::Status;
 use super::output::{self, Meter, say};
+use super::quantities::{count, size};
 use super::target::{Place, Target, mismatch};
-use super::units::{count, size};
 use crate::daemon::commands::{Command, Reply};
 use crate::daemon::stores;
 use crate::error::{Error, Result};

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use super::Status;
 use super::output::{self, say};
+use super::quantities::{count, size};
 use super::reporter::Reporter;
-use super::units::{count, size};
 use crate::error::Result;
 use crate::text::show;
 use crate::transfer::estimate::{Estimate, estimate};

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::Status;
 use super::output::say;
+use super::quantities::{count, duration, size};
 use super::reporter::{Reporter, is_watched};
-use super::units::{count, duration, size};
 use crate::error::Result;
 use crate::transfer::extract::Extract;
 

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use super::Status;
 use super::output::{self, say};
+use super::quantities::size;
 use super::target::{Target, mismatch};
-use super::units::size;
 use crate::daemon::commands::{Command, Reply};
 use crate::error::Result;
 use crate::maintain::inspect::{ChunkReport, ExtentReport, FileReport};

@@ -14,12 +14,12 @@ mod optimize;
 mod output;
 mod policy;
 mod prometheus;
+mod quantities;
 mod reporter;
 mod stats;
 mod sync;
 mod target;
 mod unit;
-mod units;
 mod unmount;
 
 use std::process::ExitCode;

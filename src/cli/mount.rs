@@ -7,7 +7,7 @@ use rustix::mount::MountFlags;
 
 use super::mount_options::{self, ColdAfter};
 use super::policy::Choice;
-use super::{Status, output, units};
+use super::{Status, output, quantities};
 use crate::daemon::{self, Config};
 use crate::error::Result;
 use crate::fs::Options;
@@ -27,7 +27,7 @@ pub struct Args {
     #[command(flatten)]
     choice: Choice,
     /// Memory for decoded chunks
-    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = units::parse_size)]
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = quantities::parse_size)]
     cache_size: u64,
     /// Optimize data in the background once it has not been written for this long, or never
     #[arg(long, value_name = "DURATION", default_value = "1h")]

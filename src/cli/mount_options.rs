@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::CommandFactory;
 use rustix::mount::MountFlags;
 
-use super::{Cli, units};
+use super::{Cli, quantities};
 use crate::codec::{Pipeline, Policy, Profile};
 use crate::daemon::Config;
 use crate::store::Access;
@@ -41,7 +41,7 @@ impl FromStr for ColdAfter {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().eq_ignore_ascii_case("never") {
             true => Ok(Self(None)),
-            false => units::parse_duration(text)
+            false => quantities::parse_duration(text)
                 .map(|duration| Self(Some(duration)))
                 .map_err(|error| error + ", or never"),
         }
@@ -119,7 +119,7 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
                 Policy::Codec(value.parse::<Pipeline>().map_err(|error| invalid(error.0))?)
         }
         ("cache_size", Some(value), _) => {
-            config.options.cache_size = units::parse_size(value).map_err(invalid)?
+            config.options.cache_size = quantities::parse_size(value).map_err(invalid)?
         }
         ("cold_after", Some(value), _) => {
             config.cold_after = value.parse::<ColdAfter>().map_err(invalid)?.0

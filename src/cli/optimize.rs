@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use super::Status;
 use super::output::{self, Meter, say};
 use super::policy::Choice;
+use super::quantities::{count, duration, size};
 use super::target::{Target, mismatch};
-use super::units::{count, duration, size};
 use crate::daemon::commands::{Command, Reply};
 use crate::error::Result;
 

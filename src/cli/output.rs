@@ -7,7 +7,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use rustix::io::Errno;
 use unicode_width::UnicodeWidthStr;
 
-use super::units;
+use super::quantities;
 use crate::daemon::commands::Reply;
 use crate::error::{Error, Result, describe};
 use crate::maintain::Progress;
@@ -115,7 +115,7 @@ impl Meter {
 
     pub fn show(&self, progress: Progress) {
         if progress.saved > 0 {
-            self.0.set_message(format!(", {} saved", units::size(progress.saved)));
+            self.0.set_message(format!(", {} saved", quantities::size(progress.saved)));
         }
         if progress.total > 0 {
             self.0.set_length(progress.total);

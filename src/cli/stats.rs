@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use rustix::io::Errno;
 
 use super::output::{self, heading, saving, say};
+use super::quantities::{count, size};
 use super::target::{Target, mismatch};
-use super::units::{count, size};
 use super::{Status, prometheus};
 use crate::daemon::commands::{Command, Reply};
 use crate::daemon::mounts;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::output::{self, say};
-use super::{Status, mount, mount_options, units};
+use super::{Status, mount, mount_options, quantities};
 use crate::daemon::Config;
 use crate::error::{self, describe};
 use crate::store::Access;
@@ -125,12 +125,12 @@ fn absolute(text: &str) -> Result<PathBuf, String> {
 fn print(config: &Config) -> error::Result<()> {
     let yes = |is_set: bool| if is_set { "yes" } else { "no" }.to_owned();
     let flags: Vec<_> = config.flags.iter_names().map(|(name, _)| name.to_lowercase()).collect();
-    let cold_after = config.cold_after.map(|after| units::duration(after.as_secs_f64()));
+    let cold_after = config.cold_after.map(|after| quantities::duration(after.as_secs_f64()));
     [
         ("Store:", show(&config.store)),
         ("Mount point:", show(&config.mountpoint)),
         ("Policy:", config.options.policy.to_string()),
-        ("Cache size:", units::size(config.options.cache_size)),
+        ("Cache size:", quantities::size(config.options.cache_size)),
         ("Cold after:", cold_after.unwrap_or_else(|| "never".into())),
         ("Read-only:", yes(config.options.access == Access::ReadOnly)),
         ("Other users:", yes(config.allow_other)),

@@ -18,6 +18,11 @@ pub enum Profile {
 impl Profile {
     pub const ALL: [Self; 5] = [Self::Off, Self::Fast, Self::Balanced, Self::Small, Self::Archive];
 
+    /// Whether `policy`, as text, is this profile or a stronger one.
+    pub fn is_met_by(self, policy: &str) -> bool {
+        Self::ALL.iter().any(|profile| *profile >= self && profile.name() == policy)
+    }
+
     pub fn name(self) -> &'static str {
         ["off", "fast", "balanced", "small", "archive"][self as usize]
     }

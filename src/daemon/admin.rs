@@ -166,7 +166,7 @@ impl Admin {
             return self.await_exit();
         }
         let is_sync = matches!(request.command, Command::Sync { .. });
-        self.turns.wait_for_writes((!is_sync).then_some(REPORT_WAIT));
+        self.turns.writeback.wait(&self.turns, (!is_sync).then_some(REPORT_WAIT));
         let (dirty_bytes, jobs) = (
             self.fs.dirty_bytes(),
             usize::from(matches!(request.command, Command::Optimize { .. })),
@@ -182,7 +182,7 @@ impl Admin {
         }
         let mut reply = reply.unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))?;
         if let Command::Sync { since } = request.command
-            && let Some(errno) = self.turns.write_failure_since(since)
+            && let Some(errno) = self.turns.writeback.failure_since(since)
         {
             return Err(Error::Io(format!(
                 "not all that was written could be stored: {}",
@@ -225,7 +225,7 @@ impl Admin {
     }
 
     pub fn wait_for_writes(&self) {
-        self.turns.wait_for_writes(None);
+        self.turns.writeback.wait(&self.turns, None);
     }
 
     /// Interrupts the jobs of clients, and waits until none of them changes the store.

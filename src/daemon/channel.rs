@@ -3,6 +3,7 @@
 //! A socket's name is the mount's device number and a random part, so nobody can take it in advance.
 //! Each side learns from the kernel who the other is.
 
+use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -10,7 +11,8 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
-use rustix::process::{PidfdFlags, pidfd_open};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -55,6 +57,37 @@ pub fn listen(mount: &Mount) -> io::Result<UnixListener> {
     ))?)
 }
 
+/// A connection to each socket that has the mount's name and its owner, with the process behind it.
+pub(super) fn listeners(mount: &Mount) -> Result<impl Iterator<Item = (UnixStream, Pid)>> {
+    let sockets = std::fs::read("/proc/net/unix").context("cannot list sockets")?;
+    let (sockets, prefix, uid) = (String::from_utf8_lossy(&sockets), prefix(mount), mount.uid);
+    let names: BTreeSet<String> = sockets
+        .lines()
+        .filter_map(|line| Some(line.rsplit_once(" @")?.1))
+        .filter(|name| name.starts_with(&prefix))
+        .map(Into::into)
+        .collect();
+    Ok(names.into_iter().filter_map(move |name| {
+        let stream = dial(&name).ok()?;
+        let peer = socket_peercred(&stream).ok().filter(|peer| peer.uid.as_raw() == uid)?;
+        Some((stream, peer.pid))
+    }))
+}
+
+fn dial(name: &str) -> io::Result<UnixStream> {
+    let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let stream = UnixStream::from(socket);
+    // The send timeout also bounds connecting to a listener that never accepts.
+    stream.set_write_timeout(Some(PATIENCE))?;
+    rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
+    Ok(stream)
+}
+
+/// Only a daemon whose mount still exists greets; an earlier one may have had the same device number.
+pub(super) fn greets(stream: &UnixStream, within: Duration) -> bool {
+    stream.set_read_timeout(Some(within)).is_ok() && receive::<Reply>(stream, MAX_REQUEST).is_ok()
+}
+
 /// A connection, good for one request.
 pub struct Client {
     stream: UnixStream,
@@ -64,40 +97,14 @@ pub struct Client {
 
 impl Client {
     pub fn connect(mount: &Mount) -> Result<Self> {
-        let sockets = std::fs::read("/proc/net/unix").context("cannot list sockets")?;
-        let (sockets, prefix) = (String::from_utf8_lossy(&sockets), prefix(mount));
-        let mut names: Vec<_> = sockets
-            .lines()
-            .filter_map(|line| Some(line.rsplit_once(" @")?.1))
-            .filter(|name| name.starts_with(&prefix))
-            .collect();
-        names.dedup();
+        let greeted = |(stream, pid): (UnixStream, Pid)| {
+            (greets(&stream, PATIENCE) && stream.set_read_timeout(None).is_ok())
+                .then(|| Self { stream, daemon: pidfd_open(pid, PidfdFlags::empty()).ok() })
+        };
         let point = show(&mount.point);
-        names.into_iter().find_map(|name| Self::try_connect(name, mount).ok().flatten()).ok_or_else(|| {
+        listeners(mount)?.find_map(greeted).ok_or_else(|| {
             Error::Refused(format!("the daemon of {point} does not answer: if it was killed, run crimpfs mount or crimpfs unmount again"))
         })
-    }
-
-    fn try_connect(name: &str, mount: &Mount) -> io::Result<Option<Self>> {
-        use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
-        let stream = UnixStream::from(rustix::net::socket_with(
-            AddressFamily::UNIX,
-            SocketType::STREAM,
-            SocketFlags::CLOEXEC,
-            None,
-        )?);
-        // The send timeout also bounds connecting to a listener that never accepts.
-        stream.set_write_timeout(Some(PATIENCE))?;
-        rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
-        let peer = socket_peercred(&stream)?;
-        if peer.uid.as_raw() != mount.uid {
-            return Ok(None);
-        }
-        // Only a daemon whose mount still exists greets; an earlier one may have had the same device number.
-        stream.set_read_timeout(Some(PATIENCE))?;
-        receive::<Reply>(&stream, MAX_REQUEST)?;
-        stream.set_read_timeout(None)?;
-        Ok(Some(Self { stream, daemon: pidfd_open(peer.pid, PidfdFlags::empty()).ok() }))
     }
 
     /// Passes the replies along the way to `emit`, and gives the last.

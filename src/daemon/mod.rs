@@ -3,6 +3,8 @@
 mod admin;
 pub mod channel;
 pub mod commands;
+mod dead;
+mod heap;
 mod kernel;
 pub mod logging;
 pub mod mounts;
@@ -100,7 +102,7 @@ enum Event {
 }
 
 fn serve(config: &Config, ready: &mut dyn FnMut()) -> Result<()> {
-    process::tune_allocator();
+    heap::tune();
     let (events, inbox) = mpsc::channel();
     let signals = events.clone();
     process::on_termination(move || _ = signals.send(Event::Signal))?;

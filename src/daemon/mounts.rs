@@ -4,8 +4,6 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
-use rustix::io::Errno;
-
 use crate::error::{Context, Result};
 use crate::text::show;
 
@@ -22,13 +20,6 @@ pub struct Mount {
     /// Who runs the daemon.
     pub uid: u32,
     is_ours: bool,
-}
-
-impl Mount {
-    /// Whether its daemon has gone. Attributes may be cached, but `statfs` always asks.
-    pub fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
-    }
 }
 
 /// The table writes a space, tab, newline or backslash as a backslash and three octal digits.

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::process;
+use super::{heap, process};
 use crate::chunks::priority;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -136,7 +136,7 @@ impl Worker {
             }
             reclaim::reclaim(fs, Effort::Quiet, &mut watch)?;
             self.tidied = (Some(admitted), Instant::now());
-            process::release_memory();
+            heap::release();
         }
         let Some(cold_after) = self.cold_after else { return Ok(None) };
         if cold::due_in(fs, cold_after)? == Some(Duration::ZERO)

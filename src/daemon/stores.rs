@@ -24,9 +24,9 @@ pub fn is_store(path: &Path) -> bool {
 
 /// The live mount of the store at this absolute path.
 pub fn mount_of(path: &Path) -> Result<Option<mounts::Mount>> {
-    Ok(mounts::all()?
-        .into_iter()
-        .find(|mount| mount.store == path && Client::connect(mount).is_ok()))
+    Ok(mounts::all()?.into_iter().find(|mount| {
+        mount.store == path && !mount.release_if_stuck() && Client::connect(mount).is_ok()
+    }))
 }
 
 pub fn lock(path: &Path, access: Access) -> Result<Arc<HostDisk>> {

@@ -31,8 +31,8 @@ pub(super) struct PackKind {
     pub class: Class,
 }
 
-/// A chunk that takes no more data.
-pub(super) struct Sealed {
+/// A chunk in memory. Once sealed, it takes no more data.
+pub(super) struct Buffer {
     pub id: ChunkId,
     pub data: Vec<u8>,
     pub plan: Plan,
@@ -41,7 +41,7 @@ pub(super) struct Sealed {
     pub overwrites: u32,
 }
 
-impl Sealed {
+impl Buffer {
     fn cost(&self) -> u64 {
         self.data.len() as u64 * u64::from((BUDGET_KB_S / self.encode_kb_s).max(1))
     }
@@ -50,8 +50,8 @@ impl Sealed {
 #[derive(Default)]
 pub(super) struct Buffers {
     /// Still filling; oldest first.
-    packs: Vec<(PackKind, Sealed)>,
-    sealed: HashMap<ChunkId, Arc<Sealed>>,
+    packs: Vec<(PackKind, Buffer)>,
+    sealed: HashMap<ChunkId, Arc<Buffer>>,
 }
 
 impl Buffers {
@@ -61,7 +61,7 @@ impl Buffers {
     }
 
     /// Adds the chunk to `jobs`, which the caller hands to `Fs::encode_all`.
-    pub fn seal(&mut self, chunk: Sealed, jobs: &mut Vec<Arc<Sealed>>) {
+    pub fn seal(&mut self, chunk: Buffer, jobs: &mut Vec<Arc<Buffer>>) {
         let chunk = Arc::new(chunk);
         self.sealed.insert(chunk.id, Arc::clone(&chunk));
         jobs.push(chunk);
@@ -74,8 +74,8 @@ impl Buffers {
         kind: PackKind,
         limit: usize,
         data: &[u8],
-        jobs: &mut Vec<Arc<Sealed>>,
-    ) -> (&mut Sealed, Slice) {
+        jobs: &mut Vec<Arc<Buffer>>,
+    ) -> (&mut Buffer, Slice) {
         let found = self.packs.iter().position(|(open, _)| *open == kind);
         let index = found
             .filter(|index| self.packs[*index].1.data.len() + data.len() <= limit)
@@ -88,7 +88,7 @@ impl Buffers {
                 let data = Vec::with_capacity(limit);
                 self.packs.push((
                     kind,
-                    Sealed {
+                    Buffer {
                         id: fs.new_chunk_id(),
                         data,
                         plan,
@@ -146,7 +146,7 @@ impl Fs {
     }
 
     /// The caller holds the gate, so that no commit misses these jobs.
-    pub(super) fn encode_all(&self, jobs: Vec<Arc<Sealed>>) {
+    pub(super) fn encode_all(&self, jobs: Vec<Arc<Buffer>>) {
         for chunk in jobs {
             let Some(fs) = self.this.upgrade() else { return };
             let mut load = self.in_flight.load.lock();
@@ -180,7 +180,7 @@ impl Fs {
         stuck.iter().try_for_each(|chunk| self.store(chunk))
     }
 
-    fn store(&self, chunk: &Sealed) -> Result<()> {
+    fn store(&self, chunk: &Buffer) -> Result<()> {
         if let Some(why) = self.failure() {
             return Err(Error::Io(why.into()));
         }
@@ -190,7 +190,7 @@ impl Fs {
         )
     }
 
-    fn try_store(&self, chunk: &Sealed) -> Result<()> {
+    fn try_store(&self, chunk: &Buffer) -> Result<()> {
         let (id, len) = (chunk.id, chunk.data.len());
         // A sealed chunk that has lost all its extents can gain no other.
         let is_needed = self.meta().find_chunk(id)?.is_some();

@@ -8,7 +8,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::buffers::{Buffers, PackKind, Sealed};
+use super::buffers::{Buffer, Buffers, PackKind};
 use super::{Fs, MAX_SIZE, MAX_WRITE, Need};
 use crate::chunks::{Segments, Slice, blocking};
 use crate::codec::Policy;
@@ -106,7 +106,7 @@ impl Fs {
                     Piece::Own(data, plan) => {
                         let (id, encode_kb_s) = (self.new_chunk_id(), policy.encode_kb_s());
                         buffers.seal(
-                            Sealed { id, data, plan, encode_kb_s, promised, overwrites: 0 },
+                            Buffer { id, data, plan, encode_kb_s, promised, overwrites: 0 },
                             &mut jobs,
                         );
                         Slice::new(id, 0, range.len())

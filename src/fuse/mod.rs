@@ -8,6 +8,7 @@ mod requests;
 mod seeking;
 mod translate;
 mod turns;
+mod writeback;
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};

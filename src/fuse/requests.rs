@@ -287,7 +287,7 @@ impl Filesystem for Handler {
             }
             self.fs.write(ino.into(), offset, data)
         };
-        self.turns.while_writing(data.len(), || {
+        self.turns.writeback.serve(data.len(), || {
             let failure = contain(write).err();
             match failure {
                 None => reply.written(data.len() as u32),

@@ -8,14 +8,14 @@ use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, RwLock};
+use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::Errno;
 
 use super::awake::Awake;
 use super::escort::Escort;
+use super::writeback::Writeback;
 use crate::chunks::{blocking, cores};
 
 /// How long to poll after a request. An idle mount sleeps in `read`.
@@ -23,8 +23,6 @@ const POLL_FOR: Duration = Duration::from_micros(150);
 /// This many requests found waiting in a row call in another thread, if there is a core for it.
 const BACKLOG: u32 = 16;
 const BURST: u8 = 8;
-/// No queued write can be overtaken by this many other requests.
-const OVERTAKEN: u64 = 4096;
 
 pub struct Turns {
     device: OwnedFd,
@@ -34,10 +32,7 @@ pub struct Turns {
     state: Mutex<State>,
     wake: Condvar,
     served: AtomicU64,
-    /// Shared by the writes being served.
-    writing: RwLock<()>,
-    written: AtomicU64,
-    write_failure: Mutex<Option<(SystemTime, Errno)>>,
+    pub writeback: Writeback,
 }
 
 #[derive(Default)]
@@ -80,7 +75,7 @@ pub(super) struct Turn<'a> {
 
 impl Turns {
     pub(super) fn new(device: OwnedFd) -> Arc<Self> {
-        let (state, wake, served, writing, written, write_failure) = Default::default();
+        let (state, wake, served, writeback) = Default::default();
         let escort = |this: Weak<Self>| {
             Escort::start(move || this.upgrade().iter().for_each(|turns| turns.pass_on()))
         };
@@ -92,9 +87,7 @@ impl Turns {
             state,
             wake,
             served,
-            writing,
-            written,
-            write_failure,
+            writeback,
         })
     }
 
@@ -141,7 +134,7 @@ impl Turns {
         }
     }
 
-    fn events(&self) -> PollFlags {
+    pub(super) fn events(&self) -> PollFlags {
         let mut device = [PollFd::new(&self.device, PollFlags::IN)];
         poll(&mut device, Some(&Timespec::default()))
             .map_or(PollFlags::empty(), |_| device[0].revents())
@@ -155,58 +148,6 @@ impl Turns {
     pub fn is_mounted(&self) -> bool {
         !self.events().contains(PollFlags::ERR)
     }
-
-    /// `write` replies to the request, and gives its error.
-    pub(super) fn while_writing(&self, len: usize, write: impl FnOnce() -> Option<Errno>) {
-        let _writing = self.writing.try_read().unwrap_or_else(|| {
-            blocking::announce();
-            self.writing.read()
-        });
-        if let Some(errno) = write() {
-            *self.write_failure.lock() = Some((SystemTime::now(), errno));
-        }
-        // The kernel counts what it has queued in whole pages.
-        self.written.fetch_add(len.next_multiple_of(4096) as u64, Relaxed);
-    }
-
-    pub fn write_failure_since(&self, since: SystemTime) -> Option<Errno> {
-        self.write_failure.lock().filter(|(when, _)| *when >= since).map(|(_, errno)| errno)
-    }
-
-    /// Waits until the writes that the kernel has queued are served, which `syncfs` need not do for FUSE.
-    ///
-    /// The kernel sends them in order, and the next whenever one ends. So they are through once writes
-    /// have paused, or once more has come than the whole machine had waiting.
-    pub fn wait_for_writes(&self, limit: Option<Duration>) {
-        let (began, target) =
-            (Instant::now(), self.written.load(Relaxed).saturating_add(under_writeback()));
-        let (mut calm, mut written, mut served) = (0, self.written.load(Relaxed), self.served());
-        while calm < 3 && written <= target && self.is_mounted() {
-            if limit.is_some_and(|limit| began.elapsed() > limit) {
-                return;
-            }
-            std::thread::sleep(Duration::from_micros(300));
-            if self.writing.is_locked() || self.written.load(Relaxed) != written {
-                (calm, written, served) = (0, self.written.load(Relaxed), self.served());
-            } else if self.events().is_empty() || self.served() - served > OVERTAKEN {
-                calm += 1;
-            }
-        }
-        if limit.is_none() {
-            drop(self.writing.write());
-        }
-    }
-}
-
-/// The bytes that all filesystems together are writing back; as good as endless if that is unknown.
-fn under_writeback() -> u64 {
-    let info = std::fs::read_to_string("/proc/meminfo").unwrap_or_default();
-    let lines = info.lines().filter(|line| line.starts_with("Writeback"));
-    let kibibytes = lines.filter_map(|line| line.split_whitespace().nth(1)?.parse::<u64>().ok());
-    // The counters lag by up to half a megabyte a core.
-    kibibytes
-        .reduce(|a, b| a + b)
-        .map_or(u64::MAX, |sum| (sum << 10) + ((16 + cores() as u64) << 20))
 }
 
 impl Drop for Turn<'_> {

@@ -33,10 +33,7 @@ pub struct Report {
 pub fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
     match policy {
         Policy::Profile(wanted) if *wanted >= Profile::Balanced => {
-            let meets = |made: &str| {
-                Profile::ALL.iter().any(|profile| profile >= wanted && profile.name() == made)
-            };
-            (chunk.optimized && meets(&chunk.policy)) || meets(&chunk.tried)
+            (chunk.optimized && wanted.is_met_by(&chunk.policy)) || wanted.is_met_by(&chunk.tried)
         }
         _ => [&chunk.policy, &chunk.tried].contains(&&policy.to_string()),
     }

@@ -97,7 +97,9 @@ pub fn walk(
             level.batch =
                 fs.meta().entries(level.ino, before).take(BATCH).collect::<Result<_>>()?;
             level.before = level.batch.get(BATCH - 1).map(|last| last.serial);
-            level.batch.sort_unstable_by(|a, b| order(b).cmp(&order(a)));
+            level.batch.sort_unstable_by(|a, b| {
+                packing_order(&b.name, b.kind).cmp(&packing_order(&a.name, a.kind))
+            });
         }
         if let Some(entry) = level.batch.pop() {
             path.push(b'/');
@@ -116,8 +118,9 @@ pub fn walk(
     }
 }
 
-fn order(entry: &Entry) -> (bool, &[u8], &[u8]) {
-    let is_directory = entry.kind == Kind::Directory;
-    let dot = entry.name.iter().rposition(|byte| *byte == b'.').filter(|_| !is_directory);
-    (is_directory, dot.map_or(&[][..], |dot| &entry.name[dot..]), &entry.name)
+/// The order in which `optimize` packs a directory: files by extension, then directories.
+pub fn packing_order(name: &[u8], kind: Kind) -> (bool, &[u8], &[u8]) {
+    let is_directory = kind == Kind::Directory;
+    let dot = name.iter().rposition(|byte| *byte == b'.').filter(|_| !is_directory);
+    (is_directory, dot.map_or(&[][..], |dot| &name[dot..]), name)
 }

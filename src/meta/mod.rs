@@ -14,6 +14,7 @@ mod tables;
 mod txn;
 mod vfs;
 mod view;
+mod volume;
 
 pub use batch::record;
 pub use key::{Key, Table};

@@ -200,11 +200,8 @@ impl Chunk {
 
     /// Whether it was written under a profile that the background pass improves on, and still is as written.
     pub fn is_waiting(&self) -> bool {
-        let strong = |policy: &str, least: Profile| {
-            Profile::ALL.iter().any(|p| *p >= least && p.name() == policy)
-        };
-        strong(&self.policy, Profile::Balanced)
-            && !(self.optimized && strong(&self.policy, Profile::Small))
+        Profile::Balanced.is_met_by(&self.policy)
+            && !(self.optimized && Profile::Small.is_met_by(&self.policy))
             && self.tried.is_empty()
     }
 }

@@ -7,8 +7,8 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 use super::encoding::Value;
-use super::vfs::{self, Volume};
-use super::{Key, Table};
+use super::volume::{PAGE, Volume};
+use super::{Key, Table, vfs};
 use crate::error::{Context, Error, Result};
 use crate::store::{self, Disk};
 
@@ -88,6 +88,7 @@ fn transact(
 }
 
 fn connect(volume: &Volume, name: &str, flags: OpenFlags, query: &str) -> Result<Connection> {
+    vfs::register();
     vfs::take_cause();
     let uri = format!("file:{}?{query}", volume.path(name));
     let flags = flags | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
@@ -213,7 +214,7 @@ impl Database {
                 OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
                 "",
             )?;
-            connection.execute_batch(&format!("PRAGMA page_size = {}", vfs::PAGE))?;
+            connection.execute_batch(&format!("PRAGMA page_size = {PAGE}"))?;
             vfs::reserve_checksums(&connection);
             connection.execute_batch(
                 "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA auto_vacuum = FULL",

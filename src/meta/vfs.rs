@@ -1,41 +1,21 @@
-//! Routes SQLite's I/O through `Disk`, and keeps a checksum in the last bytes of each database page.
-//!
-//! The store's lock already keeps other processes out, so file locks do nothing and the WAL index
-//! lives on the heap.
+//! The C callbacks through which SQLite reaches a `Volume`.
 //!
 //! Safety, for every callback here: SQLite passes pointers that are valid for the stated lengths,
 //! calls file methods only between a successful `open` and `close`, and never uses one file from two
 //! threads at once.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::sync::atomic::{AtomicU64, Ordering, fence};
-use std::sync::{Arc, Once, Weak};
-use std::{io, ptr, slice};
+use std::sync::{Arc, Once};
+use std::{ptr, slice};
 
-use parking_lot::Mutex;
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::volume::{CHECKSUM, Open, PAGE, Volume};
 use crate::error::{Context, Error, Result};
-use crate::store::{self, Disk, File};
 
 pub const NAME: &CStr = c"crimpfs";
-pub const PAGE: usize = 4096;
-pub const CHECKSUM: usize = 8;
-
-/// One database's view of a disk. SQLite knows its files as `<id>/<name>`.
-pub struct Volume {
-    id: u64,
-    disk: Arc<dyn Disk>,
-    salt: u64,
-    index: Mutex<Vec<Box<[AtomicU64]>>>,
-    /// For each WAL lock: the number of sharers, or -1 if held exclusively.
-    locks: Mutex<[i32; 8]>,
-}
-
-static VOLUMES: Mutex<BTreeMap<u64, Weak<Volume>>> = Mutex::new(BTreeMap::new());
 
 thread_local! {
     static CAUSE: RefCell<Option<Error>> = const { RefCell::new(None) };
@@ -46,112 +26,10 @@ pub fn take_cause() -> Option<Error> {
     CAUSE.take()
 }
 
-impl Volume {
-    pub fn new(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
-        static REGISTER: Once = Once::new();
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        REGISTER.call_once(register);
-        let id = NEXT.fetch_add(1, Ordering::Relaxed);
-        let volume =
-            Arc::new(Self { id, disk, salt, index: Mutex::default(), locks: Mutex::default() });
-        let mut volumes = VOLUMES.lock();
-        volumes.retain(|_, volume| volume.strong_count() > 0);
-        volumes.insert(id, Arc::downgrade(&volume));
-        volume
-    }
-
-    pub fn path(&self, name: &str) -> String {
-        format!("{}/{name}", self.id)
-    }
-}
-
-struct Open {
-    volume: Arc<Volume>,
-    file: Arc<dyn File>,
-    name: String,
-    is_database: bool,
-    /// A new file's name becomes durable with its first sync.
-    is_new: bool,
-    held: [bool; 8],
-}
-
 #[repr(C)]
 struct Handle {
     base: sqlite3_file,
     open: *mut Open,
-}
-
-impl Open {
-    fn checksum(&self, page: &[u8], offset: u64) -> [u8; CHECKSUM] {
-        xxh3_64_with_seed(&page[..PAGE - CHECKSUM], self.volume.salt ^ offset).to_le_bytes()
-    }
-
-    /// False if the file ended first.
-    fn read(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
-        if !self.is_database {
-            let count = self.file.read_at(buffer, offset).context(&self.name)?;
-            buffer[count..].fill(0);
-            return Ok(count == buffer.len());
-        }
-        let (mut page, within) = ([0; PAGE], offset as usize % PAGE);
-        let start = offset - within as u64;
-        // An unreadable sector is damage like any other: the copy can mend it.
-        let count = self.file.read_at(&mut page, start).unwrap_or(1);
-        let is_empty = count == 0 && start == 0;
-        let sound =
-            is_empty || (count == PAGE && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
-        let bytes = page.get(within..within + buffer.len()).filter(|_| sound);
-        buffer.copy_from_slice(
-            bytes.ok_or_else(|| {
-                Error::Damaged(format!("{} is damaged at byte {start}", self.name))
-            })?,
-        );
-        Ok(!is_empty)
-    }
-
-    fn write(&self, data: &[u8], offset: u64) -> Result<()> {
-        let what = format_args!("cannot write {}", self.name);
-        if !self.is_database {
-            return self.file.write_at(data, offset).context(what);
-        }
-        let mut page: [u8; PAGE] =
-            data.try_into().map_err(|_| Error::Io(format!("{what}: not a whole page")))?;
-        let checksum = self.checksum(&page, offset);
-        page[PAGE - CHECKSUM..].copy_from_slice(&checksum);
-        self.file.write_at(&page, offset).context(what)
-    }
-
-    fn sync(&mut self) -> Result<()> {
-        store::sync(self.file.sync(), &self.name)?;
-        if std::mem::take(&mut self.is_new) {
-            store::sync(self.volume.disk.sync(), "the store's directory")
-        } else {
-            Ok(())
-        }
-    }
-
-    fn lock(&mut self, slots: std::ops::Range<usize>, flags: c_int) -> c_int {
-        let mut locks = self.volume.locks.lock();
-        let exclusive = flags & ffi::SQLITE_SHM_EXCLUSIVE != 0;
-        let take = flags & ffi::SQLITE_SHM_LOCK != 0;
-        if take
-            && slots
-                .clone()
-                .any(|slot| !self.held[slot] && (locks[slot] < 0 || exclusive && locks[slot] > 0))
-        {
-            return ffi::SQLITE_BUSY;
-        }
-        for slot in slots {
-            if std::mem::replace(&mut self.held[slot], take) != take {
-                locks[slot] = match (take, exclusive) {
-                    (true, true) => -1,
-                    (true, false) => locks[slot] + 1,
-                    (false, _) => (locks[slot] - 1).max(0),
-                };
-            }
-        }
-        ffi::SQLITE_OK
-    }
 }
 
 fn status(result: Result<()>) -> c_int {
@@ -172,7 +50,7 @@ unsafe fn resolve(path: *const c_char) -> Result<(Arc<Volume>, String)> {
             .to_str()
             .ok()?
             .split_once('/')?;
-        Some((VOLUMES.lock().get(&id.parse().ok()?)?.upgrade()?, name.to_owned()))
+        Some((Volume::find(id.parse().ok()?)?, name.to_owned()))
     };
     find().ok_or_else(|| Error::Io("SQLite asked for a file outside the store".into()))
 }
@@ -186,23 +64,7 @@ unsafe extern "C" fn open(
 ) -> c_int {
     unsafe { (*file).pMethods = ptr::null() };
     status(unsafe { resolve(path) }.and_then(|(volume, name)| {
-        let (opened, is_new) = match volume.disk.open(&name) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).context(&name)?,
-            Err(_) if flags & ffi::SQLITE_OPEN_CREATE == 0 => {
-                return Err(Error::Damaged(format!("{name} is missing")));
-            }
-            Err(_) => (volume.disk.create(&name).context(&name)?, true),
-            Ok(opened) => (opened, false),
-        };
-        let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
-        let open = Box::into_raw(Box::new(Open {
-            volume,
-            file: opened,
-            name,
-            is_database,
-            is_new,
-            held: [false; 8],
-        }));
+        let open = Box::into_raw(Box::new(Open::new(volume, name, flags)?));
         unsafe {
             file.cast::<Handle>().write(Handle { base: sqlite3_file { pMethods: &METHODS }, open })
         };
@@ -367,7 +229,13 @@ static METHODS: ffi::sqlite3_io_methods = ffi::sqlite3_io_methods {
     xUnfetch: None,
 };
 
-fn register() {
+/// Makes `NAME` known to SQLite.
+pub fn register() {
+    static ONCE: Once = Once::new();
+    ONCE.call_once(install);
+}
+
+fn install() {
     // SAFETY: SQLite always has a default VFS, whose clock, sleep and randomness methods use none of its
     // state. Ours is leaked, so it outlives every connection.
     unsafe {

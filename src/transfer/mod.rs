@@ -40,9 +40,3 @@ fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
 fn names(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/').filter(|name| !name.is_empty())
 }
-
-/// The order in which `optimize` packs a directory: files by extension, then directories.
-fn packing_order(name: &[u8], is_directory: bool) -> (bool, &[u8], &[u8]) {
-    let dot = name.iter().rposition(|byte| *byte == b'.').filter(|_| !is_directory);
-    (is_directory, dot.map_or(&[][..], |dot| &name[dot..]), name)
-}

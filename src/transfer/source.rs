@@ -8,8 +8,8 @@ use rustix::fs::{FileType, RawDir, SeekFrom};
 
 use super::cursor::Cursor;
 use super::host::Status;
-use super::packing_order;
 use crate::error::Result;
+use crate::maintain::walk::packing_order;
 use crate::meta::Kind;
 
 /// The next to visit comes last.
@@ -83,10 +83,7 @@ fn list(directory: BorrowedFd) -> Result<Listing> {
         // Opening it will show what is wrong with it.
         listing.push((name.to_vec(), kind.unwrap_or(Kind::File)));
     }
-    listing.sort_unstable_by(|a, b| {
-        packing_order(&b.0, b.1 == Kind::Directory)
-            .cmp(&packing_order(&a.0, a.1 == Kind::Directory))
-    });
+    listing.sort_unstable_by(|a, b| packing_order(&b.0, b.1).cmp(&packing_order(&a.0, a.1)));
     Ok(listing)
 }
 

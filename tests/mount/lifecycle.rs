@@ -1,6 +1,7 @@
 //! Mounting and unmounting, and the one line that each refusal gives.
 
 use std::io::Write;
+use std::time::Duration;
 
 use rustix::process::Signal;
 
@@ -54,6 +55,40 @@ fn unmount_clears_the_mount_point_of_a_killed_daemon() {
     rig.refuses(&["stats", "mnt"], "crimpfs mount");
     rig.run(&["unmount", "mnt"]);
     assert!(!rig.is_mounted("mnt"));
+}
+
+/// The file is opened by a process of its own: the children of this one would hang on closing it.
+#[test]
+fn a_daemon_killed_while_a_seek_flushes_does_not_block_the_next_mount() {
+    let rig = Rig::new();
+    rig.put(
+        "seek.py",
+        "import os
+file = os.open('mnt/sparse', os.O_RDWR | os.O_CREAT)
+while True:
+    os.ftruncate(file, 0)
+    os.ftruncate(file, 64 << 20)
+    for page in range(1, 500):
+        os.pwrite(file, b'x' * 4096, page << 16)
+    os.lseek(file, 0, os.SEEK_DATA)",
+    );
+    let script = r#"exec 2> errors
+        trap 'umount -f mnt || true' EXIT
+        for round in {1..60}; do
+            crimpfs mount store mnt --foreground > /dev/null & daemon=$!
+            until crimpfs sync mnt; do sleep 0.05; done
+            echo $round > mnt/file; crimpfs sync mnt
+            python3 seek.py > /dev/null & seeker=$!
+            for _ in {1..2000}; do grep -qs '(seek) D' /proc/$daemon/task/*/stat && break; done
+            kill -9 $daemon; sleep 0.3
+            stuck=$(grep -ls '(seek) D' /proc/$daemon/task/*/stat || true)
+            timeout 60 crimpfs mount store mnt --log log
+            wait $daemon $seeker || true
+            [[ $(< mnt/file) == $round ]]
+            crimpfs unmount mnt
+            [[ -z $stuck ]] || { echo recovered; break; }
+        done"#;
+    rig.prints(script, "recovered");
 }
 
 #[test]
@@ -156,7 +191,7 @@ fn an_idle_mount_stops_using_the_processor() {
         || rig.sh(&format!("grep -h ctxt_switches /proc/{}/task/*/status || true", rig.pid()));
     eventually("no thread of the daemon wakes for two seconds", || {
         let before = wakeups();
-        std::thread::sleep(std::time::Duration::from_secs(2));
+        std::thread::sleep(Duration::from_secs(2));
         wakeups() == before
     });
 }

@@ -4,9 +4,10 @@ use std::collections::{HashMap, HashSet};
 
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs};
+use crate::maintain::walk::packing_order;
 use crate::maintain::walk::{Step, walk};
 use crate::meta::{Entry, Ino, Kind};
-use crate::transfer::{names, packing_order};
+use crate::transfer::names;
 
 /// The entries that are sorted together, as `optimize` does, so that a chunk is decoded about once.
 const BATCH: usize = 4096;
@@ -91,8 +92,7 @@ impl Listing {
             self.before = self.batch.get(BATCH - 1).map(|last| last.serial);
             self.seen += self.batch.len() as u64;
             self.batch.sort_unstable_by(|a, b| {
-                packing_order(&b.name, b.kind == Kind::Directory)
-                    .cmp(&packing_order(&a.name, a.kind == Kind::Directory))
+                packing_order(&b.name, b.kind).cmp(&packing_order(&a.name, a.kind))
             });
         }
         self.batch.pop()

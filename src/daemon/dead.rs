@@ -1,0 +1,48 @@
+//! Recognises the mount of a daemon that was killed, and finishes off one that could not die.
+
+use std::time::Duration;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+use rustix::process::Pid;
+
+use super::channel;
+use super::mounts::{self, Mount};
+
+/// How long a daemon that looks killed gets to show that it is not.
+const LAST_CHANCE: Duration = Duration::from_millis(200);
+
+fn is_zombie(pid: Pid) -> bool {
+    let status = std::fs::read(format!("/proc/{}/status", pid.as_raw_pid())).unwrap_or_default();
+    status.split(|byte| *byte == b'\n').any(|line| line.starts_with(b"State:\tZ"))
+}
+
+impl Mount {
+    /// Whether its daemon has gone. Attributes may be cached, but `statfs` always asks.
+    pub fn is_dead(&self) -> bool {
+        self.release_if_stuck()
+            || matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// A daemon that is killed while a seek has it waiting for the kernel's dirty pages goes on waiting, for
+    /// writes that only it could serve. It keeps the store locked and the mount hanging until the kernel's
+    /// connection is cut, which this does. True if the daemon was in that state.
+    pub fn release_if_stuck(&self) -> bool {
+        let is_stuck = |(stream, pid)| is_zombie(pid) && !channel::greets(&stream, LAST_CHANCE);
+        if !channel::listeners(self).is_ok_and(|mut all| all.any(is_stuck)) {
+            return false;
+        }
+        let minor = self.device.rsplit(':').next().unwrap_or_default();
+        if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_err()
+            && mounts::at(&self.point)
+                .is_ok_and(|top| top.is_some_and(|top| top.device == self.device))
+        {
+            // Root can do without those files: a forced unmount cuts it even if the mount is busy and stays.
+            let _busy =
+                rustix::fs::open(&self.point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+            let _ = rustix::mount::unmount(&self.point, UnmountFlags::FORCE);
+        }
+        true
+    }
+}

@@ -7,7 +7,8 @@ pub fn tune() {
     for (setting, value) in [
         (libc::M_MMAP_THRESHOLD, 2 << 20),
         (libc::M_TRIM_THRESHOLD, 48 << 20),
-        (libc::M_ARENA_MAX, 2),
+        // With more, the cache can move to another arena and leave its old one resident.
+        (libc::M_ARENA_MAX, 1),
     ] {
         // SAFETY: mallopt takes plain integers.
         unsafe { libc::mallopt(setting, value) };

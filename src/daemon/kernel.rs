@@ -23,7 +23,7 @@ use crate::text::{escape, show};
 const DEVICE: &str = "/dev/fuse";
 /// Searched after PATH, which mount(8) takes away and a service manager may set to anything.
 const HELPER_DIRECTORIES: [&str; 3] = ["/usr/bin", "/bin", "/usr/local/bin"];
-const READ_AHEAD_KB: &str = "2048";
+const READ_AHEAD_KB: &str = "1024";
 
 fn open_device() -> Result<OwnedFd> {
     std::fs::File::options().read(true).write(true).open(DEVICE).map(Into::into).map_err(|error| {

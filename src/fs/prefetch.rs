@@ -1,5 +1,6 @@
 //! Watches how files are read, and decodes ahead of sequential reads and tree walks.
 
+use std::collections::HashSet;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -27,7 +28,9 @@ const TRACKED: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 pub(super) struct Prefetch {
     pool: Pool,
-    queued: AtomicUsize,
+    /// The jobs that wait for a worker, and those of their chunks that no reader has decoded meanwhile.
+    jobs: AtomicUsize,
+    queued: Mutex<HashSet<ChunkId>>,
     streams: Mutex<LruCache<Ino, Stream>>,
     /// How many files were started in each recent chunk.
     visits: Mutex<LruCache<ChunkId, u32>>,
@@ -56,10 +59,25 @@ impl Prefetch {
             (Mutex::new(LruCache::new(TRACKED)), Mutex::new(LruCache::new(TRACKED)));
         Ok(Self {
             pool: Pool::new("prefetch", threads, priority::run_in_bulk)?,
-            queued: AtomicUsize::new(0),
+            jobs: AtomicUsize::new(0),
+            queued: Mutex::default(),
             streams,
             visits,
         })
+    }
+
+    /// False if the chunk is queued already, or the queue is full.
+    fn enqueue(&self, id: ChunkId) -> bool {
+        let is_added =
+            self.jobs.load(Ordering::Relaxed) < MAX_QUEUED && self.queued.lock().insert(id);
+        self.jobs.fetch_add(is_added.into(), Ordering::Relaxed);
+        is_added
+    }
+
+    /// Takes a chunk off the queue; true if it was there. A reader that overtakes the workers does so too,
+    /// or they would decode what it has already used and evicted.
+    pub fn claim(&self, id: ChunkId) -> bool {
+        self.queued.lock().remove(&id)
     }
 }
 
@@ -168,17 +186,12 @@ impl Fs {
             });
         }
         for &(id, place) in &pattern.wanted {
-            let Some(fs) = self
-                .this
-                .upgrade()
-                .filter(|_| self.prefetch.queued.load(Ordering::Relaxed) < MAX_QUEUED)
-            else {
-                return;
+            let Some(fs) = self.this.upgrade().filter(|_| self.prefetch.enqueue(id)) else {
+                continue;
             };
-            self.prefetch.queued.fetch_add(1, Ordering::Relaxed);
             self.prefetch.pool.submit(move || {
-                fs.prefetch.queued.fetch_sub(1, Ordering::Relaxed);
-                if !fs.cache.expects(id) {
+                fs.prefetch.jobs.fetch_sub(1, Ordering::Relaxed);
+                if fs.prefetch.claim(id) && !fs.cache.expects(id) {
                     let _ = fs.cache.load(id, || fs.segments.decode(id, place));
                 }
             });

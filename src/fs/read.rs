@@ -90,6 +90,7 @@ impl Fs {
                 Source::Cached(chunk) => chunk,
                 Source::Stored(place) => {
                     *reading = Some(place);
+                    self.prefetch.claim(id);
                     self.cache.load(id, || self.segments.decode(id, place))?
                 }
             };

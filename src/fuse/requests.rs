@@ -21,7 +21,8 @@ use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Seek, Xat
 use crate::meta::Kind;
 
 /// Fewer than the request threads, so that writeback that has to wait never occupies them all.
-const MAX_BACKGROUND: u16 = 16;
+/// It is also how many large writes another request can find queued before it.
+const MAX_BACKGROUND: u16 = 8;
 const MAX_COPY: u64 = 1 << 31;
 const BULK: usize = 256 << 10;
 const BLOCK: u32 = 4096;

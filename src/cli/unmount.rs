@@ -49,7 +49,7 @@ impl Args {
                 .call(&Request { path: Vec::new(), command: Command::AwaitExit }, &mut |_| {
                     daemon::unmount(&path, false)
                 });
-            if mounts::at(&path)?.is_none_or(|now| now.device != mount.device) {
+            if !mount.is_on_top()? {
                 client.wait_for_exit();
             }
             closed?;
@@ -67,7 +67,7 @@ pub struct Detach {
 impl Detach {
     pub fn run(self) -> Result<Status> {
         for mount in mounts::all()?.into_iter().rev().filter(|mount| mount.device == self.device) {
-            if mounts::at(&mount.point)?.is_some_and(|top| top.device == self.device) {
+            if mount.is_on_top()? {
                 // Failed writes have been reported to their writers, and must not keep the mount.
                 let _ = daemon::flush(&mount.point);
                 daemon::unmount(&mount.point, true)?;

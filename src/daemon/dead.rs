@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use rustix::process::Pid;
 
 use super::channel;
-use super::mounts::{self, Mount};
+use super::mounts::Mount;
 
 /// How long a daemon that looks killed gets to show that it is not.
 const LAST_CHANCE: Duration = Duration::from_millis(200);
@@ -35,12 +34,10 @@ impl Mount {
         }
         let minor = self.device.rsplit(':').next().unwrap_or_default();
         if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_err()
-            && mounts::at(&self.point)
-                .is_ok_and(|top| top.is_some_and(|top| top.device == self.device))
+            && self.is_on_top().unwrap_or(false)
         {
             // Root can do without those files: a forced unmount cuts it even if the mount is busy and stays.
-            let _busy =
-                rustix::fs::open(&self.point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+            let _busy = self.hold();
             let _ = rustix::mount::unmount(&self.point, UnmountFlags::FORCE);
         }
         true

@@ -17,7 +17,6 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use rustix::fs::{Mode, OFlags};
 use rustix::mount::MountFlags;
 
 pub use kernel::{flush, unmount};
@@ -88,7 +87,7 @@ fn prepare_mountpoint(path: &Path) -> Result<Vec<OwnedFd>> {
                 show(path)
             )));
         }
-        dead.extend(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()));
+        dead.extend(mount.hold());
         unmount(path, true)?;
     }
     std::fs::create_dir_all(path)

@@ -1,8 +1,11 @@
 //! Finds crimpfs mounts in the kernel's mount table.
 
 use std::ffi::OsString;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
+
+use rustix::fs::{Mode, OFlags};
 
 use crate::error::{Context, Result};
 use crate::text::show;
@@ -20,6 +23,18 @@ pub struct Mount {
     /// Who runs the daemon.
     pub uid: u32,
     is_ours: bool,
+}
+
+impl Mount {
+    /// Whether its mount point leads to it, and not to a later mount.
+    pub fn is_on_top(&self) -> Result<bool> {
+        Ok(at(&self.point)?.is_some_and(|top| top.device == self.device))
+    }
+
+    /// Keeps it in use, without a request to its daemon.
+    pub fn hold(&self) -> Option<OwnedFd> {
+        rustix::fs::open(&self.point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()
+    }
 }
 
 /// The table writes a space, tab, newline or backslash as a backslash and three octal digits.

@@ -5,19 +5,17 @@ use std::cell::{Cell, RefCell};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::*;
 use rustix::io::Errno as Posix;
 
 use super::listing::list;
-use super::seeking::seek;
 use super::translate::{GENERATION, TTL, caller, contain, file_attr};
 use super::{Handler, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
-use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Seek, XattrMode};
+use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, XattrMode};
 use crate::meta::Kind;
 
 /// Fewer than the request threads, so that writeback that has to wait never occupies them all.
@@ -250,15 +248,14 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let work = |fs: &Fs| {
-            BUFFER.with_borrow_mut(|buffer| fs.read(ino.into(), offset, size as usize, buffer))
-        };
         let mut turn = self.turns.take(request.pid());
         turn.is_bulk = size as usize >= BULK;
-        match contain(|| work(&self.fs)) {
-            Ok(()) => BUFFER.with_borrow(|buffer| reply.data(buffer)),
-            Err(errno) => reply.error(errno),
-        }
+        BUFFER.with_borrow_mut(|buffer| {
+            match contain(|| self.fs.read(ino.into(), offset, size as usize, buffer)) {
+                Ok(()) => reply.data(buffer),
+                Err(errno) => reply.error(errno),
+            }
+        });
     }
 
     fn write(
@@ -444,26 +441,7 @@ impl Filesystem for Handler {
         reply: ReplyLseek,
     ) {
         let _turn = self.turns.take(request.pid());
-        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
-        let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        // Flushing makes the kernel send writes, so it cannot be done from a request thread.
-        self.seeker.submit(move || {
-            let flush = |from: u64, len: u64| {
-                notifier.get().map(|kernel| kernel.inval_inode(ino, from as i64, len as i64))
-            };
-            match contain(|| {
-                seek(
-                    &fs,
-                    ino.into(),
-                    u64::try_from(offset).map_err(|_| Posix::NXIO)?,
-                    wanted,
-                    |from, len| _ = flush(from, len),
-                )
-            }) {
-                Ok(found) => reply.offset(found as i64),
-                Err(errno) => reply.error(errno),
-            }
-        });
+        self.seek_later(ino, offset, whence, reply);
     }
 
     fn copy_file_range(

@@ -43,13 +43,16 @@ impl Fs {
             if size > MAX_SIZE {
                 return Err(Errno::FBIG.into());
             }
-            self.prepare_growth(ino)?;
+            self.trim(ino)?;
         }
         let need = if changes.size.is_some() { Need::Free } else { Need::Keep };
         let attributes = self.change(need, |txn| {
             let inode = txn.update_inode(ino, |txn, inode| {
                 if let Some(size) = changes.size {
                     inode.require_file()?;
+                    if size > inode.size {
+                        inode.finish_trim(txn, ino)?;
+                    }
                     // The new size takes effect at once; what one step cannot drop is dropped below.
                     if size < inode.size && inode.unmap(txn, ino, size, u64::MAX)?.is_some() {
                         inode.is_trimming = true;

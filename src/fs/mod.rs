@@ -16,6 +16,7 @@ mod ranges;
 mod read;
 mod sizes;
 mod timers;
+mod trim;
 mod write;
 mod xattr;
 

@@ -7,7 +7,7 @@ use super::write::end_of;
 use super::{Fs, Need};
 use crate::chunks::blocking;
 use crate::error::Result;
-use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
+use crate::meta::{Extent, Ino, Inode, Time, Txn};
 
 /// The extents of one step.
 pub(super) const STEP: usize = 256;
@@ -39,59 +39,32 @@ impl Inode {
 }
 
 impl Fs {
-    fn clear(
-        &self,
-        ino: Ino,
-        from: u64,
-        to: u64,
-        mut finish: impl FnMut(&mut Txn, &mut Inode),
-    ) -> Result<()> {
-        let mut resume = Some(from);
-        while let Some(from) = resume {
-            let step = |txn: &mut Txn, inode: &mut Inode| {
-                inode.require_file()?;
-                resume = if from < to { inode.unmap(txn, ino, from, to)? } else { None };
-                if resume.is_none() {
-                    finish(txn, inode);
-                }
-                Ok(())
-            };
-            self.change(Need::Free, |txn| txn.update_inode(ino, step))?;
-            resume.inspect(|_| blocking::announce());
-        }
-        Ok(())
-    }
-
-    /// Drops the extents that a truncation left beyond the size.
-    pub(super) fn trim(&self, ino: Ino) -> Result<()> {
-        let size = self.meta().inode(ino)?.size;
-        self.clear(ino, size, u64::MAX, |txn, inode| {
-            inode.is_trimming = false;
-            txn.remove_chore(Chore::Trim, ino.0);
-        })
-    }
-
-    /// Finishes the truncations that a crash or a full disk cut short.
-    pub fn finish_trims(&self) -> Result<()> {
-        let files: Vec<_> = self.meta().chores(Chore::Trim, 0).collect::<Result<_>>()?;
-        files.into_iter().try_for_each(|ino| self.trim(Ino(ino)))
-    }
-
-    /// Must come before a file grows, or data that was truncated away would show again.
-    pub(super) fn prepare_growth(&self, ino: Ino) -> Result<()> {
-        let unfinished = self.meta().inode(ino)?.is_trimming;
-        if unfinished { self.trim(ino) } else { Ok(()) }
-    }
-
     /// Makes a hole of the range if `zero`, and grows the file to cover it if `grow`. No space is set
     /// aside, since what data will take is unknown until it is compressed.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, zero: bool, grow: bool) -> Result<()> {
         let end = end_of(offset, len)?;
-        self.prepare_growth(ino)?;
-        self.clear(ino, offset, if zero { end } else { offset }, |_, inode| {
-            inode.size = if grow { inode.size.max(end) } else { inode.size };
-            inode.touch();
-        })
+        let hole_end = if zero { end } else { offset };
+        self.trim(ino)?;
+        let mut resume = Some(offset);
+        while let Some(from) = resume {
+            let step = |txn: &mut Txn, inode: &mut Inode| {
+                inode.require_file()?;
+                resume =
+                    if from < hole_end { inode.unmap(txn, ino, from, hole_end)? } else { None };
+                if resume.is_none() && grow && end > inode.size {
+                    inode.finish_trim(txn, ino)?;
+                    inode.size = end;
+                }
+                inode.touch();
+                Ok(())
+            };
+            let need = if zero { Need::Free } else { Need::Keep };
+            self.change(need, |txn| txn.update_inode(ino, step))?;
+            if resume.is_some() {
+                blocking::announce();
+            }
+        }
+        Ok(())
     }
 
     /// The first offset from `offset` on that is data, or a hole; `None` past the last. The end is a hole.
@@ -134,11 +107,12 @@ impl Fs {
         if identity(source)? != identity(target)? {
             return Err(Errno::XDEV.into());
         }
-        self.prepare_growth(source)?;
-        self.prepare_growth(target)?;
+        self.trim(source)?;
+        self.trim(target)?;
         let mut done = 0;
         while done < len {
             let step = |txn: &mut Txn, inode: &mut Inode| {
+                inode.finish_trim(txn, target)?;
                 // The step ends where either file runs out of its allowance of extents.
                 let mut reach = len;
                 for (ino, base) in [(source, from), (target, to)] {

@@ -238,7 +238,7 @@ impl Database {
     }
 
     fn make_draft(&self, write: impl FnOnce(&Volume) -> Result<()>) -> Result<()> {
-        let volume = Volume::new(Arc::clone(&self.disk), self.salt);
+        let volume = Volume::for_draft(Arc::clone(&self.disk), self.salt);
         self.discard_draft()?;
         let result = write(&volume).and_then(|()| {
             let connection = connect(&volume, DRAFT, OpenFlags::SQLITE_OPEN_READ_WRITE, "")?;

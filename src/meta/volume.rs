@@ -28,16 +28,32 @@ pub struct Volume {
     pub index: Mutex<Vec<Box<[AtomicU64]>>>,
     /// For each WAL lock: the number of sharers, or -1 if held exclusively.
     locks: Mutex<[i32; 8]>,
+    /// For a database that is being made: whether each page has been written. With its journal off, SQLite
+    /// skips writing a page that it has freed, and may read it back all the same.
+    written_pages: Option<Mutex<Vec<bool>>>,
 }
 
 static VOLUMES: Mutex<BTreeMap<u64, Weak<Volume>>> = Mutex::new(BTreeMap::new());
 
 impl Volume {
     pub fn new(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
+        Self::register(disk, salt, None)
+    }
+
+    /// For one database that does not exist yet.
+    pub fn for_draft(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
+        Self::register(disk, salt, Some(Mutex::default()))
+    }
+
+    fn register(
+        disk: Arc<dyn Disk>,
+        salt: u64,
+        written_pages: Option<Mutex<Vec<bool>>>,
+    ) -> Arc<Self> {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let id = NEXT.fetch_add(1, Ordering::Relaxed);
-        let volume =
-            Arc::new(Self { id, disk, salt, index: Mutex::default(), locks: Mutex::default() });
+        let (index, locks) = Default::default();
+        let volume = Arc::new(Self { id, disk, salt, index, locks, written_pages });
         let mut volumes = VOLUMES.lock();
         volumes.retain(|_, volume| volume.strong_count() > 0);
         volumes.insert(id, Arc::downgrade(&volume));
@@ -50,6 +66,20 @@ impl Volume {
 
     pub fn path(&self, name: &str) -> String {
         format!("{}/{name}", self.id)
+    }
+
+    fn was_never_written(&self, offset: u64) -> bool {
+        let Some(written) = &self.written_pages else { return false };
+        written.lock().get(offset as usize / PAGE) != Some(&true)
+    }
+
+    fn note_written(&self, offset: u64) {
+        let Some(written) = &self.written_pages else { return };
+        let (mut written, page) = (written.lock(), offset as usize / PAGE);
+        if written.len() <= page {
+            written.resize(page + 1, false);
+        }
+        written[page] = true;
     }
 }
 
@@ -90,6 +120,10 @@ impl Open {
             buffer[count..].fill(0);
             return Ok(count == buffer.len());
         }
+        if self.volume.was_never_written(offset) {
+            buffer.fill(0);
+            return Ok(false);
+        }
         let (mut page, within) = ([0; PAGE], offset as usize % PAGE);
         let start = offset - within as u64;
         // An unreadable sector is damage like any other: the copy can mend it.
@@ -115,6 +149,7 @@ impl Open {
             data.try_into().map_err(|_| Error::Io(format!("{what}: not a whole page")))?;
         let checksum = self.checksum(&page, offset);
         page[PAGE - CHECKSUM..].copy_from_slice(&checksum);
+        self.volume.note_written(offset);
         self.file.write_at(&page, offset).context(what)
     }
 

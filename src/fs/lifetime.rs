@@ -2,10 +2,12 @@
 
 use std::collections::hash_map::Entry;
 
+use rustix::io::Errno;
+
 use super::{Fs, Need};
 use crate::chunks::blocking;
 use crate::error::Result;
-use crate::meta::{Chore, Ino, Txn};
+use crate::meta::{Chore, Ino, Inode, Txn};
 
 /// Twice the number of holds, plus one if the inode has no links; packed, as there may be millions.
 #[derive(Default)]
@@ -30,6 +32,11 @@ impl Fs {
         let is_orphan = entry.remove().0 % 2 == 1;
         drop(held);
         if is_orphan { self.reap(ino) } else { Ok(()) }
+    }
+
+    /// An unlinked inode that nobody holds may be half deleted, and must not be read, written or linked.
+    pub(super) fn require_whole(&self, ino: Ino, inode: &Inode) -> Result<()> {
+        if inode.nlink == 0 && !self.is_held(ino) { Err(Errno::STALE.into()) } else { Ok(()) }
     }
 
     /// Lets go of everything, as an unmount does without telling.
@@ -64,33 +71,35 @@ impl Fs {
 
     fn reap(&self, ino: Ino) -> Result<()> {
         let mut from = 0;
-        while let Some(resume) = self.change(Need::Free, |txn| reap_step(txn, ino, from))? {
+        while let Some(resume) = self.change(Need::Free, |txn| self.reap_step(txn, ino, from))? {
             blocking::announce();
             from = resume;
         }
         Ok(())
     }
-}
 
-fn reap_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
-    let Some(before) = txn.find_inode(ino)?.filter(|inode| inode.nlink == 0) else {
-        return Ok(None);
-    };
-    let mut after = before.clone();
-    if before.mapped > 0
-        && let Some(resume) = after.unmap(txn, ino, from, u64::MAX)?
-    {
-        txn.replace_inode(ino, Some(&before), Some(&after));
-        return Ok(Some(resume));
+    /// Once this has begun nothing can hold or link the inode again, since no name leads to it.
+    fn reap_step(&self, txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
+        let found = txn.find_inode(ino)?;
+        let Some(before) = found.filter(|inode| inode.nlink == 0 && !self.is_held(ino)) else {
+            return Ok(None);
+        };
+        let mut after = before.clone();
+        if before.mapped > 0
+            && let Some(resume) = after.unmap(txn, ino, from, u64::MAX)?
+        {
+            txn.replace_inode(ino, Some(&before), Some(&after));
+            return Ok(Some(resume));
+        }
+        if before.has_xattrs {
+            let names: Vec<_> = txn.xattrs(ino).map(|xattr| Ok(xattr?.0)).collect::<Result<_>>()?;
+            names.iter().for_each(|name| txn.set_xattr(ino, name, None));
+        }
+        if before.is_trimming {
+            txn.remove_chore(Chore::Trim, ino.0);
+        }
+        txn.remove_chore(Chore::Orphan, ino.0);
+        txn.replace_inode(ino, Some(&before), None);
+        Ok(None)
     }
-    if before.has_xattrs {
-        let names: Vec<_> = txn.xattrs(ino).map(|xattr| Ok(xattr?.0)).collect::<Result<_>>()?;
-        names.iter().for_each(|name| txn.set_xattr(ino, name, None));
-    }
-    if before.is_trimming {
-        txn.remove_chore(Chore::Trim, ino.0);
-    }
-    txn.remove_chore(Chore::Orphan, ino.0);
-    txn.replace_inode(ino, Some(&before), None);
-    Ok(None)
 }

@@ -164,6 +164,15 @@ impl Fs {
             .transpose()
     }
 
+    /// As `lookup`, and holds what it finds before anything can delete it.
+    pub fn lookup_and_hold(&self, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {
+        let meta = self.meta();
+        let Some(entry) = find(&meta, directory, name)? else { return Ok(None) };
+        let attributes = self.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?;
+        self.hold(entry.ino);
+        Ok(Some(attributes))
+    }
+
     /// With no name, makes a temporary file: unlinked, and held once.
     pub fn create(
         &self,
@@ -207,6 +216,7 @@ impl Fs {
                 return Err(Errno::EXIST.into());
             }
             let inode = txn.update_inode(ino, |txn, inode| {
+                self.require_whole(ino, inode)?;
                 match inode.nlink {
                     _ if inode.kind == Kind::Directory => Err(Errno::PERM)?,
                     MAX_LINKS.. => Err(Errno::MLINK)?,

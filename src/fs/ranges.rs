@@ -7,7 +7,7 @@ use super::write::end_of;
 use super::{Fs, Need};
 use crate::chunks::blocking;
 use crate::error::Result;
-use crate::meta::{Extent, Ino, Inode, Time, Txn};
+use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
 
 /// The extents of one step.
 pub(super) const STEP: usize = 256;
@@ -18,8 +18,18 @@ pub enum Seek {
     Hole,
 }
 
+/// The part of a `share` that is still to do.
+#[derive(Clone, Copy)]
+struct Sharing {
+    source: Ino,
+    from: u64,
+    target: Ino,
+    to: u64,
+    len: u64,
+}
+
 impl Inode {
-    fn touch(&mut self) {
+    pub(super) fn touch(&mut self) {
         self.mtime = Time::now();
         self.ctime = self.mtime;
     }
@@ -91,51 +101,67 @@ impl Fs {
         }
     }
 
-    /// Makes a range of `target` share the chunks of a range of `source`; past its end that reads as a hole.
+    /// Makes a range of `target` share the chunks of a range of `source`. Gives the bytes that it did, which
+    /// are fewer than `len` if the source ends first or a later step fails.
     /// Refused with `XDEV`, so that the bytes get copied, if the two differ in owner or policy.
-    pub fn share(&self, source: Ino, from: u64, target: Ino, to: u64, len: u64) -> Result<()> {
+    pub fn share(&self, source: Ino, from: u64, target: Ino, to: u64, len: u64) -> Result<u64> {
         let (source_end, _) = (end_of(from, len)?, end_of(to, len)?);
         if source == target && from < to + len && to < source_end {
             return Err(Errno::INVAL.into());
         }
-        let identity = |ino| -> Result<_> {
-            let meta = self.meta();
-            let inode = meta.inode(ino)?;
-            inode.require_file()?;
-            Ok((inode.uid, self.policy_in(&meta, ino, &inode)?.0))
-        };
-        if identity(source)? != identity(target)? {
-            return Err(Errno::XDEV.into());
-        }
-        self.trim(source)?;
         self.trim(target)?;
         let mut done = 0;
         while done < len {
-            let step = |txn: &mut Txn, inode: &mut Inode| {
-                inode.finish_trim(txn, target)?;
-                // The step ends where either file runs out of its allowance of extents.
-                let mut reach = len;
-                for (ino, base) in [(source, from), (target, to)] {
-                    let last =
-                        txn.extents(ino, base + done, base + reach).nth(STEP - 1).transpose()?;
-                    reach = last.map_or(reach, |extent| reach.min(extent.end() - base));
-                }
-                let extents: Vec<_> =
-                    txn.extents(source, from + done, from + reach).collect::<Result<_>>()?;
-                inode.mapped -= txn.unmap(target, to + done, to + reach, usize::MAX)?.0;
-                for part in
-                    extents.iter().filter_map(|extent| extent.clip(from + done, from + reach))
-                {
-                    txn.map(target, Extent { start: part.start - from + to, ..part })?;
-                    inode.mapped += u64::from(part.slice.len);
-                }
-                inode.size = inode.size.max(to + reach);
-                inode.touch();
-                done = reach;
-                Ok(())
-            };
-            self.change(Need::Grow, |txn| txn.update_inode(target, step))?;
+            let rest =
+                Sharing { source, from: from + done, target, to: to + done, len: len - done };
+            match self.change(Need::Grow, |txn| self.share_step(txn, rest)) {
+                Ok(0) => break,
+                Ok(shared) => done += shared,
+                Err(_) if done > 0 => break,
+                Err(error) => return Err(error),
+            }
         }
-        Ok(())
+        Ok(done)
+    }
+
+    /// Either file may have changed in size, owner or policy since the step before.
+    fn share_step(&self, txn: &mut Txn, rest: Sharing) -> Result<u64> {
+        let Sharing { source, from, target, to, len } = rest;
+        let (original, before) = (txn.inode(source)?, txn.inode(target)?);
+        original.require_file()?;
+        before.require_file()?;
+        self.require_whole(source, &original)?;
+        self.require_whole(target, &before)?;
+        if original.uid != before.uid
+            || self.policy_in(txn, source, &original)?.0 != self.policy_in(txn, target, &before)?.0
+        {
+            return Err(Errno::XDEV.into());
+        }
+        let mut len = len.min(original.size.saturating_sub(from));
+        if len == 0 {
+            return Ok(0);
+        }
+        let mut after = before.clone();
+        after.finish_trim(txn, target)?;
+        // The step ends where either file runs out of its allowance of extents.
+        for (ino, start) in [(source, from), (target, to)] {
+            if let Some(last) = txn.extents(ino, start, start + len).nth(STEP - 1).transpose()? {
+                len = len.min(last.end() - start);
+            }
+        }
+        let extents: Vec<_> = txn.extents(source, from, from + len).collect::<Result<_>>()?;
+        after.mapped -= txn.unmap(target, to, to + len, usize::MAX)?.0;
+        for part in extents.iter().filter_map(|extent| extent.clip(from, from + len)) {
+            txn.map(target, Extent { start: part.start - from + to, ..part })?;
+            after.mapped += u64::from(part.slice.len);
+        }
+        // The source may be deleted before its chunks have been parted from its former owner's.
+        if txn.has_chore(Chore::Rehome, source.0)? {
+            txn.add_chore(Chore::Rehome, target.0);
+        }
+        after.size = after.size.max(to + len);
+        after.touch();
+        txn.replace_inode(target, Some(&before), Some(&after));
+        Ok(len)
     }
 }

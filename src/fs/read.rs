@@ -56,6 +56,7 @@ impl Fs {
         let state = self.state.read();
         let inode = state.meta.inode(ino)?;
         inode.require_file()?;
+        self.require_whole(ino, &inode)?;
         let end = inode.size.min(offset.saturating_add(len as u64));
         if offset >= end {
             return Ok(());

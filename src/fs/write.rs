@@ -93,6 +93,7 @@ impl Fs {
         let _gate = self.enter_gate();
         let mut jobs = Vec::new();
         let place_all = |txn: &mut Txn, buffers: &mut Buffers, inode: &mut Inode| {
+            self.require_whole(ino, inode)?;
             inode.finish_trim(txn, ino)?;
             let end = offset + data.len() as u64;
             let is_overwrite = end < inode.size && inode.size > MAX_WRITE as u64;

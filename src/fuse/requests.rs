@@ -11,7 +11,7 @@ use fuser::*;
 use rustix::io::Errno as Posix;
 
 use super::listing::list;
-use super::translate::{GENERATION, TTL, caller, contain, file_attr};
+use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
 use super::{Handler, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
@@ -55,7 +55,10 @@ impl Filesystem for Handler {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve_entry(request, reply, |fs| fs.lookup(parent.into(), name.as_bytes()));
+        let work = |fs: &Fs| fs.lookup_and_hold(parent.into(), name.as_bytes());
+        self.serve(request, reply, work, |reply, found| {
+            reply.entry(&TTL, &found.as_ref().map_or_else(absent, file_attr), GENERATION)
+        });
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
@@ -122,7 +125,7 @@ impl Filesystem for Handler {
                 rdev,
                 ..node(Kind::of_mode(mode).ok_or(Posix::INVAL)?, mode, umask, owner)
             };
-            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+            fs.create(parent.into(), Some(name.as_bytes()), &node)
         });
     }
 
@@ -138,7 +141,7 @@ impl Filesystem for Handler {
     ) {
         let node = node(Kind::Directory, mode, umask, owner);
         self.serve_entry(request, reply, |fs| {
-            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+            fs.create(parent.into(), Some(name.as_bytes()), &node)
         });
     }
 
@@ -156,7 +159,7 @@ impl Filesystem for Handler {
             ..node(Kind::Symlink, 0o777, 0, owner)
         };
         self.serve_entry(request, reply, |fs| {
-            fs.create(parent.into(), Some(name.as_bytes()), &node).map(Some)
+            fs.create(parent.into(), Some(name.as_bytes()), &node)
         });
     }
 
@@ -191,9 +194,7 @@ impl Filesystem for Handler {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        self.serve_entry(request, reply, |fs| {
-            fs.link(ino.into(), parent.into(), name.as_bytes()).map(Some)
-        });
+        self.serve_entry(request, reply, |fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -464,6 +465,6 @@ impl Filesystem for Handler {
             }
             fs.share(source.into(), from, target.into(), to, len)
         };
-        self.serve(request, reply, work, |reply, ()| reply.written(len as u32));
+        self.serve(request, reply, work, |reply, shared| reply.written(shared as u32));
     }
 }

@@ -167,11 +167,11 @@ impl Handler {
         &self,
         request: &Request,
         reply: ReplyEntry,
-        work: impl FnOnce(&Fs) -> Result<Option<Attributes>>,
+        work: impl FnOnce(&Fs) -> Result<Attributes>,
     ) {
-        self.serve(request, reply, work, |reply, found| {
-            found.iter().for_each(|attributes| self.fs.hold(attributes.ino));
-            reply.entry(&TTL, &found.as_ref().map_or_else(absent, file_attr), GENERATION);
+        self.serve(request, reply, work, |reply, made| {
+            self.fs.hold(made.ino);
+            reply.entry(&TTL, &file_attr(&made), GENERATION);
         });
     }
 

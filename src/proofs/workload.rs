@@ -180,7 +180,7 @@ impl Op {
                         fs.read(*source, *from, *len as usize, &mut bytes)
                             .and_then(|()| fs.write(*target, *to, &bytes))
                     }
-                    result => result,
+                    result => result.map(drop),
                 }
             }
             Self::Attributes(ino, mode, uid, mtime) => {

@@ -152,7 +152,7 @@ impl Segments {
     pub fn punch(&self, place: Place) -> Result<()> {
         let segment = self.segment(place.segment)?;
         let len = u64::from(place.size) - HEADER as u64;
-        segment.file.punch(place.offset + HEADER as u64, len).context(&segment.name)
+        segment.file.punch(place.offset + HEADER as u64, len).map(drop).context(&segment.name)
     }
 
     /// The caller has made sure that no durable state needs these segments.

@@ -98,7 +98,7 @@ impl Segments {
         match tail.segment.file.reserve(tail.len + tail.room, len).context(&tail.segment.name) {
             Err(Error::NoSpace) => return Ok(false),
             result => result?,
-        }
+        };
         tail.room += len;
         self.charge(-(len as i64));
         Ok(true)
@@ -209,7 +209,7 @@ impl Segments {
         let id = SegmentId(tail.id.0 + 1);
         let name = id.file_name();
         let created =
-            self.disk.create(&name).and_then(|file| file.reserve(0, tail.room).map(|()| file));
+            self.disk.create(&name).and_then(|file| file.reserve(0, tail.room).map(|_| file));
         let file = match created.context(&name) {
             Err(Error::NoSpace) => return self.disk.remove(&name).context(&name),
             file => file?,

@@ -41,6 +41,12 @@ pub struct Args {
     /// Let other users in, subject to permissions and ACLs
     #[arg(long)]
     allow_other: bool,
+    /// Let the kernel collect writes: faster for small ones, but only fsync and close report a full disk
+    #[arg(long)]
+    writeback: bool,
+    /// Make the system's own sync and umount wait until all is durable; root only
+    #[arg(long)]
+    wait_on_sync: bool,
     /// Append the log to this file instead of the journal
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
@@ -75,6 +81,8 @@ impl Args {
             cold_after: self.cold_after.0,
             foreground: self.foreground,
             allow_other: self.allow_other,
+            writeback: self.writeback,
+            wait_on_sync: self.wait_on_sync,
             flags: MountFlags::NOSUID | MountFlags::NODEV,
             log: self.log,
         }

@@ -14,7 +14,15 @@ use crate::store::Access;
 
 /// Our own options: those that take a value, and those that take none.
 const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];
-const SWITCHES: [&str; 5] = ["foreground", "read_only", "allow_other", "allow_suid", "allow_dev"];
+const SWITCHES: [&str; 7] = [
+    "foreground",
+    "read_only",
+    "allow_other",
+    "writeback",
+    "wait_on_sync",
+    "allow_suid",
+    "allow_dev",
+];
 /// Each with the option that sets it and the one that clears it.
 const FLAGS: [(&str, &str, MountFlags); 7] = [
     ("nosuid", "suid", MountFlags::NOSUID),
@@ -128,6 +136,8 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
         ("foreground", None, _) => config.foreground = true,
         ("ro" | "read_only", None, _) => config.options.access = Access::ReadOnly,
         ("allow_other", None, _) => config.allow_other = true,
+        ("writeback", None, _) => config.writeback = true,
+        ("wait_on_sync", None, _) => config.wait_on_sync = true,
         // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
         ("allow_suid", None, _) => config.flags.remove(MountFlags::NOSUID),
         ("allow_dev", None, _) => config.flags.remove(MountFlags::NODEV),

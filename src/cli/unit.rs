@@ -134,6 +134,8 @@ fn print(config: &Config) -> error::Result<()> {
         ("Cold after:", cold_after.unwrap_or_else(|| "never".into())),
         ("Read-only:", yes(config.options.access == Access::ReadOnly)),
         ("Other users:", yes(config.allow_other)),
+        ("Writeback:", yes(config.writeback)),
+        ("Sync waits:", yes(config.wait_on_sync)),
         ("Flags:", flags.join(",")),
         ("Log:", config.log.as_deref().map_or_else(|| "standard error".into(), show)),
     ]

@@ -1,4 +1,4 @@
-//! Mounting and unmounting: directly where we may, and otherwise through fusermount3.
+//! Mounting: directly where we may, and otherwise through fusermount3.
 
 use std::ffi::{CString, OsString};
 use std::io::{ErrorKind, IoSliceMut};
@@ -6,18 +6,20 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
-use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::mount::MountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getegid, geteuid};
 
 use super::Config;
 use super::mounts::{Mount, TYPE};
 use crate::error::{Context, Error, Result, describe};
+use crate::fs::Fs;
+use crate::fuse::Session;
 use crate::text::{escape, show};
 
 const DEVICE: &str = "/dev/fuse";
@@ -37,7 +39,7 @@ fn open_device() -> Result<OwnedFd> {
     })
 }
 
-fn helper() -> Result<PathBuf> {
+pub(super) fn helper() -> Result<PathBuf> {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let found = std::env::split_paths(&path)
         // An empty entry would mean the working directory.
@@ -48,7 +50,7 @@ fn helper() -> Result<PathBuf> {
     found.ok_or_else(|| Error::Refused("cannot find fusermount3: install the fuse3 package".into()))
 }
 
-fn run_helper(command: &mut Command) -> Result<()> {
+pub(super) fn run_helper(command: &mut Command) -> Result<()> {
     let output = command.env("LC_ALL", "C").output().context("cannot run fusermount3")?;
     let complaint = output
         .stderr
@@ -141,43 +143,13 @@ fn mount_through_helper(config: &Config, common: &str) -> Result<OwnedFd> {
     device.ok_or_else(|| Error::Io(what.into()))
 }
 
+pub fn start_session(_: &Config, fs: &Arc<Fs>, device: OwnedFd, mount: &Mount) -> Result<Session> {
+    let session = Session::start(fs, device)?;
+    tune(mount);
+    Ok(session)
+}
+
 /// Raises the kernel's readahead for our mount. Only root may; others rely on our own prefetching.
-pub fn tune(mount: &Mount) {
+fn tune(mount: &Mount) {
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KB);
-}
-
-/// Makes the kernel send the dirty pages of the mount that holds `path`. An error may be about any
-/// write that has failed since the last call.
-pub fn flush(path: &Path) -> Result<()> {
-    let open = |path: &Path| {
-        rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
-    };
-    // Root is shut out of a user's mount like anyone else, but may still flush everything.
-    let Ok(directory) = open(path) else {
-        rustix::fs::sync();
-        return Ok(());
-    };
-    rustix::fs::syncfs(directory)
-        .map_err(|errno| Error::Io(format!("an earlier write failed: {}", Error::from(errno))))
-}
-
-/// A `lazy` unmount succeeds even while files are open.
-pub fn unmount(path: &Path, lazy: bool) -> Result<()> {
-    let name = show(path);
-    let busy = || {
-        Error::Refused(format!(
-            "{name} is busy: close the files and leave the directories in it (fuser -m lists who), then try again"
-        ))
-    };
-    match rustix::mount::unmount(
-        path,
-        if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-    ) {
-        Err(Errno::BUSY) => Err(busy()),
-        Err(Errno::PERM | Errno::ACCESS) => run_helper(
-            Command::new(helper()?).args([if lazy { "-uz" } else { "-u" }, "--"]).arg(path),
-        )
-        .map_err(|error| if error.to_string().ends_with("busy") { busy() } else { error }),
-        result => result.context(format_args!("cannot unmount {name}")),
-    }
 }

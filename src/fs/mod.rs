@@ -33,6 +33,7 @@ pub use namespace::{NewNode, RenameMode};
 pub use open::{Options, REPAIR_MARK};
 pub use ranges::Seek;
 pub use timers::{Signal, Timers};
+pub use write::Times;
 pub use xattr::XattrMode;
 
 use crate::chunks::{Cache, ChunkId, Pool, SegmentId, Segments};

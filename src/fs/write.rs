@@ -31,6 +31,13 @@ impl Default for Choosers {
     }
 }
 
+/// What a write does to the file's mtime and ctime.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Times {
+    Keep,
+    Touch,
+}
+
 enum Piece {
     Own(Vec<u8>, Plan),
     Packed(Class),
@@ -66,16 +73,20 @@ pub(super) fn end_of(offset: u64, len: u64) -> Result<u64> {
 }
 
 impl Fs {
-    /// Leaves the times alone: the kernel keeps those of regular files, and sends them apart.
+    /// Leaves the times alone, for a caller that keeps them itself.
     pub fn write(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+        self.write_with(ino, offset, data, Times::Keep)
+    }
+
+    pub fn write_with(&self, ino: Ino, offset: u64, data: &[u8], times: Times) -> Result<()> {
         end_of(offset, data.len() as u64)?;
         (offset..)
             .step_by(MAX_WRITE)
             .zip(data.chunks(MAX_WRITE))
-            .try_for_each(|(offset, part)| self.write_part(ino, offset, part))
+            .try_for_each(|(offset, part)| self.write_part(ino, offset, part, times))
     }
 
-    fn write_part(&self, ino: Ino, offset: u64, data: &[u8]) -> Result<()> {
+    fn write_part(&self, ino: Ino, offset: u64, data: &[u8], times: Times) -> Result<()> {
         let (policy, is_trimming) = {
             let meta = self.meta();
             let inode = meta.inode(ino)?;
@@ -101,6 +112,9 @@ impl Fs {
                 inode.mapped -= txn.unmap(ino, offset, end, usize::MAX)?.0;
             }
             inode.size = inode.size.max(end);
+            if times == Times::Touch {
+                inode.touch();
+            }
             for (range, piece) in pieces {
                 let promised = Segments::worst_case(range.len());
                 unspent -= promised;

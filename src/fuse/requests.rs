@@ -15,7 +15,7 @@ use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
 use super::{Handler, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
-use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, XattrMode};
+use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Times, XattrMode};
 use crate::meta::Kind;
 
 /// Fewer than the request threads, so that writeback that has to wait never occupies them all.
@@ -284,7 +284,7 @@ impl Filesystem for Handler {
                     &Changes { drop_privileges: true, ..Changes::default() },
                 )?;
             }
-            self.fs.write(ino.into(), offset, data)
+            self.fs.write_with(ino.into(), offset, data, Times::Keep)
         };
         self.turns.writeback.serve(data.len(), || {
             let failure = contain(write).err();

@@ -26,6 +26,10 @@ pub trait Disk: Send + Sync {
     fn space(&self) -> io::Result<Space>;
     /// What the whole directory takes on the host, as `du` counts it.
     fn usage(&self) -> io::Result<u64>;
+    /// Whether overwriting takes new space, and a part of a file is freed only along with its neighbours.
+    fn copies_on_write(&self) -> bool;
+    /// Waits until `space` counts what has been removed.
+    fn settle_space(&self);
 }
 
 /// Changes are durable only after `sync`.
@@ -37,10 +41,14 @@ pub trait File: Send + Sync {
     /// Also gives back what `reserve` took beyond `size`.
     fn truncate(&self, size: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// Takes host space for a range, without changing the size, where the host can.
-    fn reserve(&self, offset: u64, len: u64) -> io::Result<()>;
-    /// Gives a range's space back to the host, where the host can; it then reads as zeros.
-    fn punch(&self, offset: u64, len: u64) -> io::Result<()>;
+    /// Takes host space for a range, without changing the size. False if the host has no such thing.
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<bool>;
+    /// Gives a range's space back to the host; it then reads as zeros. False if the host has no such thing.
+    fn punch(&self, offset: u64, len: u64) -> io::Result<bool>;
+    /// The bytes that it takes on the host, with what is reserved.
+    fn allocated(&self) -> io::Result<u64>;
+    /// Makes the next reads come from the disk. The host may keep pages in its cache that it failed to write.
+    fn forget_cache(&self) -> io::Result<()>;
     /// A hint to start writing a range out, so that the next `sync` is short.
     fn write_behind(&self, _offset: u64, _len: u64) {}
 }

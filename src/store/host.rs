@@ -2,7 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -10,6 +10,9 @@ use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::{Disk, File, Space};
+
+/// The `statfs` types of btrfs, ZFS and bcachefs.
+const COPY_ON_WRITE: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -125,17 +128,26 @@ impl Disk for HostDisk {
             .map(|name| blocks(name) as u64 * 512)
             .sum())
     }
+
+    fn copies_on_write(&self) -> bool {
+        fs::fstatfs(&self.directory).is_ok_and(|host| COPY_ON_WRITE.contains(&(host.f_type as u32)))
+    }
+
+    fn settle_space(&self) {
+        // A failure that concerns our files is reported again by their own syncs.
+        let _ = fs::syncfs(&self.directory);
+    }
 }
 
 struct HostFile(std::fs::File);
 
 impl HostFile {
-    fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<()> {
+    fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<bool> {
         match rustix::io::retry_on_intr(|| {
             fs::fallocate(&self.0, flags | FallocateFlags::KEEP_SIZE, offset, len.max(1))
         }) {
-            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
-            result => Ok(result?),
+            Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
+            result => Ok(result.map(|()| true)?),
         }
     }
 }
@@ -170,12 +182,22 @@ impl File for HostFile {
         self.0.sync_data()
     }
 
-    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<bool> {
         self.fallocate(FallocateFlags::empty(), offset, len)
     }
 
-    fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn punch(&self, offset: u64, len: u64) -> io::Result<bool> {
         self.fallocate(FallocateFlags::PUNCH_HOLE, offset, len)
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok(self.0.metadata()?.blocks() * 512)
+    }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        // Only clean pages are dropped. An error here is about earlier writes, whose pages are clean too.
+        let _ = self.0.sync_data();
+        Ok(fs::fadvise(&self.0, 0, None, fs::Advice::DontNeed)?)
     }
 
     fn write_behind(&self, offset: u64, len: u64) {

@@ -256,6 +256,12 @@ impl Disk for Simulated {
     fn usage(&self) -> io::Result<u64> {
         Ok(self.0.lock().used())
     }
+
+    fn copies_on_write(&self) -> bool {
+        false
+    }
+
+    fn settle_space(&self) {}
 }
 
 struct Handle(Simulated, usize);
@@ -312,11 +318,11 @@ impl File for Handle {
         result
     }
 
-    fn reserve(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.change(|state, index| state.allocate(index, offset, len))
+    fn reserve(&self, offset: u64, len: u64) -> io::Result<bool> {
+        self.change(|state, index| state.allocate(index, offset, len)).map(|()| true)
     }
 
-    fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+    fn punch(&self, offset: u64, len: u64) -> io::Result<bool> {
         self.change(|state, index| {
             state.files[index]
                 .blocks
@@ -324,5 +330,17 @@ impl File for Handle {
             state.write(index, offset as usize, &vec![0; len as usize]);
             Ok(())
         })
+        .map(|()| true)
+    }
+
+    fn allocated(&self) -> io::Result<u64> {
+        Ok(self.0.0.lock().files[self.1].blocks.len() as u64 * BLOCK)
+    }
+
+    fn forget_cache(&self) -> io::Result<()> {
+        let file = &mut self.0.0.lock().files[self.1];
+        file.current = file.durable.clone();
+        file.unsynced.iter().for_each(|change| change.apply(&mut file.current, 0));
+        Ok(())
     }
 }

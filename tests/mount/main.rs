@@ -12,8 +12,10 @@ mod corpus;
 mod damage;
 mod full_disk;
 mod kills;
+mod leaving;
 mod lifecycle;
 mod limits;
+mod one_writer;
 mod optimize;
 mod policy;
 mod posix;
@@ -22,7 +24,9 @@ mod read_only;
 mod reclaim;
 mod reports;
 mod scale;
+mod slips;
 mod users;
+mod write_modes;
 
 mod transfer;
 

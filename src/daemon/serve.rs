@@ -1,0 +1,83 @@
+//! Mounts an open store, serves it until it is unmounted or a signal comes, and closes it.
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::{Config, admin, kernel, mounts, process, schedule, unmount};
+use crate::error::{Error, Result};
+use crate::fs::{Fs, Timers};
+use crate::maintain::reclaim::{self, Effort};
+use crate::store::Access;
+use crate::text::show;
+
+/// After a signal, how long programs that still have files open get before the store closes.
+const GRACE: Duration = Duration::from_secs(2);
+
+enum Event {
+    Ended(Result<()>),
+    Signal,
+}
+
+/// What ends the serving.
+pub struct Inbox {
+    events: mpsc::Sender<Event>,
+    inbox: mpsc::Receiver<Event>,
+}
+
+impl Inbox {
+    pub fn catch_signals() -> Result<Self> {
+        let (events, inbox) = mpsc::channel();
+        let signals = events.clone();
+        process::on_termination(move || _ = signals.send(Event::Signal))?;
+        Ok(Self { events, inbox })
+    }
+}
+
+pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()) -> Result<()> {
+    let Inbox { events, inbox } = inbox;
+    let _ = fs.on_full.set(reclaim::free_at_once);
+    let device = kernel::mount(config)?;
+    let start = || {
+        let mount = mounts::at(&config.mountpoint)?
+            .ok_or_else(|| Error::Io("the new mount is not in the mount table".into()))?;
+        let session = kernel::start_session(config, &fs, device, &mount)?;
+        let timers = Timers::start(&fs)?;
+        let schedule = schedule::Schedule::start(&fs, &session.turns, config.cold_after)?;
+        let admin =
+            admin::Admin::start(&fs, &session.turns, &schedule, &mount, config.allow_other)?;
+        process::spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
+        Ok((mount, timers, schedule, admin))
+    };
+    let (mount, timers, schedule, admin) =
+        start().inspect_err(|_: &Error| _ = unmount(&config.mountpoint, true))?;
+    log::info!("mounted {}", show(&config.store));
+    let _ = std::env::set_current_dir("/");
+    ready();
+    let mut ended = inbox.recv().ok();
+    if let Some(Event::Signal) = ended {
+        process::detach_mount(&mount);
+        admin.wait_for_writes();
+        ended = inbox.recv_timeout(GRACE).ok();
+    }
+    fs.refuse_changes();
+    admin.stop_jobs();
+    drop((schedule, timers));
+    let closed = close(&fs);
+    match &closed {
+        Ok(()) => log::info!("unmounted"),
+        Err(error) => log::error!("unmounted, but the last changes may be lost: {error}"),
+    }
+    admin.finish(&closed);
+    if let Some(Event::Ended(result)) = ended { closed.and(result) } else { closed }
+}
+
+fn close(fs: &Arc<Fs>) -> Result<()> {
+    if fs.access == Access::ReadWrite {
+        // Whatever fails here is done at the next mount; `close` reports what matters.
+        let _ = fs
+            .release_all()
+            .and_then(|()| fs.commit())
+            .and_then(|()| reclaim::reclaim(fs, Effort::Closing, &mut |_| Ok(())));
+    }
+    fs.close()
+}

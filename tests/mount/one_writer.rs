@@ -1,0 +1,1 @@
+//! A store has one writer, through whatever path it is reached.

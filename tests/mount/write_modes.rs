@@ -1,0 +1,1 @@
+//! What `write`, `sync` and seeking promise, with and without the kernel's writeback cache.

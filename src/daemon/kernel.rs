@@ -19,7 +19,7 @@ use super::Config;
 use super::mounts::{Mount, TYPE};
 use crate::error::{Context, Error, Result, describe};
 use crate::fs::Fs;
-use crate::fuse::Session;
+use crate::fuse::{Session, WriteMode};
 use crate::text::{escape, show};
 
 const DEVICE: &str = "/dev/fuse";
@@ -143,8 +143,14 @@ fn mount_through_helper(config: &Config, common: &str) -> Result<OwnedFd> {
     device.ok_or_else(|| Error::Io(what.into()))
 }
 
-pub fn start_session(_: &Config, fs: &Arc<Fs>, device: OwnedFd, mount: &Mount) -> Result<Session> {
-    let session = Session::start(fs, device)?;
+pub fn start_session(
+    config: &Config,
+    fs: &Arc<Fs>,
+    device: OwnedFd,
+    mount: &Mount,
+) -> Result<Session> {
+    let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
+    let session = Session::start(fs, device, write_mode)?;
     tune(mount);
     Ok(session)
 }

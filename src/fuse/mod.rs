@@ -24,7 +24,17 @@ use crate::fs::Fs;
 /// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
 const THREADS: usize = 32;
 
+/// When the daemon sees the data of a `write`. Pages of shared mappings come late in either mode.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum WriteMode {
+    /// Before `write` returns. The daemon keeps sizes and times.
+    Through,
+    /// When the kernel empties its cache. The kernel keeps sizes and times.
+    Back,
+}
+
 struct Handler {
+    write_mode: WriteMode,
     fs: Arc<Fs>,
     turns: Arc<Turns>,
     notifier: Arc<OnceLock<Notifier>>,
@@ -39,12 +49,13 @@ pub struct Session {
 
 impl Session {
     /// Answers the kernel's first request on a freshly mounted device.
-    pub fn start(fs: &Arc<Fs>, device: OwnedFd) -> Result<Self> {
+    pub fn start(fs: &Arc<Fs>, device: OwnedFd, write_mode: WriteMode) -> Result<Self> {
         let what = "cannot start the FUSE session";
         let turns = Turns::new(device.try_clone().context(what)?);
         let notifier = Arc::new(OnceLock::new());
         let seeker = Pool::new("seek", 1, || {})?;
         let handler = Handler {
+            write_mode,
             fs: Arc::clone(fs),
             turns: Arc::clone(&turns),
             notifier: Arc::clone(&notifier),

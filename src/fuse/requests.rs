@@ -12,7 +12,7 @@ use rustix::io::Errno as Posix;
 
 use super::listing::list;
 use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
-use super::{Handler, flags};
+use super::{Handler, WriteMode, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
 use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Times, XattrMode};
@@ -36,14 +36,15 @@ fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
 
 impl Filesystem for Handler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let wanted = InitFlags::FUSE_WRITEBACK_CACHE
-            | InitFlags::FUSE_DO_READDIRPLUS
+        let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS;
-        let needed = wanted | InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        let mut needed =
+            wanted | InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        needed.set(InitFlags::FUSE_WRITEBACK_CACHE, self.write_mode == WriteMode::Back);
         config.add_capabilities(needed).map_err(|missing| {
             std::io::Error::other(format!(
                 "the kernel lacks {missing:?}: Linux 5.11 or later is needed"
@@ -284,7 +285,11 @@ impl Filesystem for Handler {
                     &Changes { drop_privileges: true, ..Changes::default() },
                 )?;
             }
-            self.fs.write_with(ino.into(), offset, data, Times::Keep)
+            let times = match self.write_mode {
+                WriteMode::Through => Times::Touch,
+                WriteMode::Back => Times::Keep,
+            };
+            self.fs.write_with(ino.into(), offset, data, times)
         };
         self.turns.writeback.serve(data.len(), || {
             let failure = contain(write).err();

@@ -14,8 +14,9 @@ use crate::store::Access;
 
 /// Our own options: those that take a value, and those that take none.
 const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];
-const SWITCHES: [&str; 7] = [
+const SWITCHES: [&str; 8] = [
     "foreground",
+    "no_create",
     "read_only",
     "allow_other",
     "writeback",
@@ -134,6 +135,7 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
         }
         ("log", Some(value), _) => config.log = Some(value.into()),
         ("foreground", None, _) => config.foreground = true,
+        ("no_create", None, _) => config.options.create = false,
         ("ro" | "read_only", None, _) => config.options.access = Access::ReadOnly,
         ("allow_other", None, _) => config.allow_other = true,
         ("writeback", None, _) => config.writeback = true,

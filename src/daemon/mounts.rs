@@ -11,9 +11,14 @@ use crate::error::{Context, Result};
 use crate::text::show;
 
 pub const TYPE: &str = "fuse.crimpfs";
+/// The type of a mount that the system's `sync` and `umount` wait for.
+pub const BLOCK_TYPE: &str = "fuseblk.crimpfs";
 
 #[derive(Debug, Clone)]
 pub struct Mount {
+    pub id: u64,
+    /// The id of the mount that holds `point`.
+    pub parent: u64,
     /// Major and minor, as in "0:52".
     pub device: String,
     /// The directory of the filesystem that shows at `point`; not its root in a bind mount.
@@ -22,6 +27,8 @@ pub struct Mount {
     pub store: PathBuf,
     /// Who runs the daemon.
     pub uid: u32,
+    pub gid: u32,
+    pub is_read_only: bool,
     is_ours: bool,
 }
 
@@ -53,26 +60,40 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
     let (head, tail) = fields.split_at(fields.iter().position(|field| *field == b"-")?);
-    let ([_, _, device, root, point, ..], [_, kind, source, options, ..]) = (head, tail) else {
+    let ([id, parent, device, root, point, flags, ..], [_, kind, source, options, ..]) =
+        (head, tail)
+    else {
         return None;
     };
-    let uid = String::from_utf8_lossy(options)
-        .split(',')
-        .find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-    let (device, is_ours) = (String::from_utf8_lossy(device).into(), *kind == TYPE.as_bytes());
+    let options = String::from_utf8_lossy(options);
+    let number =
+        |key: &str| options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
     Some(Mount {
-        device,
+        id: str::from_utf8(id).ok()?.parse().ok()?,
+        parent: str::from_utf8(parent).ok()?.parse().ok()?,
+        device: String::from_utf8_lossy(device).into(),
         root: unescape(root),
         point: unescape(point),
         store: unescape(source),
-        uid: uid.unwrap_or(0),
-        is_ours,
+        uid: number("user_id=").unwrap_or(0),
+        gid: number("group_id=").unwrap_or(0),
+        is_read_only: flags.starts_with(b"ro"),
+        is_ours: [TYPE, BLOCK_TYPE].iter().any(|ours| ours.as_bytes() == *kind),
     })
 }
 
-fn table() -> Result<Vec<Mount>> {
-    let table = std::fs::read("/proc/self/mountinfo").context("cannot read the mount table")?;
+fn read_table(path: &str) -> Result<Vec<Mount>> {
+    let table = std::fs::read(path).context("cannot read the mount table")?;
     Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
+}
+
+fn table() -> Result<Vec<Mount>> {
+    read_table("/proc/self/mountinfo")
+}
+
+/// Every mount, ours or not, that a process sees.
+pub fn table_of(pid: i32) -> Result<Vec<Mount>> {
+    read_table(&format!("/proc/{pid}/mountinfo"))
 }
 
 pub fn all() -> Result<Vec<Mount>> {

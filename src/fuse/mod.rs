@@ -24,6 +24,13 @@ use crate::fs::Fs;
 /// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
 const THREADS: usize = 32;
 
+/// The ioctl that carries a message to the daemon's admin side, and its answer back: `_IOWR(0xC5, 1, [u8; 4096])`.
+pub const CALL: u32 = 0xD000_C501;
+pub const CALL_LEN: usize = 4096;
+/// Replies to a `CALL`, from any thread.
+pub type Answer = Box<dyn FnOnce(&[u8]) + Send>;
+type OnCall = Box<dyn Fn(u32, &[u8], Answer) + Send + Sync>;
+
 /// When the daemon sees the data of a `write`. Pages of shared mappings come late in either mode.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum WriteMode {

@@ -12,7 +12,7 @@ use rustix::io::Errno as Posix;
 
 use super::listing::list;
 use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
-use super::{Handler, WriteMode, flags};
+use super::{CALL, Handler, WriteMode, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
 use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Times, XattrMode};
@@ -404,6 +404,13 @@ impl Filesystem for Handler {
         out_len: u32,
         reply: ReplyIoctl,
     ) {
+        if command == CALL
+            && let Some(on_call) = self.turns.on_call.get()
+        {
+            let _turn = self.turns.take(request.pid());
+            let answer = Box::new(move |bytes: &[u8]| reply.ioctl(0, bytes));
+            return on_call(caller(request, false).uid, input, answer);
+        }
         self.serve(
             request,
             reply,

@@ -7,12 +7,13 @@
 use std::cell::{Cell, OnceCell};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::OnCall;
 use super::awake::Awake;
 use super::escort::Escort;
 use super::writeback::Writeback;
@@ -33,6 +34,8 @@ pub struct Turns {
     wake: Condvar,
     served: AtomicU64,
     pub writeback: Writeback,
+    /// Given the caller's uid and message. It must not wait.
+    pub on_call: OnceLock<OnCall>,
 }
 
 #[derive(Default)]
@@ -88,6 +91,7 @@ impl Turns {
             wake,
             served,
             writeback,
+            on_call: OnceLock::new(),
         })
     }
 

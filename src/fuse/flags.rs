@@ -4,7 +4,7 @@ use rustix::io::Errno;
 
 use crate::codec::{Policy, Profile};
 use crate::error::Result;
-use crate::fs::Fs;
+use crate::fs::{Caller, Fs};
 use crate::meta::Ino;
 
 const COMPRESS: u32 = 0x4;
@@ -16,9 +16,18 @@ const SET_FLAGS: u32 = 0x6602;
 const GET_EXTENDED: u32 = 0x581f;
 const SET_EXTENDED: u32 = 0x5820;
 
-/// Gives the bytes of the answer. The kernel has checked that only the owner sets flags.
-pub fn ioctl(fs: &Fs, ino: Ino, command: u32, input: &[u8], out_len: usize) -> Result<Vec<u8>> {
+/// Gives the bytes of the answer. The kernel checks the owner only for some codes, and not at all before
+/// Linux 5.13.
+pub fn ioctl(
+    fs: &Fs,
+    caller: &Caller,
+    ino: Ino,
+    command: u32,
+    input: &[u8],
+    out_len: usize,
+) -> Result<Vec<u8>> {
     let mut answer = match command & 0xffff {
+        SET_FLAGS | SET_EXTENDED if !caller.owns(&fs.meta().inode(ino)?) => Err(Errno::PERM)?,
         GET_FLAGS => flags(fs, ino)?.to_ne_bytes().to_vec(),
         SET_FLAGS => {
             set_flags(fs, ino, u32::from_ne_bytes(*input.first_chunk().ok_or(Errno::INVAL)?))

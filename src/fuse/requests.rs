@@ -414,7 +414,16 @@ impl Filesystem for Handler {
         self.serve(
             request,
             reply,
-            |fs| flags::ioctl(fs, ino.into(), command, input, out_len as usize),
+            |fs| {
+                flags::ioctl(
+                    fs,
+                    &caller(request, false),
+                    ino.into(),
+                    command,
+                    input,
+                    out_len as usize,
+                )
+            },
             |reply, out| reply.ioctl(0, &out),
         );
     }

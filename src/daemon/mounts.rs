@@ -1,18 +1,21 @@
 //! Finds crimpfs mounts in the kernel's mount table.
 
 use std::ffi::OsString;
+use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::text::show;
 
 pub const TYPE: &str = "fuse.crimpfs";
 /// The type of a mount that the system's `sync` and `umount` wait for.
 pub const BLOCK_TYPE: &str = "fuseblk.crimpfs";
+const MAX_FOREIGN_TABLE: u64 = 4 << 20;
+const UNREADABLE: &str = "cannot read the mount table";
 
 #[derive(Debug, Clone)]
 pub struct Mount {
@@ -82,18 +85,24 @@ fn parse(line: &[u8]) -> Option<Mount> {
     })
 }
 
-fn read_table(path: &str) -> Result<Vec<Mount>> {
-    let table = std::fs::read(path).context("cannot read the mount table")?;
-    Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
+fn parse_table(table: &[u8]) -> Vec<Mount> {
+    table.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
-fn table() -> Result<Vec<Mount>> {
-    read_table("/proc/self/mountinfo")
+/// Every mount, ours or not.
+pub fn table() -> Result<Vec<Mount>> {
+    Ok(parse_table(&std::fs::read("/proc/self/mountinfo").context(UNREADABLE)?))
 }
 
-/// Every mount, ours or not, that a process sees.
+/// As `table`, for another process, whose user chooses its size.
 pub fn table_of(pid: i32) -> Result<Vec<Mount>> {
-    read_table(&format!("/proc/{pid}/mountinfo"))
+    let mut table = Vec::new();
+    let file = std::fs::File::open(format!("/proc/{pid}/mountinfo")).context(UNREADABLE)?;
+    file.take(MAX_FOREIGN_TABLE + 1).read_to_end(&mut table).context(UNREADABLE)?;
+    if table.len() as u64 > MAX_FOREIGN_TABLE {
+        return Err(Error::Refused(format!("process {pid} has too many mounts")));
+    }
+    Ok(parse_table(&table))
 }
 
 pub fn all() -> Result<Vec<Mount>> {

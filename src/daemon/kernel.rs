@@ -15,11 +15,11 @@ use rustix::mount::MountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::Config;
 use super::mounts::{Mount, TYPE};
+use super::Config;
 use crate::error::{Context, Error, Result, describe};
 use crate::fs::Fs;
-use crate::fuse::{Session, WriteMode};
+use crate::fuse::{Session, Settings, WriteMode};
 use crate::text::{escape, show};
 
 const DEVICE: &str = "/dev/fuse";
@@ -150,12 +150,20 @@ pub fn start_session(
     mount: &Mount,
 ) -> Result<Session> {
     let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
-    let session = Session::start(fs, device, write_mode)?;
-    tune(mount);
+    let settings = Settings {
+        mountpoint: mount.point.clone(),
+        write_mode,
+        threads: 32,
+        waits_on_sync: false,
+    };
+    let session = Session::start(fs, device, &settings)?;
+    tune(config, mount);
     Ok(session)
 }
 
 /// Raises the kernel's readahead for our mount. Only root may; others rely on our own prefetching.
-fn tune(mount: &Mount) {
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mount.device), READ_AHEAD_KB);
+fn tune(config: &Config, mount: &Mount) {
+    let suffix = if config.wait_on_sync { "-fuseblk" } else { "" };
+    let setting = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device);
+    let _ = std::fs::write(setting, READ_AHEAD_KB);
 }

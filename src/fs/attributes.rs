@@ -4,7 +4,7 @@ use rustix::io::Errno;
 
 use super::{Fs, MAX_SIZE, Need, acl};
 use crate::error::Result;
-use crate::meta::{Chore, Ino, Inode, Kind, Meta, Time};
+use crate::meta::{Chore, Ino, Inode, Meta, Time};
 
 #[derive(Debug, Clone)]
 pub struct Attributes {
@@ -24,8 +24,8 @@ pub struct Changes {
     pub mtime: Option<Time>,
     /// The present time if not given.
     pub ctime: Option<Time>,
-    /// Clears suid, and sgid where it means a privilege.
-    pub drop_privileges: bool,
+    /// Set-id bits to clear, unless `mode` sets them.
+    pub clear_mode: u16,
 }
 
 impl Fs {
@@ -61,9 +61,7 @@ impl Fs {
                     inode.random_reads &= size > 0;
                     (inode.size, inode.mtime) = (size, Time::now());
                 }
-                if changes.drop_privileges && inode.kind != Kind::Directory {
-                    inode.mode &= if inode.mode & 0o010 != 0 { !0o6000 } else { !0o4000 };
-                }
+                inode.mode &= !changes.clear_mode;
                 if let Some(mode) = changes.mode {
                     inode.mode = (mode & 0o7777) as u16;
                     acl::follow_mode(txn, ino, inode)?;

@@ -140,6 +140,11 @@ fn next_rest(rest: Duration, burst: Duration, was_starved: bool) -> Duration {
     }
 }
 
+/// Whether the thread of this `stat` file waits for an event, or has ended.
+pub fn is_asleep(status: &File) -> bool {
+    field(status, STATE).is_none_or(|state| state == "S")
+}
+
 /// Fields count from one. The second is a name in brackets, which may hold anything.
 fn field(status: &File, number: usize) -> Option<String> {
     let mut line = [0; 1024];

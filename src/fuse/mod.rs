@@ -1,28 +1,42 @@
 //! The only place that names fuser: it translates requests, delegates to `Fs` and replies.
 
 mod awake;
+mod device;
+mod dirty_pages;
 mod escort;
+mod first_requests;
 mod flags;
+mod forgetting;
 mod listing;
 mod requests;
 mod seeking;
+mod set_ids;
+mod setattr;
+mod times;
 mod translate;
 mod turns;
 mod writeback;
+mod writing;
 
 use std::os::fd::OwnedFd;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
 
-use fuser::{Config, INodeNo, Notifier, SessionACL};
+use fuser::{Config, INodeNo, SessionACL};
+use parking_lot::Mutex;
 
 pub use turns::Turns;
 
 use crate::chunks::Pool;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
+use crate::meta::Ino;
+use device::Device;
+use dirty_pages::DirtyPages;
 
-/// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
-const THREADS: usize = 32;
+/// The address space of one request thread: its stack, and fuser's buffer, of which we touch 1 MiB at most.
+pub const THREAD_BYTES: u64 = 19 << 20;
 
 /// The ioctl that carries a message to the daemon's admin side, and its answer back: `_IOWR(0xC5, 1, [u8; 4096])`.
 pub const CALL: u32 = 0xD000_C501;
@@ -40,36 +54,58 @@ pub enum WriteMode {
     Back,
 }
 
+pub struct Settings {
+    pub mountpoint: PathBuf,
+    pub write_mode: WriteMode,
+    /// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
+    pub threads: usize,
+    /// The mount is of the kind for which the kernel sends SYNCFS and DESTROY.
+    pub waits_on_sync: bool,
+}
+
 struct Handler {
     write_mode: WriteMode,
+    threads: usize,
     fs: Arc<Fs>,
     turns: Arc<Turns>,
-    notifier: Arc<OnceLock<Notifier>>,
-    /// Answers the seeks that first need the kernel's dirty pages.
-    seeker: Pool,
+    dirty_pages: DirtyPages,
+    /// Answers the requests that first need the kernel's dirty pages.
+    fetcher: Pool,
+    writers: times::Writers,
+    logged_losses: writing::LoggedLosses,
+    /// The thread that last took the capabilities off a file, and that file.
+    lost_capabilities: Mutex<Option<(u32, Ino)>>,
+    saw_sync: first_requests::SawSync,
 }
 
 pub struct Session {
-    session: fuser::Session<Handler>,
+    serving: JoinHandle<Result<()>>,
     pub turns: Arc<Turns>,
 }
 
 impl Session {
-    /// Answers the kernel's first request on a freshly mounted device.
-    pub fn start(fs: &Arc<Fs>, device: OwnedFd, write_mode: WriteMode) -> Result<Self> {
+    /// Starts to serve a freshly mounted device, and returns once the mount has answered.
+    pub fn start(fs: &Arc<Fs>, device: OwnedFd, settings: &Settings) -> Result<Self> {
         let what = "cannot start the FUSE session";
-        let turns = Turns::new(device.try_clone().context(what)?);
+        let before_unmount = settings.waits_on_sync.then(|| commit_before_unmount(fs));
+        let our_device = Device(device.try_clone().context(what)?);
+        let turns = Turns::new(our_device, settings.threads, before_unmount);
         let notifier = Arc::new(OnceLock::new());
-        let seeker = Pool::new("seek", 1, || {})?;
+        let saw_sync = Arc::default();
         let handler = Handler {
-            write_mode,
+            write_mode: settings.write_mode,
+            threads: settings.threads,
             fs: Arc::clone(fs),
             turns: Arc::clone(&turns),
-            notifier: Arc::clone(&notifier),
-            seeker,
+            dirty_pages: DirtyPages { notifier: Arc::clone(&notifier), turns: Arc::clone(&turns) },
+            fetcher: Pool::new("fetch", 1, || {})?,
+            writers: Default::default(),
+            logged_losses: Default::default(),
+            lost_capabilities: Mutex::new(None),
+            saw_sync: Arc::clone(&saw_sync),
         };
         let mut config = Config::default();
-        config.n_threads = Some(THREADS);
+        config.n_threads = Some(settings.threads);
         // The kernel decides who may use the mount. fuser's own check would refuse the kernel's writeback.
         let session =
             fuser::Session::from_fd(handler, device, SessionACL::All, config).context(what)?;
@@ -78,11 +114,31 @@ impl Session {
         // A negative offset drops the attributes and leaves the pages.
         let _ =
             fs.on_resize.set(Box::new(move |ino| _ = notifier.inval_inode(INodeNo(ino.0), -1, 0)));
-        Ok(Self { session, turns })
+        let serving = std::thread::Builder::new()
+            .name("fuser".into())
+            .spawn(move || session.run().context("the FUSE session failed"))
+            .context(what)?;
+        let tried = first_requests::send(settings, &turns, &saw_sync, &serving);
+        let session = Self { serving, turns };
+        if session.serving.is_finished() {
+            session.run()?;
+            return Err(Error::Io("the mount went away while it was starting".into()));
+        }
+        tried.map(|()| session)
     }
 
-    /// Serves requests until the mount is gone.
+    /// Returns once the mount is gone.
     pub fn run(self) -> Result<()> {
-        self.session.run().context("the FUSE session failed")
+        self.serving.join().unwrap_or_else(|_| Err(Error::Io("the FUSE session panicked".into())))
     }
+}
+
+/// `umount` cannot be given an error, so the log has to do.
+fn commit_before_unmount(fs: &Arc<Fs>) -> turns::BeforeUnmount {
+    let fs = Arc::clone(fs);
+    Box::new(move || {
+        if let Err(error) = fs.commit() {
+            log::error!("umount returns, but the last changes may be lost: {error}");
+        }
+    })
 }

@@ -1,33 +1,33 @@
 //! One method for each FUSE request, which must share one `impl`.
 //! Locks and permission checks are left to the kernel.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
 use fuser::*;
 use rustix::io::Errno as Posix;
 
 use super::listing::list;
+use super::setattr::Setattr;
 use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
+use super::turns::BULK;
 use super::{CALL, Handler, WriteMode, flags};
 use crate::chunks::blocking;
 use crate::error::Context;
-use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, Times, XattrMode};
+use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, XattrMode};
 use crate::meta::Kind;
 
-/// Fewer than the request threads, so that writeback that has to wait never occupies them all.
-/// It is also how many large writes another request can find queued before it.
-const MAX_BACKGROUND: u16 = 8;
+/// How many large page writes another request can find queued before it.
+const MAX_BACKGROUND: usize = 8;
 const MAX_COPY: u64 = 1 << 31;
-const BULK: usize = 256 << 10;
 const BLOCK: u32 = 4096;
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-    static LAST_FORGET: Cell<u64> = const { Cell::new(0) };
 }
 
 fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
@@ -35,7 +35,7 @@ fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
 }
 
 impl Filesystem for Handler {
-    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+    fn init(&mut self, request: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_POSIX_ACL
@@ -51,8 +51,9 @@ impl Filesystem for Handler {
             ))
         })?;
         let _ = config.set_max_write(MAX_WRITE as u32);
-        let _ = config.set_max_background(MAX_BACKGROUND);
-        Ok(())
+        // Page writes that have to wait must never occupy all the threads.
+        let _ = config.set_max_background(MAX_BACKGROUND.min(self.threads / 2) as u16);
+        self.turns.device.decline_interrupts(request.unique().0)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -63,11 +64,7 @@ impl Filesystem for Handler {
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
-        // A batch arrives as many calls with one id.
-        let mut turn = self.turns.take(request.pid());
-        (turn.may_park, turn.may_poll) =
-            (false, LAST_FORGET.replace(request.unique().0) != request.unique().0);
-        let _ = contain(|| self.fs.release(ino.into(), count));
+        self.forget_part(request, ino.into(), count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -93,12 +90,17 @@ impl Filesystem for Handler {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        // The kernel holds back a file's pages while it is truncated.
+        let must_follow_pages = matches!(mtime, Some(TimeOrNow::SpecificTime(_))) && size.is_none();
         let (atime, mtime, ctime) =
             (atime.map(Into::into), mtime.map(Into::into), ctime.map(Into::into));
-        let mut changes = Changes { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
-        // Before a write, fallocate or copy into a suid file, the kernel sends a request that names nothing.
-        changes.drop_privileges |= changes == Changes::default() && request.uid() != Some(0);
-        self.serve_attr(request, reply, |fs| fs.set_attributes(ino.into(), &changes));
+        let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, clear_mode: 0 };
+        self.change_attributes(
+            request,
+            ino.into(),
+            Setattr { changes, drop_privileges, must_follow_pages },
+            reply,
+        );
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -228,15 +230,64 @@ impl Filesystem for Handler {
         });
     }
 
-    // We keep no state for open files. ENOSYS ends these round trips for good; without `create`, the
-    // kernel uses `mknod`.
+    // We keep no state for open files. Without `create`, the kernel uses `mknod`.
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.decline(request, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.error(Errno::ENOSYS);
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.decline(request, reply);
+    }
+
+    fn create(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: &OsStr,
+        _: u32,
+        _: u32,
+        _: i32,
+        _: bool,
+        _: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.decline(request, reply);
+    }
+
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.decline(request, reply);
+    }
+
+    // fuser would decline these too, but without a turn.
+
+    fn statx(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.decline(request, reply);
+    }
+
+    fn poll(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: PollNotifier,
+        _: PollEvents,
+        _: PollFlags,
+        reply: ReplyPoll,
+    ) {
+        self.decline(request, reply);
+    }
+
+    fn bmap(&self, request: &Request, _: INodeNo, _: u32, _: u64, reply: ReplyBmap) {
+        self.decline(request, reply);
     }
 
     fn read(
@@ -250,6 +301,7 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let transfer = self.turns.writeback.begin(0);
         let mut turn = self.turns.take(request.pid());
         turn.is_bulk = size as usize >= BULK;
         BUFFER.with_borrow_mut(|buffer| {
@@ -258,6 +310,8 @@ impl Filesystem for Handler {
                 Err(errno) => reply.error(errno),
             }
         });
+        // Before the turn, whose end may park this thread.
+        drop(transfer);
     }
 
     fn write(
@@ -272,33 +326,17 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let mut turn = self.turns.take(request.pid());
-        turn.is_bulk = data.len() >= BULK;
-        // After a large write the encoders need the CPU.
-        turn.may_poll = !turn.is_bulk;
-        let write = || {
-            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
-                && self.fs.meta().inode(ino.into())?.mode & 0o6000 != 0
-            {
-                self.fs.set_attributes(
-                    ino.into(),
-                    &Changes { drop_privileges: true, ..Changes::default() },
-                )?;
-            }
-            let times = match self.write_mode {
-                WriteMode::Through => Times::Touch,
-                WriteMode::Back => Times::Keep,
-            };
-            self.fs.write_with(ino.into(), offset, data, times)
-        };
-        self.turns.writeback.serve(data.len(), || {
-            let failure = contain(write).err();
-            match failure {
-                None => reply.written(data.len() as u32),
-                Some(errno) => reply.error(errno),
-            }
-            failure.map(|errno| Posix::from_raw_os_error(errno.code()))
-        });
+        if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.write_pages(request, ino.into(), offset, data, reply);
+        } else {
+            self.write_for_caller(request, ino.into(), offset, data, flags, reply);
+        }
+    }
+
+    /// The kernel has waited for its page writes.
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.saw_sync.store(true, SeqCst);
+        self.serve_empty(request, reply, Fs::commit);
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -364,14 +402,16 @@ impl Filesystem for Handler {
             libc::XATTR_REPLACE => XattrMode::Replace,
             _ => XattrMode::Any,
         };
-        let (name, is_acl) = (name.as_bytes(), name.as_bytes().starts_with(b"system."));
+        let name = name.as_bytes();
+        let needs_groups = name.starts_with(b"system.") && request.uid() != Some(0);
         self.serve_empty(request, reply, |fs| {
-            fs.set_xattr(&caller(request, is_acl), ino.into(), name, Some(value), mode)
+            fs.set_xattr(&caller(request, needs_groups), ino.into(), name, Some(value), mode)
         });
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.serve_empty(request, reply, |fs| {
+            self.note_removed_xattr(request, ino.into(), name.as_bytes());
             fs.set_xattr(&caller(request, false), ino.into(), name.as_bytes(), None, XattrMode::Any)
         });
     }
@@ -404,12 +444,14 @@ impl Filesystem for Handler {
         out_len: u32,
         reply: ReplyIoctl,
     ) {
-        if command == CALL
-            && let Some(on_call) = self.turns.on_call.get()
-        {
+        if command == CALL {
             let _turn = self.turns.take(request.pid());
+            if self.turns.on_call.get().is_none() {
+                // The daemon is still starting.
+                blocking::announce();
+            }
             let answer = Box::new(move |bytes: &[u8]| reply.ioctl(0, bytes));
-            return on_call(caller(request, false).uid, input, answer);
+            return self.turns.on_call.wait()(caller(request, false).uid, input, answer);
         }
         self.serve(
             request,
@@ -462,8 +504,10 @@ impl Filesystem for Handler {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turns.take(request.pid());
-        self.seek_later(ino, offset, whence, reply);
+        let mut turn = self.turns.take(request.pid());
+        // The answer may have to see this thread asleep.
+        turn.may_poll = false;
+        self.seek_later(ino.into(), offset, whence, reply);
     }
 
     fn copy_file_range(
@@ -481,6 +525,7 @@ impl Filesystem for Handler {
     ) {
         let len = len.min(MAX_COPY);
         let work = |fs: &Fs| {
+            self.note_writer(request, target.into());
             if len > 16 * MAX_WRITE as u64 {
                 blocking::announce();
             }

@@ -1,29 +1,29 @@
 //! SEEK_DATA and SEEK_HOLE, counting the data that is still in the kernel.
+//!
+//! What looks like a hole may be dirty pages, so they are fetched before an answer calls anything a hole.
 
-use std::sync::Arc;
-
-use fuser::{INodeNo, ReplyLseek};
+use fuser::ReplyLseek;
 use rustix::io::Errno;
 
-use super::Handler;
+use super::dirty_pages::DirtyPages;
 use super::translate::contain;
+use super::{Handler, WriteMode};
 use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::meta::Ino;
 
 impl Handler {
-    /// Flushing makes the kernel send writes, so the answer cannot come from a request thread.
-    pub fn seek_later(&self, ino: INodeNo, offset: i64, whence: i32, reply: ReplyLseek) {
-        let (fs, notifier) = (Arc::clone(&self.fs), Arc::clone(&self.notifier));
-        let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        self.seeker.submit(move || {
-            let flush = |from: u64, len: u64| {
-                let _ =
-                    notifier.get().map(|kernel| kernel.inval_inode(ino, from as i64, len as i64));
-            };
+    pub fn seek_later(&self, ino: Ino, offset: i64, whence: i32, reply: ReplyLseek) {
+        let write_mode = self.write_mode;
+        self.with_dirty_pages(move |fs, pages| {
+            let seeker = Seeker { fs, pages, write_mode, ino };
             let find = || {
                 let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-                seek(&fs, ino.into(), offset, wanted, flush)
+                let found = match whence {
+                    libc::SEEK_DATA => seeker.data(offset)?,
+                    _ => seeker.hole(offset)?,
+                };
+                Ok(found.ok_or(Errno::NXIO)?)
             };
             match contain(find) {
                 Ok(found) => reply.offset(found as i64),
@@ -33,22 +33,40 @@ impl Handler {
     }
 }
 
-/// What looks like a hole may be dirty pages that the kernel has not sent, and it does not send them before
-/// asking. So `flush` gets each hole, with a length of zero for "to the end", before the answer relies on it.
-fn seek(fs: &Fs, ino: Ino, offset: u64, wanted: Seek, flush: impl Fn(u64, u64)) -> Result<u64> {
-    let mut flushed = None;
-    // A writer may stay ahead for ever; any answer from along the way was true once.
-    for _ in 0..64 {
-        let hole = if wanted == Seek::Hole {
-            fs.seek(ino, offset, Seek::Hole)?.unwrap_or(offset)
-        } else {
-            offset
-        };
-        let data = fs.seek(ino, hole, Seek::Data)?;
-        if data == Some(hole) || flushed.replace(hole) == Some(hole) {
-            break;
+struct Seeker<'a> {
+    fs: &'a Fs,
+    pages: &'a DirtyPages,
+    write_mode: WriteMode,
+    ino: Ino,
+}
+
+impl Seeker<'_> {
+    fn data(&self, offset: u64) -> Result<Option<u64>> {
+        let known = self.fs.seek(self.ino, offset, Seek::Data)?;
+        if known == Some(offset) {
+            return Ok(known);
         }
-        flush(hole, data.map_or(0, |data| data - hole));
+        self.pages.fetch(self.ino, offset, known)?;
+        // Nothing past `known` was fetched, so the answer stays there even if zeros have come for it since.
+        let fetched = self.fs.seek(self.ino, offset, Seek::Data)?;
+        Ok(fetched.into_iter().chain(known).min())
     }
-    Ok(fs.seek(ino, offset, wanted)?.ok_or(Errno::NXIO)?)
+
+    fn hole(&self, offset: u64) -> Result<Option<u64>> {
+        let known = self.fs.seek(self.ino, offset, Seek::Hole)?;
+        let hole = known.unwrap_or(offset);
+        if hole < self.fs.meta().inode(self.ino)?.size {
+            // The answer speaks of one byte, so most of the cache can stay.
+            self.pages.fetch(self.ino, hole, Some(hole + 1))?;
+            if self.fs.seek(self.ino, hole, Seek::Hole)? == Some(hole) {
+                return Ok(Some(hole));
+            }
+        } else if self.write_mode == WriteMode::Through {
+            // A mapping cannot extend a file.
+            return Ok(known);
+        }
+        self.pages.fetch(self.ino, hole, None)?;
+        let fetched = self.fs.seek(self.ino, hole, Seek::Hole)?;
+        Ok(fetched.or(known))
+    }
 }

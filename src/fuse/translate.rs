@@ -72,13 +72,16 @@ pub fn absent() -> FileAttr {
     file_attr(&Attributes { ino: Ino(0), inode, stored: 0 })
 }
 
+/// The caller's `status` file; empty if it is hidden from us.
+pub fn process_status(request: &Request) -> String {
+    let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+    String::from_utf8_lossy(&status).into_owned()
+}
+
 /// A request names only the primary group; the others are read from the process if `all_groups`.
 pub fn caller(request: &Request, all_groups: bool) -> Caller {
     let uid = request.uid().unwrap_or(u32::MAX);
-    let status = (all_groups && uid != 0)
-        .then(|| std::fs::read(format!("/proc/{}/status", request.pid())).ok())
-        .flatten();
-    let status = String::from_utf8_lossy(status.as_deref().unwrap_or_default());
+    let status = if all_groups { process_status(request) } else { String::new() };
     let others = status
         .lines()
         .filter_map(|line| line.strip_prefix("Groups:"))
@@ -117,12 +120,16 @@ macro_rules! can_fail {
 
 can_fail!(
     ReplyAttr,
+    ReplyBmap,
     ReplyCreate,
     ReplyData,
     ReplyEmpty,
     ReplyEntry,
     ReplyIoctl,
+    ReplyOpen,
+    ReplyPoll,
     ReplyStatfs,
+    ReplyStatx,
     ReplyWrite,
     ReplyXattr
 );
@@ -140,6 +147,12 @@ impl Handler {
             Ok(value) => send(reply, value),
             Err(errno) => reply.fail(errno),
         }
+    }
+
+    /// ENOSYS ends requests of this kind for good.
+    pub fn decline(&self, request: &Request, reply: impl Fail) {
+        let _turn = self.turns.take(request.pid());
+        reply.fail(Errno::ENOSYS);
     }
 
     pub fn serve_empty(

@@ -3,7 +3,7 @@
 use rustix::fs::{XattrFlags, getxattr, removexattr, setxattr};
 use rustix::io::Errno;
 
-use crate::expect::require_root;
+use crate::expect::{assert_same, require_root};
 use crate::live::Live;
 use crate::samples::{MIB, noise, prose};
 
@@ -122,4 +122,26 @@ fn ls_shows_the_logical_size_du_the_stored_and_df_the_host() {
     let [ours, host] = ["mnt", "store"].map(|path| rustix::fs::statvfs(rig.path(path)).unwrap());
     assert_eq!(ours.f_blocks * ours.f_frsize, host.f_blocks * host.f_frsize);
     assert_eq!(ours.f_namemax, 255);
+}
+
+#[test]
+fn changes_clear_the_same_set_id_bits_as_on_the_host() {
+    require_root();
+    let script = r#"
+        stranger='--reuid=7001 --regid=7001 --clear-groups' member='--reuid=7001 --regid=7001 --groups=7002'
+        for who in "$stranger" "$member" --bounding-set=-fsetid --reuid=0; do
+            for change in 'echo x >> f' 'truncate -s 1 f' 'fallocate -l 9000 f' 'chgrp 7001 f' 'chown : f' \
+                'dd if=/dev/zero of=f bs=4k count=1 oflag=direct conv=notrunc status=none'; do
+                for mode in 4777 2777 2767 6767; do
+                    rm -f f; echo data > f; chown 7001:7002 f; chmod $mode f
+                    setpriv $who sh -c "$change"
+                    echo "$who $change $mode: $(stat -c %a f)"
+                done
+            done
+        done"#;
+    for flags in [&["--allow-other"][..], &["--allow-other", "--writeback"]] {
+        let rig = Live::mounted(flags);
+        let expected = rig.sh(&format!("mkdir host; cd host; {script}"));
+        assert_same(&rig.sh(&format!("cd mnt; {script}")), &expected);
+    }
 }

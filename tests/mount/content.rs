@@ -8,26 +8,78 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use rustix::fs::{FallocateFlags, SeekFrom, copy_file_range, fallocate, seek};
 use rustix::io::Errno;
 
-use crate::live::Live;
+use crate::live::{Live, WriteMode, in_both_modes};
 use crate::samples::{KIB, MIB, noise, prose};
 
-/// Stores `bytes` at `offset` through a shared mapping, with no msync.
-fn write_mapped(file: &File, offset: usize, bytes: &[u8]) {
-    let (len, access) = (offset + bytes.len(), libc::PROT_READ | libc::PROT_WRITE);
-    // SAFETY: the mapping is new, the copy lies within it and within the file, and nothing else refers to it.
-    unsafe {
-        let map =
-            libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, file.as_raw_fd(), 0);
-        assert_ne!(map, libc::MAP_FAILED);
-        map.cast::<u8>().add(offset).copy_from(bytes.as_ptr(), bytes.len());
-        assert_eq!(libc::munmap(map, len), 0);
+in_both_modes!(
+    random_changes_match_a_model_across_remounts,
+    appends_from_several_writers_all_land,
+    a_partial_page_is_changed_through_a_write_only_handle,
+    direct_and_cached_io_see_each_other,
+    synchronous_writes_survive_a_kill,
+    truncating_down_and_up_again_exposes_only_zeros,
+    fallocate_extends_unless_told_to_keep_the_size,
+    seeking_finds_the_data_and_holes_of_a_file_of_terabytes,
+    seeking_counts_data_that_is_still_dirty_in_the_kernel,
+    seeking_counts_writes_that_are_already_queued,
+    seeking_sees_past_hundreds_of_holes_that_dirty_pages_have_filled,
+    sparse_aware_tools_copy_a_file_that_is_still_being_written,
+    written_zeros_take_no_space,
+    a_copy_shares_chunks_and_then_goes_its_own_way,
+    a_copy_includes_what_was_just_written_through_a_mapping,
+    readers_share_a_cache_smaller_than_one_chunk,
+);
+
+/// A shared mapping of the start of a file. Its pages stay dirty until it is dropped.
+pub struct Mapping {
+    start: *mut u8,
+    len: usize,
+}
+
+impl Mapping {
+    pub fn new(file: &File, len: usize) -> Self {
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, so no memory in use is touched.
+        let start = unsafe {
+            libc::mmap(std::ptr::null_mut(), len, access, libc::MAP_SHARED, file.as_raw_fd(), 0)
+        };
+        assert_ne!(start, libc::MAP_FAILED);
+        // A child of another test would flush the pages when it lets go of its copy.
+        // SAFETY: the advice changes no content.
+        assert_eq!(unsafe { libc::madvise(start, len, libc::MADV_DONTFORK) }, 0);
+        Self { start: start.cast(), len }
+    }
+
+    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
+        assert!(offset + bytes.len() <= self.len);
+        // SAFETY: the copy lies within the mapping, and nothing else refers to that.
+        unsafe { self.start.add(offset).copy_from(bytes.as_ptr(), bytes.len()) };
     }
 }
 
-#[test]
-fn random_changes_match_a_model_across_remounts() {
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and is not used again.
+        unsafe { libc::munmap(self.start.cast(), self.len) };
+    }
+}
+
+/// Has the kernel queue the dirty pages, as its flusher may at any moment.
+pub fn start_writeback(file: &File) {
+    // SAFETY: the call takes plain integers.
+    let status =
+        unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
+    assert_eq!(status, 0);
+}
+
+/// Stores `bytes` at `offset` through a shared mapping, with no msync.
+fn write_mapped(file: &File, offset: usize, bytes: &[u8]) {
+    Mapping::new(file, offset + bytes.len()).write(offset, bytes);
+}
+
+fn random_changes_match_a_model_across_remounts(mode: WriteMode) {
     let (mut random, mut model) = (fastrand::Rng::with_seed(1), Vec::new());
-    let mut rig = Live::mounted(&[]);
+    let mut rig = Live::mounted_in(mode, &[]);
     for profile in ["fast", "off", "small", "balanced"] {
         let file = rig.open("mnt/file");
         for step in 0..150 {
@@ -44,8 +96,8 @@ fn random_changes_match_a_model_across_remounts() {
                 }
                 kind @ (1 | 2) => {
                     let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-                    let mode = if kind == 1 { punch } else { FallocateFlags::ZERO_RANGE };
-                    fallocate(&file, mode, offset, len as u64).unwrap();
+                    let flags = if kind == 1 { punch } else { FallocateFlags::ZERO_RANGE };
+                    fallocate(&file, flags, offset, len as u64).unwrap();
                     model[start..end].fill(0);
                 }
                 3 if len <= start => {
@@ -70,17 +122,15 @@ fn random_changes_match_a_model_across_remounts() {
     }
 }
 
-#[test]
-fn appends_from_several_writers_all_land() {
-    let mut rig = Live::mounted(&[]);
+fn appends_from_several_writers_all_land(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.sh("for w in a b c d; do for n in {1..300}; do echo $w $n >> mnt/log; done & done; wait");
     rig.remount(&[]);
     rig.sh(r"cmp <(sort -sk1,1 mnt/log) <(printf '%s\n' {a,b,c,d}\ {1..300})");
 }
 
-#[test]
-fn a_partial_page_is_changed_through_a_write_only_handle() {
-    let mut rig = Live::mounted(&[]);
+fn a_partial_page_is_changed_through_a_write_only_handle(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.put("mnt/file", "0123456789");
     rig.remount(&[]);
     File::options().write(true).open(rig.path("mnt/file")).unwrap().write_all_at(b"x", 4).unwrap();
@@ -88,9 +138,8 @@ fn a_partial_page_is_changed_through_a_write_only_handle() {
     rig.holds("mnt/file", "0123x56789");
 }
 
-#[test]
-fn direct_and_cached_io_see_each_other() {
-    let mut rig = Live::mounted(&[]);
+fn direct_and_cached_io_see_each_other(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.put("plain", prose(3 * MIB, 1));
     rig.sh("dd if=plain of=mnt/file bs=1M oflag=direct; cmp plain mnt/file
         for f in plain mnt/file; do printf cached | dd of=$f bs=1 seek=5000 conv=notrunc; done
@@ -99,10 +148,9 @@ fn direct_and_cached_io_see_each_other() {
     rig.sh("dd if=mnt/file bs=2M iflag=direct | cmp plain");
 }
 
-#[test]
-fn synchronous_writes_survive_a_kill() {
+fn synchronous_writes_survive_a_kill(mode: WriteMode) {
     for flag in [libc::O_SYNC, libc::O_DSYNC, libc::O_SYNC | libc::O_DIRECT] {
-        let mut rig = Live::mounted(&[]);
+        let mut rig = Live::mounted_in(mode, &[]);
         let mut options = File::options();
         options.write(true).create(true).custom_flags(flag);
         let mut file = options.open(rig.path("mnt/file")).unwrap();
@@ -114,18 +162,16 @@ fn synchronous_writes_survive_a_kill() {
     }
 }
 
-#[test]
-fn truncating_down_and_up_again_exposes_only_zeros() {
-    let mut rig = Live::mounted(&[]);
+fn truncating_down_and_up_again_exposes_only_zeros(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.sh("for f in plain mnt/buffered mnt/stored; do seq 99999 > $f; done; sync mnt/stored
         seq 99999 > mnt/buffered; truncate -s 1001 plain mnt/*; truncate -s 1M plain mnt/*");
     rig.remount(&[]);
     rig.sh("cmp plain mnt/buffered; cmp plain mnt/stored");
 }
 
-#[test]
-fn fallocate_extends_unless_told_to_keep_the_size() {
-    let mut rig = Live::mounted(&[]);
+fn fallocate_extends_unless_told_to_keep_the_size(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.sh("cd mnt; for f in grown kept zeroed; do printf data > $f; done
         fallocate -l 1M grown; fallocate -n -l 1M kept; fallocate -z -o 2 -l 8 zeroed");
     rig.remount(&[]);
@@ -134,9 +180,8 @@ fn fallocate_extends_unless_told_to_keep_the_size() {
     rig.holds("mnt/zeroed", "da\0\0\0\0\0\0\0\0");
 }
 
-#[test]
-fn seeking_finds_the_data_and_holes_of_a_file_of_terabytes() {
-    let mut rig = Live::mounted(&[]);
+fn seeking_finds_the_data_and_holes_of_a_file_of_terabytes(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     let (far, len) = (5 << 40, 64 * KIB as u64);
     let file = rig.open("mnt/sparse");
     file.write_all_at(&noise(3 * len as usize, 1), far).unwrap();
@@ -156,9 +201,8 @@ fn seeking_finds_the_data_and_holes_of_a_file_of_terabytes() {
     assert!(rig.du("mnt") < MIB as u64);
 }
 
-#[test]
-fn seeking_counts_data_that_is_still_dirty_in_the_kernel() {
-    let rig = Live::mounted(&[]);
+fn seeking_counts_data_that_is_still_dirty_in_the_kernel(mode: WriteMode) {
+    let rig = Live::mounted_in(mode, &[]);
     let at = MIB as u64;
     for (name, is_sized, is_mapped) in
         [("mnt/extended", false, false), ("mnt/filled", true, false), ("mnt/mapped", true, true)]
@@ -167,9 +211,10 @@ fn seeking_counts_data_that_is_still_dirty_in_the_kernel() {
         if is_sized {
             file.set_len(4 * at).unwrap();
         }
-        match is_mapped {
-            true => write_mapped(&file, MIB, &[7; 4096]),
-            false => file.write_all_at(&[7; 4096], at).unwrap(),
+        let mut mapping = is_mapped.then(|| Mapping::new(&file, 2 * MIB));
+        match &mut mapping {
+            Some(mapping) => mapping.write(MIB, &[7; 4096]),
+            None => file.write_all_at(&[7; 4096], at).unwrap(),
         }
         // Calling a hole data is allowed; calling data a hole loses it.
         let data = seek(&file, SeekFrom::Data(0));
@@ -179,9 +224,45 @@ fn seeking_counts_data_that_is_still_dirty_in_the_kernel() {
     }
 }
 
-#[test]
-fn sparse_aware_tools_copy_a_file_that_is_still_being_written() {
-    let rig = Live::mounted(&[]);
+fn seeking_counts_writes_that_are_already_queued(mode: WriteMode) {
+    let rig = Live::mounted_in(mode, &[]);
+    let content = prose(24 * MIB, 1);
+    for round in 0..4 {
+        let file = rig.open(format!("mnt/{round}"));
+        file.set_len(32 * MIB as u64).unwrap();
+        let mut mapping = Mapping::new(&file, content.len());
+        match round % 2 {
+            0 => file.write_all_at(&content, 0).unwrap(),
+            _ => mapping.write(0, &content),
+        }
+        start_writeback(&file);
+        let last = (content.len() - 1) as u64;
+        match round / 2 {
+            0 => assert_eq!(seek(&file, SeekFrom::Hole(0)), Ok(last + 1), "round {round}"),
+            _ => assert_eq!(seek(&file, SeekFrom::Data(last)), Ok(last), "round {round}"),
+        }
+    }
+}
+
+fn seeking_sees_past_hundreds_of_holes_that_dirty_pages_have_filled(mode: WriteMode) {
+    let rig = Live::mounted_in(mode, &[]);
+    let (file, page, pages) = (rig.open("mnt/file"), 4 * KIB, 400);
+    file.set_len(8 * MIB as u64).unwrap();
+    for index in (0..pages).step_by(2) {
+        file.write_all_at(&noise(page, 1), (index * page) as u64).unwrap();
+    }
+    file.sync_all().unwrap();
+    let mut mapping = Mapping::new(&file, pages * page);
+    for index in (1..pages).step_by(2) {
+        mapping.write(index * page, &noise(page, 2));
+    }
+    let end = (pages * page) as u64;
+    assert_eq!(seek(&file, SeekFrom::Hole(0)), Ok(end));
+    assert_eq!(seek(&file, SeekFrom::Data(end)), Err(Errno::NXIO));
+}
+
+fn sparse_aware_tools_copy_a_file_that_is_still_being_written(mode: WriteMode) {
+    let rig = Live::mounted_in(mode, &[]);
     // The writer is this shell itself, since any process that closes the file flushes it.
     rig.sh(r#"mkdir out; truncate -s 4M mnt/file plain; printf data 1<> plain
         for copy in 'cp mnt/file out' 'tar -cSC mnt file | tar -xC out'; do
@@ -192,18 +273,16 @@ fn sparse_aware_tools_copy_a_file_that_is_still_being_written() {
         done"#);
 }
 
-#[test]
-fn written_zeros_take_no_space() {
-    let mut rig = Live::mounted(&[]);
+fn written_zeros_take_no_space(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.put("mnt/zeros", vec![0; 16 * MIB]);
     assert_eq!(rig.stat("mnt/zeros", "saved/hole_bytes"), 16 * MIB as u64);
     rig.remount(&[]);
     rig.holds("mnt/zeros", vec![0; 16 * MIB]);
 }
 
-#[test]
-fn a_copy_shares_chunks_and_then_goes_its_own_way() {
-    let mut rig = Live::mounted(&[]);
+fn a_copy_shares_chunks_and_then_goes_its_own_way(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     let mut content = noise(4 * MIB, 1);
     rig.put("mnt/original", &content);
     std::fs::copy(rig.path("mnt/original"), rig.path("mnt/copy")).unwrap();
@@ -217,9 +296,8 @@ fn a_copy_shares_chunks_and_then_goes_its_own_way() {
     rig.holds("mnt/original", &content);
 }
 
-#[test]
-fn a_copy_includes_what_was_just_written_through_a_mapping() {
-    let mut rig = Live::mounted(&[]);
+fn a_copy_includes_what_was_just_written_through_a_mapping(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     let (source, copy) = (rig.open("mnt/source"), rig.open("mnt/copy"));
     source.set_len(MIB as u64).unwrap();
     write_mapped(&source, 0, &prose(MIB, 1));
@@ -229,9 +307,8 @@ fn a_copy_includes_what_was_just_written_through_a_mapping() {
     rig.holds("mnt/copy", prose(MIB, 1));
 }
 
-#[test]
-fn readers_share_a_cache_smaller_than_one_chunk() {
-    let mut rig = Live::mounted(&[]);
+fn readers_share_a_cache_smaller_than_one_chunk(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.put("plain", prose(6 * MIB, 1));
     rig.sh("cp plain mnt/file");
     rig.remount(&["--cache-size", "64KiB"]);

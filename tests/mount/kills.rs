@@ -1,14 +1,26 @@
 //! `kill -9` under load loses nothing that was acknowledged. `CRIMPFS_KILL_ROUNDS` sets how often.
 
 use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 
+use crate::content::Mapping;
 use crate::expect::eventually;
-use crate::live::Live;
+use crate::live::{Live, WriteMode, in_both_modes};
 use crate::programs::GIT;
-use crate::samples::{KIB, prose};
+use crate::samples::{KIB, MIB, prose};
+
+in_both_modes!(
+    git_sqlite_and_replaced_files_survive_kills,
+    a_closed_file_becomes_durable_with_no_sync,
+    the_sync_command_covers_files_that_are_still_open,
+    the_sync_command_covers_a_long_queue_of_mapped_pages,
+    a_termination_signal_syncs_mapped_pages,
+    the_sync_command_ends_beside_a_writer_that_never_pauses,
+    a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_saturated,
+);
 
 const FLAGS: &[&str] = &["--cold-after", "1s"];
 
@@ -60,10 +72,9 @@ fn replace_until_killed(directory: &Path, first: u64) -> u64 {
     durable
 }
 
-#[test]
-fn git_sqlite_and_replaced_files_survive_kills() {
+fn git_sqlite_and_replaced_files_survive_kills(mode: WriteMode) {
     let rounds = std::env::var("CRIMPFS_KILL_ROUNDS").map_or(6, |text| text.parse().unwrap());
-    let (mut rig, mut current) = (Live::mounted(FLAGS), 0);
+    let (mut rig, mut current) = (Live::mounted_in(mode, FLAGS), 0);
     rig.put("mnt/current", version(0));
     rig.sh(&format!(
         "{GIT}; cd mnt; git init -q git
@@ -110,9 +121,8 @@ fn git_sqlite_and_replaced_files_survive_kills() {
     }
 }
 
-#[test]
-fn a_closed_file_becomes_durable_with_no_sync() {
-    let mut rig = Live::mounted(&[]);
+fn a_closed_file_becomes_durable_with_no_sync(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     rig.put("mnt/file", prose(10 * KIB, 1));
     // The promised bound itself, so there is nothing to poll for.
     std::thread::sleep(Duration::from_secs(5));
@@ -121,9 +131,8 @@ fn a_closed_file_becomes_durable_with_no_sync() {
     rig.holds("mnt/file", prose(10 * KIB, 1));
 }
 
-#[test]
-fn the_sync_command_covers_files_that_are_still_open() {
-    let mut rig = Live::mounted(&[]);
+fn the_sync_command_covers_files_that_are_still_open(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
     let mut file = rig.open("mnt/file");
     // Started first, since a child that closes its copy of the descriptor would flush the file.
     let mut command = rig.command("bash");
@@ -136,4 +145,84 @@ fn the_sync_command_covers_files_that_are_still_open() {
     drop(file);
     rig.mount(&[]);
     rig.holds("mnt/file", prose(900 * KIB, 1));
+}
+
+/// Leaves more dirty pages than the kernel hands over at once, and than the encoders take without waiting.
+/// `then` is a script that was started before, since a child that closes its copy of the file would flush it.
+fn dirty_a_mapping_before(rig: &Live, then: &str) -> (Mapping, Vec<u8>) {
+    let script = format!("touch ready; read -r; {then}");
+    let mut shell =
+        rig.command("bash").args(["-c", &script]).stdin(Stdio::piped()).spawn().unwrap();
+    eventually("the shell has started", || rig.path("ready").exists());
+    let (file, content) = (rig.open("mnt/file"), prose(40 * MIB, 1));
+    file.set_len(content.len() as u64).unwrap();
+    let mut mapping = Mapping::new(&file, content.len());
+    drop(file);
+    mapping.write(0, &content);
+    assert!(shell.wait().unwrap().success(), "{}", rig.log());
+    (mapping, content)
+}
+
+fn the_sync_command_covers_a_long_queue_of_mapped_pages(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
+    let script = format!("crimpfs sync mnt && kill -KILL {}", rig.pid());
+    let (mapping, content) = dirty_a_mapping_before(&rig, &script);
+    rig.wait();
+    drop(mapping);
+    rig.mount(&[]);
+    rig.holds("mnt/file", content);
+}
+
+fn a_termination_signal_syncs_mapped_pages(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
+    let (mapping, content) = dirty_a_mapping_before(&rig, &format!("kill -TERM {}", rig.pid()));
+    assert!(rig.wait().success(), "{}", rig.log());
+    drop(mapping);
+    rig.mount(&[]);
+    rig.holds("mnt/file", content);
+}
+
+/// Overwrites its file until the daemon is killed.
+fn keep_writing(rig: &Live, name: &str) -> std::thread::JoinHandle<()> {
+    let file = rig.open(format!("mnt/{name}"));
+    let block = prose(MIB, 2);
+    std::thread::spawn(move || {
+        for offset in (0..64 * MIB as u64).step_by(MIB).cycle() {
+            if file.write_all_at(&block, offset).is_err() {
+                break;
+            }
+        }
+    })
+}
+
+fn the_sync_command_ends_beside_a_writer_that_never_pauses(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
+    let writer = keep_writing(&rig, "busy");
+    let mut file = rig.open("mnt/file");
+    for round in 0..3 {
+        std::io::Write::write_all(&mut file, &prose(MIB, round)).unwrap();
+        rig.run(&["sync", "mnt"]);
+    }
+    assert!(!writer.is_finished());
+    rig.kill();
+    writer.join().unwrap();
+    drop(file);
+    rig.mount(&[]);
+    rig.holds("mnt/file", [0, 1, 2].map(|round| prose(MIB, round)).concat());
+}
+
+fn a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_saturated(
+    mode: WriteMode,
+) {
+    let mut rig = Live::mounted_in(mode, &["--profile", "archive"]);
+    let writer = keep_writing(&rig, "busy");
+    // Time for the backlog to reach its limit.
+    std::thread::sleep(Duration::from_secs(2));
+    rig.put("mnt/file", prose(300 * KIB, 1));
+    std::thread::sleep(Duration::from_secs(5));
+    assert!(!writer.is_finished());
+    rig.kill();
+    writer.join().unwrap();
+    rig.mount(&[]);
+    rig.holds("mnt/file", prose(300 * KIB, 1));
 }

@@ -14,7 +14,34 @@ const PATIENCE: Duration = Duration::from_secs(300);
 
 type Slot = Arc<Mutex<Option<Child>>>;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum WriteMode {
+    Through,
+    Back,
+}
+
+/// Makes two tests of each function that takes a `WriteMode`.
+macro_rules! in_both_modes {
+    ($($name:ident),* $(,)?) => {
+        mod through {$(
+            #[test]
+            fn $name() {
+                super::$name($crate::live::WriteMode::Through);
+            }
+        )*}
+        mod writeback {$(
+            #[test]
+            fn $name() {
+                super::$name($crate::live::WriteMode::Back);
+            }
+        )*}
+    };
+}
+pub(crate) use in_both_modes;
+
 pub struct Live {
+    /// It holds for every mount of this rig.
+    pub mode: WriteMode,
     rig: Rig,
     daemon: Slot,
     /// Dropping it ends the watchdog.
@@ -32,11 +59,22 @@ impl std::ops::Deref for Live {
 
 impl Live {
     pub fn new() -> Self {
-        Self { rig: Rig::new(), daemon: Slot::default(), watchdog: None, patience: PATIENCE }
+        Self {
+            mode: WriteMode::Through,
+            rig: Rig::new(),
+            daemon: Slot::default(),
+            watchdog: None,
+            patience: PATIENCE,
+        }
     }
 
     pub fn mounted(flags: &[&str]) -> Self {
+        Self::mounted_in(WriteMode::Through, flags)
+    }
+
+    pub fn mounted_in(mode: WriteMode, flags: &[&str]) -> Self {
         let mut live = Self::new();
+        live.mode = mode;
         live.mount(flags);
         live
     }
@@ -58,6 +96,9 @@ impl Live {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut command = Command::new(BINARY);
         command.args(["mount", "store", "mnt", "--foreground"]).args(flags);
+        if self.mode == WriteMode::Back {
+            command.arg("--writeback");
+        }
         command.current_dir(self.path("")).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
         *self.daemon.lock().unwrap() = Some(command.spawn().unwrap());
         // A call that waits for a hung daemon ignores even SIGKILL; only the daemon's death ends it.

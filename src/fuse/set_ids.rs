@@ -1,0 +1,63 @@
+//! Which set-id bits a change of content or owner clears. The kernel leaves that to us.
+
+use fuser::Request;
+
+use super::Handler;
+use super::translate::{caller, process_status};
+use crate::error::Result;
+use crate::fs::Changes;
+use crate::meta::{Ino, Kind};
+
+const SET_UID: u16 = 0o4000;
+const SET_GID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+const CAP_FSETID: u64 = 1 << 4;
+const CAPABILITIES: &[u8] = b"security.capability";
+
+fn may_keep_set_ids(request: &Request) -> bool {
+    let status = process_status(request);
+    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
+    match effective.and_then(|bits| u64::from_str_radix(bits.trim(), 16).ok()) {
+        Some(bits) => bits & CAP_FSETID != 0,
+        None => request.uid() == Some(0),
+    }
+}
+
+impl Handler {
+    /// The bits that go when the kernel asks for privileges to be dropped.
+    pub fn set_ids_to_drop(&self, request: &Request, ino: Ino) -> Result<u16> {
+        let inode = self.fs.meta().inode(ino)?;
+        let bits = inode.mode & (SET_UID | SET_GID);
+        if inode.kind == Kind::Directory {
+            return Ok(0);
+        }
+        // Without group execute, set-gid is no privilege, and stays for those who could set it again.
+        let keeps_set_gid = inode.mode & (SET_GID | GROUP_EXECUTE) == SET_GID
+            && (caller(request, true).groups.contains(&inode.gid) || may_keep_set_ids(request));
+        Ok(if keeps_set_gid { bits & !SET_GID } else { bits })
+    }
+
+    pub fn drop_set_ids_for_write(&self, request: &Request, ino: Ino) -> Result<()> {
+        let clear_mode = self.set_ids_to_drop(request, ino)?;
+        if clear_mode != 0 {
+            self.fs.set_attributes(ino, &Changes { clear_mode, ..Changes::default() })?;
+            // The answer to a write carries no attributes, so the kernel has to be told.
+            self.fs.resized(ino);
+        }
+        Ok(())
+    }
+
+    pub fn note_removed_xattr(&self, request: &Request, ino: Ino, name: &[u8]) {
+        if name == CAPABILITIES {
+            *self.lost_capabilities.lock() = Some((request.pid(), ino));
+        }
+    }
+
+    /// The kernel sends a SETATTR that names nothing for `chown(-1, -1)`, and before a write, fallocate or copy
+    /// into a file that has privileges. It spares set-id bits only if it came for the file's capabilities.
+    pub fn empty_change_drops_set_ids(&self, request: &Request, ino: Ino) -> bool {
+        let this = (request.pid(), ino);
+        let lost = self.lost_capabilities.lock().take_if(|last| *last == this);
+        lost.is_none() || !may_keep_set_ids(request)
+    }
+}

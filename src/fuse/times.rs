@@ -1,0 +1,72 @@
+//! Keeps the pages of a shared mapping from undoing a later `utimes`.
+//!
+//! Where writes go through, the daemon learns of a change to a mapping only when its page comes, and sets the
+//! mtime then. So a file's dirty pages are fetched before its mtime is set. That empties the file's cache, which
+//! is spared in the common case: a program such as cp or tar has just written the file, and does not map it.
+
+use std::num::NonZeroUsize;
+
+use fuser::Request;
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::{Handler, WriteMode};
+use crate::chunks::blocking;
+use crate::meta::{Ino, Kind};
+
+const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+#[derive(PartialEq, Eq)]
+struct Writer {
+    thread: u32,
+    /// The count of page writes at the time. If it has grown, pages of this file may be on their way.
+    pages: u64,
+}
+
+pub struct Writers {
+    last: Mutex<LruCache<Ino, Writer>>,
+    /// Reading a process's mappings can wait for a request of that process, so only one thread may.
+    reading_mappings: Mutex<()>,
+}
+
+impl Default for Writers {
+    fn default() -> Self {
+        Self { last: Mutex::new(LruCache::new(REMEMBERED_FILES)), reading_mappings: Mutex::new(()) }
+    }
+}
+
+impl Handler {
+    pub fn note_writer(&self, request: &Request, ino: Ino) {
+        let writer = Writer { thread: request.pid(), pages: self.turns.writeback.pages_answered() };
+        self.writers.last.lock().put(ino, writer);
+    }
+
+    /// Whether the kernel may hold pages that would change an mtime that is set now.
+    pub fn may_have_mapped_changes(&self, request: &Request, ino: Ino) -> bool {
+        let has_pages = || {
+            self.fs.meta().inode(ino).is_ok_and(|inode| inode.kind == Kind::File && inode.size > 0)
+        };
+        if self.write_mode == WriteMode::Back || !has_pages() {
+            return false;
+        }
+        let caller = Writer { thread: request.pid(), pages: self.turns.writeback.pages_begun() };
+        if self.writers.last.lock().pop(&ino) != Some(caller) {
+            return true;
+        }
+        let Some(_reading) = self.writers.reading_mappings.try_lock() else { return true };
+        blocking::announce();
+        match std::fs::read(format!("/proc/{}/maps", request.pid())) {
+            Ok(mappings) => shares(&String::from_utf8_lossy(&mappings), ino),
+            Err(_) => true,
+        }
+    }
+}
+
+/// Each line has an address range, permissions, an offset, a device, an inode number and a path.
+fn shares(mappings: &str, ino: Ino) -> bool {
+    mappings.lines().any(|line| {
+        let mut fields = line.split(' ');
+        fields.nth(1).is_some_and(|permissions| permissions.ends_with('s'))
+            && fields.nth(2).is_some_and(|number| number.parse() == Ok(ino.0))
+    })
+}

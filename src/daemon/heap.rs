@@ -1,4 +1,46 @@
-//! Keeps the allocator fast for chunks, and the idle daemon small.
+//! Keeps the allocator fast for chunks, the idle daemon small, and the busy one within its limits.
+
+mod exhaustion;
+
+use rustix::process::{Resource, getrlimit};
+
+use crate::error::{Error, Result};
+use crate::fuse::THREAD_BYTES;
+
+const MOST_THREADS: u64 = 32;
+const FEWEST_THREADS: u64 = 4;
+/// For write buffers, metadata, the other threads and the codecs of the usual profiles.
+const WORKING_BYTES: u64 = 192 << 20;
+/// Each limit, with its option of `ulimit` and the line of /proc/self/status that counts against it.
+const LIMITS: [(Resource, &str, &str); 2] =
+    [(Resource::As, "-v", "VmSize:"), (Resource::Data, "-d", "VmData:")];
+
+/// How many request threads the limits on memory leave room for.
+pub fn request_threads(cache_size: u64) -> Result<usize> {
+    let mut threads = MOST_THREADS;
+    for (resource, option, counter) in LIMITS {
+        let Some(limit) = getrlimit(resource).current else { continue };
+        let needed = (used(counter) + WORKING_BYTES + FEWEST_THREADS * THREAD_BYTES)
+            .saturating_add(cache_size);
+        let Some(spare) = limit.checked_sub(needed) else {
+            let [limit, needed, cache] = [limit, needed, cache_size].map(|bytes| bytes >> 20);
+            return Err(Error::Refused(format!(
+                "ulimit {option} allows {limit} MiB of memory, but a mount needs {needed} MiB, \
+                 {cache} of them for its cache: raise the limit, or lower --cache-size"
+            )));
+        };
+        // Half of the rest is left to the slower codecs.
+        threads = threads.min(FEWEST_THREADS + spare / 2 / THREAD_BYTES);
+    }
+    Ok(threads as usize)
+}
+
+fn used(counter: &str) -> u64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let line = status.lines().find_map(|line| line.strip_prefix(counter));
+    let kibibytes = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
+    kibibytes.unwrap_or(0) << 10
+}
 
 /// Chunks come and go by the gigabyte. Keeping them on one heap lets each reuse the memory of the last,
 /// where mapping them afresh would fault every page in; models still get mappings of their own.
@@ -13,6 +55,7 @@ pub fn tune() {
         // SAFETY: mallopt takes plain integers.
         unsafe { libc::mallopt(setting, value) };
     }
+    exhaustion::start_reporter();
 }
 
 /// Gives freed heap memory back to the system.

@@ -16,7 +16,7 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getegid, geteuid};
 
 use super::mounts::{Mount, TYPE};
-use super::Config;
+use super::{Config, heap};
 use crate::error::{Context, Error, Result, describe};
 use crate::fs::Fs;
 use crate::fuse::{Session, Settings, WriteMode};
@@ -74,7 +74,13 @@ pub fn check_prerequisites() -> Result<()> {
     if geteuid().is_root() { Ok(()) } else { helper().map(drop) }
 }
 
+/// As `check_prerequisites`, for what the options ask.
+pub fn check_options(config: &Config) -> Result<()> {
+    heap::request_threads(config.options.cache_size).map(drop)
+}
+
 pub fn mount(config: &Config) -> Result<OwnedFd> {
+    check_options(config)?;
     let device = open_device()?;
     let common =
         format!("default_permissions{}", if config.allow_other { ",allow_other" } else { "" });
@@ -153,7 +159,7 @@ pub fn start_session(
     let settings = Settings {
         mountpoint: mount.point.clone(),
         write_mode,
-        threads: 32,
+        threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: false,
     };
     let session = Session::start(fs, device, &settings)?;

@@ -6,9 +6,10 @@ use std::os::unix::fs::{FileExt, symlink};
 use rustix::fs::{XattrFlags, getxattr, listxattr, setxattr};
 use rustix::io::Errno;
 
-use crate::expect::errno;
+use crate::expect::{errno, eventually};
+use crate::harness::Rig;
 use crate::live::Live;
-use crate::samples::noise;
+use crate::samples::{MIB, noise, prose};
 
 #[test]
 fn a_name_has_255_bytes_and_a_link_target_4095() {
@@ -69,4 +70,34 @@ fn a_file_has_65000_links() {
     assert_eq!(errno(link(65_000)), Errno::MLINK);
     rig.remount(&[]);
     rig.prints("stat -c %h mnt/64999", "65000");
+}
+
+#[test]
+fn under_a_limit_on_address_space_a_mount_works_or_is_refused() {
+    let rig = Rig::new();
+    rig.put("plain", prose(40 * MIB, 1));
+    for option in ["-v", "-d"] {
+        let mount = format!("ulimit {option} 524288; crimpfs mount store mnt --log log");
+        rig.fails(
+            &format!("{mount} --cache-size 400m"),
+            &format!("ulimit {option} allows 512 MiB"),
+        );
+        assert!(!rig.is_mounted("mnt"));
+        rig.sh(&format!("{mount} --cache-size 16m"));
+        rig.sh("seq 4 | xargs -P4 -I{} dd if=plain of=mnt/{} bs=1M conv=fsync
+            seq 4 | xargs -P4 -I{} sh -c 'dd if=mnt/{} bs=1M iflag=direct | cmp plain'
+            crimpfs sync mnt");
+        eventually("the mount is not busy", || rig.try_run(&["unmount", "mnt"]).status.success());
+    }
+}
+
+#[test]
+fn running_out_of_memory_is_logged() {
+    let mut rig = Live::mounted(&[]);
+    rig.put("mnt/file", prose(64 * MIB, 1));
+    rig.remount(&[]);
+    rig.sh(&format!("prlimit --pid {} --as=1 --core=0", rig.pid()));
+    assert!(std::fs::read(rig.path("mnt/file")).is_err());
+    assert!(!rig.wait().success());
+    assert!(rig.log().contains("out of memory: cannot allocate"), "{}", rig.log());
 }

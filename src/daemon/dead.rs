@@ -11,6 +11,7 @@ use super::mounts::Mount;
 
 /// How long a daemon that looks killed gets to show that it is not.
 const LAST_CHANCE: Duration = Duration::from_millis(200);
+const MINOR_BITS: u32 = 20;
 
 fn is_zombie(pid: Pid) -> bool {
     let status = std::fs::read(format!("/proc/{}/status", pid.as_raw_pid())).unwrap_or_default();
@@ -18,6 +19,12 @@ fn is_zombie(pid: Pid) -> bool {
 }
 
 impl Mount {
+    /// The kernel names a connection by its own form of the device number.
+    fn connection(&self) -> u32 {
+        let parts = self.device.split(':').map(|part| part.parse().unwrap_or(0));
+        parts.fold(0, |major, minor: u32| major << MINOR_BITS | minor)
+    }
+
     /// Whether its daemon has gone. Attributes may be cached, but `statfs` always asks.
     pub fn is_dead(&self) -> bool {
         self.release_if_stuck()
@@ -32,8 +39,8 @@ impl Mount {
         if !channel::listeners(self).is_ok_and(|mut all| all.any(is_stuck)) {
             return false;
         }
-        let minor = self.device.rsplit(':').next().unwrap_or_default();
-        if std::fs::write(format!("/sys/fs/fuse/connections/{minor}/abort"), "1").is_err()
+        if std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", self.connection()), "1")
+            .is_err()
             && self.is_on_top().unwrap_or(false)
         {
             // Root can do without those files: a forced unmount cuts it even if the mount is busy and stays.

@@ -1,5 +1,7 @@
 //! Mounting: directly where we may, and otherwise through fusermount3.
 
+mod block_mount;
+
 use std::ffi::{CString, OsString};
 use std::io::{ErrorKind, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -76,6 +78,9 @@ pub fn check_prerequisites() -> Result<()> {
 
 /// As `check_prerequisites`, for what the options ask.
 pub fn check_options(config: &Config) -> Result<()> {
+    if config.wait_on_sync {
+        block_mount::open_loop_control()?;
+    }
     heap::request_threads(config.options.cache_size).map(drop)
 }
 
@@ -88,6 +93,9 @@ pub fn mount(config: &Config) -> Result<OwnedFd> {
     let data =
         CString::new(format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{common}"))
             .unwrap_or_default();
+    if config.wait_on_sync {
+        return block_mount::mount(config, &data).map(|()| device);
+    }
     match rustix::mount::mount(
         &config.store,
         &config.mountpoint,
@@ -160,7 +168,7 @@ pub fn start_session(
         mountpoint: mount.point.clone(),
         write_mode,
         threads: heap::request_threads(config.options.cache_size)?,
-        waits_on_sync: false,
+        waits_on_sync: config.wait_on_sync,
     };
     let session = Session::start(fs, device, &settings)?;
     tune(config, mount);

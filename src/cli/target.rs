@@ -1,6 +1,5 @@
 //! What a command's path stands for, a place in a mount or an unmounted store, and how a request gets there.
 
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
@@ -8,7 +7,8 @@ use rustix::io::Errno;
 use crate::daemon::channel::Client;
 use crate::daemon::commands::{self, Command, Emit, Reply, Request};
 use crate::daemon::mounts::{self, Mount};
-use crate::daemon::{self, stores};
+use crate::daemon::view::View;
+use crate::daemon::{leaving, stores};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Options, Timers};
 use crate::store::Access;
@@ -21,8 +21,8 @@ pub struct Target {
 }
 
 pub enum Place {
-    /// With the path from the filesystem's root.
-    Mount(Mount, Vec<u8>),
+    /// With the path from the mount point.
+    Mount(Mount, PathBuf),
     Store(PathBuf),
 }
 
@@ -31,12 +31,11 @@ impl Target {
     pub fn find(path: &Path) -> Result<Self> {
         let (name, absolute) = (show(path), mounts::absolute(path)?);
         let place = if let Some(mount) = mounts::holding(&absolute)? {
-            let inside =
-                mount.root.join(absolute.strip_prefix(&mount.point).unwrap_or(Path::new("")));
-            Place::Mount(mount, inside.into_os_string().into_vec())
+            let below = absolute.strip_prefix(&mount.point).unwrap_or(Path::new("")).to_owned();
+            Place::Mount(mount, below)
         } else if stores::is_store(&absolute) {
             stores::mount_of(&absolute)?
-                .map_or(Place::Store(absolute), |mount| Place::Mount(mount, Vec::new()))
+                .map_or(Place::Store(absolute), |mount| Place::Mount(mount, PathBuf::new()))
         } else {
             if absolute.metadata().context(&name)?.is_dir() {
                 absolute.read_dir().context(&name)?;
@@ -58,23 +57,23 @@ impl Target {
         }
     }
 
-    pub fn call(&self, command: Command, emit: Emit) -> Result<Reply> {
-        let named = |error: Error| match error {
+    fn named(&self, error: Error) -> Error {
+        match error {
             Error::Posix(Errno::PIPE) => error,
             Error::Damaged(text) => Error::Damaged(format!("{}: {text}", self.name)),
             error => Error::Refused(format!("{}: {error}", self.name)),
-        };
+        }
+    }
+
+    pub fn call(&self, command: Command, emit: Emit) -> Result<Reply> {
+        let named = |error| self.named(error);
         match &self.place {
-            Place::Mount(mount, path) => {
-                let flushed = (!matches!(command, Command::ShowPolicy) && !mount.is_dead())
-                    .then(|| daemon::flush(&mount.point));
-                // Its writer has been told, or will be. The daemon knows of those that fail now.
-                if let Some(Err(earlier)) = flushed {
-                    super::output::complain(format_args!("{}: {earlier}", self.name));
+            Place::Mount(mount, below) => {
+                if !matches!(command, Command::ShowPolicy) {
+                    leaving::flush_kernel(mount);
                 }
-                Client::connect(mount)?
-                    .call(&Request { path: path.clone(), command }, emit)
-                    .map_err(named)
+                let request = Request::new(mount, below, command);
+                Client::connect(mount)?.call(&request, mount.hold(), emit).map_err(named)
             }
             Place::Store(path) => {
                 let access = if matches!(command, Command::Optimize { dry_run: false, .. }) {
@@ -84,12 +83,8 @@ impl Target {
                 };
                 let fs = stores::open(path, Options { access, workers: 0, ..Options::default() })?;
                 let timers = Timers::start(&fs)?;
-                let reply = commands::run(
-                    &fs,
-                    &Caller::default(),
-                    &Request { path: Vec::new(), command },
-                    emit,
-                );
+                let reply =
+                    commands::run(&fs, &Caller::default(), &View::whole(), b"", &command, emit);
                 drop(timers);
                 let closed = fs.close();
                 reply.and_then(|reply| closed.map(|()| reply)).map_err(named)
@@ -99,7 +94,12 @@ impl Target {
 
     /// Returns once everything written to the mount so far is durable.
     pub fn sync(&self) -> Result<()> {
-        self.call(Command::Sync { since: std::time::SystemTime::now() }, &mut |_| Ok(())).map(drop)
+        match &self.place {
+            Place::Mount(mount, below) => {
+                leaving::sync(mount, below).map_err(|error| self.named(error))
+            }
+            Place::Store(_) => Ok(()),
+        }
     }
 
     /// A path below the target, as the user would write it.

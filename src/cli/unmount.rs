@@ -3,14 +3,16 @@
 use std::path::PathBuf;
 
 use super::Status;
-use super::target::{Place, Target};
-use crate::daemon::channel::Client;
-use crate::daemon::commands::{Command, Request};
+use super::output::complain;
+use crate::daemon::leaving::{self, Outcome};
 use crate::daemon::{self, mounts};
 use crate::error::{Error, Result};
 use crate::text::show;
 
 /// Unmount, and return once everything is durable and the daemon has gone
+///
+/// Sandboxes that hold a copy of the mount lose it. Unmounting such a copy, or one of several bind mounts,
+/// makes everything durable and leaves the daemon running.
 #[derive(clap::Args)]
 #[command(visible_alias = "umount", after_help = "Example:\n  crimpfs unmount mnt")]
 pub struct Args {
@@ -35,26 +37,13 @@ impl Args {
                 )));
             }
         };
-        if mount.is_dead() || Client::connect(&mount).is_err() {
-            return daemon::unmount(&path, mount.is_dead()).map(|()| Status::Done);
+        if leaving::leave(&mount)? == Outcome::StillMounted {
+            complain(format_args!(
+                "{name} is unmounted and all is durable, but the store {} is still mounted elsewhere",
+                show(&mount.store)
+            ));
         }
-        // A store that has failed must still unmount, so this is reported last.
-        let synced = Target { name, place: Place::Mount(mount.clone(), Vec::new()) }.sync();
-        if mounts::all()?.iter().filter(|other| other.device == mount.device).count() > 1 {
-            // The daemon goes on for the bind mounts.
-            daemon::unmount(&path, false)?;
-        } else {
-            let client = Client::connect(&mount)?;
-            let closed = client
-                .call(&Request { path: Vec::new(), command: Command::AwaitExit }, &mut |_| {
-                    daemon::unmount(&path, false)
-                });
-            if !mount.is_on_top()? {
-                client.wait_for_exit();
-            }
-            closed?;
-        }
-        synced.map(|()| Status::Done)
+        Ok(Status::Done)
     }
 }
 

@@ -1,67 +1,58 @@
 //! The daemon's side of the admin channel: a thread for each client, with limits for each user.
 
-use std::collections::HashMap;
-use std::os::fd::AsRawFd;
+mod calls;
+mod exit;
+mod slots;
+
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::Pid;
 
-use super::channel::{self, MAX_REQUEST, PATIENCE};
+use self::exit::Exit;
+use self::slots::Slots;
+use super::channel::{self, Credentials, PATIENCE};
 use super::commands::{self, Command, Reply, Request};
-use super::mounts::Mount;
+use super::mounts::{self, Mount};
 use super::process;
 use super::schedule::{Schedule, Status};
+use super::view::View;
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Fs};
 use crate::fuse::Turns;
-use crate::maintain::usage::MountStats;
+use crate::maintain::usage::{MountStats, Stats};
 
-/// Counted by user, so that nobody can use up another's.
-const MAX_CLIENTS: usize = 256;
-const MAX_GUESTS: usize = 512;
 /// How long a report waits for the kernel's queued writes; a sync waits for them all.
 const REPORT_WAIT: Duration = Duration::from_millis(200);
-/// How long after being asked the mount must be gone.
-const UNMOUNT_WAIT: Duration = Duration::from_secs(15);
+/// While a client is unmounting, how often we look whether the mount has gone without its word.
+const UNMOUNT_POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 
 pub struct Admin {
     fs: Arc<Fs>,
     turns: Arc<Turns>,
     status: Arc<Status>,
-    owner: u32,
+    device: String,
+    socket: String,
     allow_other: bool,
-    clients: Mutex<HashMap<u32, usize>>,
-    /// How closing the store went, and the clients that still wait to hear it.
-    exit: Mutex<(Option<Result<()>>, usize)>,
-    exit_changed: Condvar,
+    clients: Arc<Slots>,
+    /// Apart from `clients`, so that long jobs leave room for a sync.
+    calls: Arc<Slots>,
+    exit: Exit,
+    /// Ends the serving although the kernel still has the filesystem.
+    leave: Box<dyn Fn() + Send + Sync>,
 }
 
-/// The peer's user and groups, as the kernel recorded them when it connected.
-fn peer(stream: &UnixStream) -> std::io::Result<Caller> {
-    let credentials = rustix::net::sockopt::socket_peercred(stream)?;
-    let mut groups = vec![0u32; 1 << 16];
-    let mut len = size_of_val(&groups[..]) as libc::socklen_t;
-    // SAFETY: the buffer holds `len` bytes, and the kernel writes no more than that.
-    if unsafe {
-        libc::getsockopt(
-            stream.as_raw_fd(),
-            libc::SOL_SOCKET,
-            libc::SO_PEERGROUPS,
-            groups.as_mut_ptr().cast(),
-            &mut len,
-        )
-    } != 0
-    {
-        return Err(std::io::Error::last_os_error());
-    }
-    Ok(Caller {
-        uid: credentials.uid.as_raw(),
-        groups: [&groups[..len as usize / 4], &[credentials.gid.as_raw()]].concat(),
-    })
+/// A request with all that is known of its sender.
+struct Received {
+    request: Request,
+    proof: Option<OwnedFd>,
+    caller: Caller,
+    pid: Option<Pid>,
 }
 
 impl Admin {
@@ -71,20 +62,25 @@ impl Admin {
         schedule: &Schedule,
         mount: &Mount,
         allow_other: bool,
+        leave: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
-        let listener = channel::listen(mount).context("cannot open the admin channel")?;
-        let (clients, exit, exit_changed) = Default::default();
-        let (fs, turns, status) = (Arc::clone(fs), Arc::clone(turns), Arc::clone(&schedule.status));
+        let (listener, socket) = channel::listen(mount).context("cannot open the admin channel")?;
         let admin = Arc::new(Self {
-            fs,
-            turns,
-            status,
-            owner: mount.uid,
+            fs: Arc::clone(fs),
+            turns: Arc::clone(turns),
+            status: Arc::clone(&schedule.status),
+            device: mount.device.clone(),
+            socket,
             allow_other,
-            clients,
-            exit,
-            exit_changed,
+            clients: Slots::new(mount.uid),
+            calls: Slots::new(mount.uid),
+            exit: Exit::default(),
+            leave: Box::new(leave),
         });
+        let called = Arc::clone(&admin);
+        let _ = turns
+            .on_call
+            .set(Box::new(move |uid, message, answer| called.receive_call(uid, message, answer)));
         let accepting = Arc::clone(&admin);
         process::spawn("admin", move || {
             for stream in listener.incoming() {
@@ -98,130 +94,153 @@ impl Admin {
     }
 
     fn accept(self: &Arc<Self>, stream: UnixStream) -> std::io::Result<()> {
-        let mut caller = peer(&stream)?;
-        // Whoever runs the daemon can read the store's files anyway.
-        caller.uid = if caller.uid == self.owner { 0 } else { caller.uid };
-        let (uid, admin) = (caller.uid, Arc::clone(self));
-        let mut clients = self.clients.lock();
-        let is_crowded = uid != 0 && clients.values().sum::<usize>() >= MAX_GUESTS;
-        if is_crowded
-            || clients.get(&uid).is_some_and(|count| *count >= MAX_CLIENTS)
-            || !self.turns.is_mounted()
-        {
+        let peer = channel::credentials(&stream)?;
+        if !self.turns.is_mounted() {
             return Ok(());
         }
-        let serve = move || {
-            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                admin.serve(&stream, &caller)
-            }));
-            let mut clients = admin.clients.lock();
-            clients.entry(uid).and_modify(|count| *count -= 1);
-            clients.retain(|_, count| *count > 0);
+        let stream = Arc::new(stream);
+        let Some(slot) = self.clients.take(peer.uid, Some(Arc::clone(&stream))) else {
+            // A new socket has room for this. If its client has gone, that is no reason to pause.
+            let _ = channel::send(&stream, &Reply::Busy);
+            return Ok(());
         };
-        process::spawn("client", serve).map_err(std::io::Error::other)?;
-        *clients.entry(uid).or_default() += 1;
-        Ok(())
+        let admin = Arc::clone(self);
+        let serve = move || {
+            let _ = admin.serve(&stream, &peer);
+            drop((stream, slot));
+        };
+        process::spawn("client", serve).map(drop).map_err(std::io::Error::other)
     }
 
-    fn serve(&self, stream: &UnixStream, caller: &Caller) -> std::io::Result<()> {
+    fn serve(&self, stream: &UnixStream, peer: &Credentials) -> std::io::Result<()> {
         stream.set_read_timeout(Some(PATIENCE))?;
         channel::send(stream, &Reply::Done)?;
-        let request = channel::receive(stream, MAX_REQUEST)
-            .map_err(|error| Error::Refused(format!("bad request: {error}")));
-        let is_awaiting =
-            matches!(request, Ok(Request { command: Command::AwaitExit, .. })) && caller.uid == 0;
-        self.exit.lock().1 += usize::from(is_awaiting);
-        let reply = request.and_then(|request| self.answer(stream, caller, &request));
-        let failed = |error: Error| Reply::Failed {
-            text: error.to_string(),
-            is_damage: matches!(error, Error::Damaged(_)),
-        };
-        let sent = channel::send(stream, &reply.unwrap_or_else(failed));
-        self.exit.lock().1 -= usize::from(is_awaiting);
-        self.exit_changed.notify_all();
-        sent
-    }
-
-    fn answer(&self, stream: &UnixStream, caller: &Caller, request: &Request) -> Result<Reply> {
-        let is_awaiting = matches!(request.command, Command::AwaitExit);
-        if caller.uid != 0 && (!self.allow_other || is_awaiting) {
-            return Err(Error::Refused(
-                "permission denied: this mount belongs to another user".into(),
-            ));
-        }
-        let mut emit = |reply: Reply| {
-            let mut socket = [PollFd::new(stream, PollFlags::OUT)];
-            // A job may hold locks, so its progress is dropped rather than waited for when the client stalls.
-            let is_stalled = matches!(reply, Reply::Progress(_))
-                && poll(&mut socket, Some(&Timespec::default())) == Ok(0);
-            let is_gone = !is_stalled && channel::send(stream, &reply).is_err();
-            if is_gone || self.status.stopping.load(Relaxed) {
-                Err(Error::Interrupted)
-            } else {
-                Ok(())
+        let (request, proof): (Request, _) = match channel::receive_with_descriptor(stream) {
+            Ok(received) => received,
+            Err(error) => {
+                let refusal = Error::Refused(format!("bad request: {error}"));
+                return channel::send(stream, &Reply::from(refusal));
             }
         };
-        if is_awaiting {
-            emit(Reply::Progress(Default::default()))?;
-            return self.await_exit();
+        let is_guest = self.clients.is_guest(peer.uid);
+        let is_awaiting = matches!(request.command, Command::AwaitExit);
+        if is_guest && (!self.allow_other || is_awaiting) {
+            return channel::send(stream, &Reply::from(not_yours()));
         }
-        let is_sync = matches!(request.command, Command::Sync { .. });
-        self.turns.writeback.wait(&self.turns, (!is_sync).then_some(REPORT_WAIT));
-        let (dirty_bytes, jobs) = (
-            self.fs.dirty_bytes(),
-            usize::from(matches!(request.command, Command::Optimize { .. })),
-        );
-        self.status.jobs.fetch_add(jobs, Relaxed);
-        let reply = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            commands::run(&self.fs, caller, request, &mut emit)
-        }));
-        self.status.jobs.fetch_sub(jobs, Relaxed);
-        if jobs > 0 {
+        if is_awaiting {
+            return self.await_exit(stream);
+        }
+        let mut groups = channel::groups(stream)?;
+        groups.push(peer.gid);
+        // Whoever runs the daemon can read the store's files anyway.
+        let caller = Caller { uid: if is_guest { peer.uid } else { 0 }, groups };
+        let received = Received { request, proof, caller, pid: peer.pid };
+        let reply = contain(|| self.answer(stream, received));
+        channel::send(stream, &reply.unwrap_or_else(Reply::from))
+    }
+
+    fn answer(&self, stream: &UnixStream, received: Received) -> Result<Reply> {
+        let Received { request, proof, caller, pid } = received;
+        let (view, path) = match proof {
+            Some(proof) => {
+                (View::from_proof(&self.fs, &self.device, &caller, pid, proof)?, &request.below)
+            }
+            None => (View::without_proof(&self.fs, &self.device, &caller, pid)?, &request.path),
+        };
+        if let Command::Sync { since } = request.command {
+            commands::resolve(&self.fs, &caller, &view, path)?;
+            return self.sync(since).map(|()| Reply::Done);
+        }
+        self.turns.writeback.wait(&self.turns, Some(REPORT_WAIT));
+        let dirty_bytes = self.fs.dirty_bytes();
+        let is_job = matches!(request.command, Command::Optimize { .. });
+        self.status.jobs.fetch_add(is_job.into(), Relaxed);
+        let mut emit = |reply| self.emit(stream, &reply);
+        let reply =
+            contain(|| commands::run(&self.fs, &caller, &view, path, &request.command, &mut emit));
+        self.status.jobs.fetch_sub(is_job.into(), Relaxed);
+        if is_job {
             // It may have been interrupted, or run by someone who may not reclaim.
             self.fs.request_tidying();
         }
-        let mut reply = reply.unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))?;
-        if let Command::Sync { since } = request.command
-            && let Some(errno) = self.turns.writeback.failure_since(since)
-        {
-            return Err(Error::Io(format!(
-                "not all that was written could be stored: {}",
-                Error::from(errno)
-            )));
-        }
-        if let Reply::Stats(crate::maintain::usage::Stats { store: Some(store), .. }) = &mut reply {
-            let (cache, background, failure) = (
-                self.fs.cache.stats(),
-                *self.status.progress.lock(),
-                self.fs.failure().map(Into::into),
-            );
-            store.mount = Some(MountStats {
-                cache_hits: cache.hits,
-                cache_misses: cache.misses,
-                cache_bytes: cache.bytes,
-                dirty_bytes,
-                background,
-                failure,
-            });
+        let mut reply = reply?;
+        if let Reply::Stats(Stats { store: Some(store), .. }) = &mut reply {
+            store.mount = Some(self.mount_stats(dirty_bytes));
         }
         Ok(reply)
     }
 
-    fn await_exit(&self) -> Result<Reply> {
-        let mut exit = self.exit.lock();
-        loop {
-            let timed_out = self
-                .exit_changed
-                .wait_while_for(&mut exit, |exit| exit.0.is_none(), UNMOUNT_WAIT)
-                .timed_out();
-            match &exit.0 {
-                Some(result) => return result.clone().map(|()| Reply::Done),
-                None if timed_out && self.turns.is_mounted() => {
-                    return Err(Error::Refused("all is durable, but the daemon goes on: it is still mounted in another namespace".into()));
-                }
-                None => {}
+    fn emit(&self, stream: &UnixStream, reply: &Reply) -> Result<()> {
+        let mut socket = [PollFd::new(stream, PollFlags::OUT)];
+        // A job may hold locks, so its progress is dropped rather than waited for when the client stalls.
+        let is_stalled = matches!(reply, Reply::Progress(_))
+            && poll(&mut socket, Some(&Timespec::default())) == Ok(0);
+        let is_gone = !is_stalled && channel::send(stream, reply).is_err();
+        if is_gone || self.status.stopping.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+    }
+
+    fn mount_stats(&self, dirty_bytes: u64) -> MountStats {
+        let cache = self.fs.cache.stats();
+        MountStats {
+            cache_hits: cache.hits,
+            cache_misses: cache.misses,
+            cache_bytes: cache.bytes,
+            dirty_bytes,
+            background: *self.status.progress.lock(),
+            failure: self.fs.failure().map(Into::into),
+        }
+    }
+
+    fn sync(&self, since: SystemTime) -> Result<()> {
+        self.wait_for_writes();
+        commands::settle(&self.fs)?;
+        self.fs.publish_sizes();
+        self.check_late_writes(since)
+    }
+
+    fn check_late_writes(&self, since: SystemTime) -> Result<()> {
+        match self.turns.writeback.failure_since(since) {
+            None => Ok(()),
+            Some(errno) => Err(Error::Io(format!(
+                "not all that was written could be stored: {}",
+                Error::from(errno)
+            ))),
+        }
+    }
+
+    /// The client unmounts when it gets the first reply, and then shuts down its side of the socket.
+    fn await_exit(&self, stream: &UnixStream) -> std::io::Result<()> {
+        let _waiter = self.exit.waiter();
+        let since = SystemTime::now();
+        channel::send(stream, &Reply::Progress(Default::default()))?;
+        while self.turns.is_mounted() && !self.exit.is_closed() {
+            if poll(&mut [PollFd::new(stream, PollFlags::IN)], Some(&UNMOUNT_POLL)) == Ok(1) {
+                break;
             }
         }
+        let reply = contain(|| self.after_unmount(since));
+        if self.exit.is_closed() {
+            // A client that cannot see our process learns of our exit from the end of the connection.
+            std::mem::forget(stream.try_clone());
+        }
+        channel::send(stream, &reply.unwrap_or_else(Reply::from))
+    }
+
+    /// The store is in use for as long as our own namespace has a mount of it. Copies in other namespaces
+    /// do not count: each sandbox gets them whether it wants them or not.
+    fn after_unmount(&self, since: SystemTime) -> Result<Reply> {
+        if self.turns.is_mounted() {
+            if mounts::all()?.iter().any(|mount| mount.device == self.device) {
+                return Ok(self.sync_and_stay(since));
+            }
+            (self.leave)();
+        }
+        self.exit.wait_until_closed()?;
+        self.check_late_writes(since).map(|()| Reply::Done)
+    }
+
+    fn sync_and_stay(&self, since: SystemTime) -> Reply {
+        Reply::StillMounted { failure: self.sync(since).err().map(|error| error.to_string()) }
     }
 
     pub fn wait_for_writes(&self) {
@@ -236,9 +255,15 @@ impl Admin {
 
     /// Tells those who wait how closing the store went.
     pub fn finish(&self, closed: &Result<()>) {
-        let mut exit = self.exit.lock();
-        exit.0 = Some(closed.clone());
-        self.exit_changed.notify_all();
-        self.exit_changed.wait_while_for(&mut exit, |exit| exit.1 > 0, Duration::from_secs(1));
+        self.exit.announce(closed);
     }
+}
+
+fn contain(work: impl FnOnce() -> Result<Reply>) -> Result<Reply> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))
+}
+
+fn not_yours() -> Error {
+    Error::Refused("permission denied: this mount belongs to another user".into())
 }

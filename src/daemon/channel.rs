@@ -1,34 +1,45 @@
-//! The admin channel's transport: length-prefixed JSON on an abstract Unix socket, and its client.
+//! The admin channel's transport: length-prefixed JSON on an abstract Unix socket.
 //!
 //! A socket's name is the mount's device number and a random part, so nobody can take it in advance.
 //! Each side learns from the kernel who the other is.
 
+mod client;
+mod handle;
+
 use std::collections::BTreeSet;
-use std::io::{self, Read, Write};
+use std::io::{self, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::net::sockopt::socket_peercred;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, socket_with};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::net::{
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType, socket_with,
+};
+use rustix::process::Pid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::commands::{Emit, Reply, Request};
+pub use client::Client;
+pub use handle::{Handle, Probe};
+
+use super::commands::Reply;
 use super::mounts::Mount;
-use crate::error::{Context, Error, Result};
-use crate::text::show;
+use crate::error::{Context, Result};
 
 pub const MAX_REQUEST: usize = 64 << 10;
-const MAX_REPLY: usize = 256 << 20;
 /// How long either side waits for the other's first message.
 pub const PATIENCE: Duration = Duration::from_secs(5);
 
-pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let body = serde_json::to_vec(message)?;
-    stream.write_all(&[&(body.len() as u32).to_le_bytes(), &body[..]].concat())
+    Ok([&(body.len() as u32).to_le_bytes(), &body[..]].concat())
+}
+
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    stream.write_all(&encode(message)?)
 }
 
 pub fn receive<T: DeserializeOwned>(mut stream: impl Read, limit: usize) -> io::Result<T> {
@@ -43,91 +54,136 @@ pub fn receive<T: DeserializeOwned>(mut stream: impl Read, limit: usize) -> io::
     Ok(serde_json::from_slice(&body)?)
 }
 
+/// The descriptor goes with the message's first byte.
+fn send_with_descriptor(
+    mut stream: &UnixStream,
+    message: &impl Serialize,
+    descriptor: BorrowedFd,
+) -> io::Result<()> {
+    let bytes = encode(message)?;
+    let (first, rest) = bytes.split_at(1);
+    let descriptors = [descriptor];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = SendAncillaryBuffer::new(&mut space);
+    control.push(SendAncillaryMessage::ScmRights(&descriptors));
+    rustix::net::sendmsg(stream, &[IoSlice::new(first)], &mut control, SendFlags::NOSIGNAL)?;
+    stream.write_all(rest)
+}
+
+pub fn receive_with_descriptor<T: DeserializeOwned>(
+    stream: &UnixStream,
+) -> io::Result<(T, Option<OwnedFd>)> {
+    let mut first = [0];
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let buffers = &mut [IoSliceMut::new(&mut first)];
+    let len = rustix::net::recvmsg(stream, buffers, &mut control, RecvFlags::CMSG_CLOEXEC)?.bytes;
+    let descriptor = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    Ok((receive(first[..len].chain(stream), MAX_REQUEST)?, descriptor))
+}
+
+/// Who is at the other end, as the kernel recorded it when the connection was made.
+pub struct Credentials {
+    pub uid: u32,
+    pub gid: u32,
+    /// `None` if the process is outside our pid namespace.
+    pub pid: Option<Pid>,
+}
+
+/// Fills the front of `words` with a socket option, and gives how many it filled.
+fn socket_option(stream: &UnixStream, option: libc::c_int, words: &mut [u32]) -> io::Result<usize> {
+    let mut len = size_of_val(words) as libc::socklen_t;
+    let buffer = words.as_mut_ptr().cast();
+    // SAFETY: the buffer holds `len` bytes, and the kernel writes no more than that.
+    match unsafe {
+        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, option, buffer, &mut len)
+    } {
+        0 => Ok(len as usize / size_of::<u32>()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// rustix's own call cannot represent the pid 0, which stands for a process that we cannot see.
+pub fn credentials(stream: &UnixStream) -> io::Result<Credentials> {
+    let mut words = [0; 3];
+    socket_option(stream, libc::SO_PEERCRED, &mut words)?;
+    let [pid, uid, gid] = words;
+    Ok(Credentials { uid, gid, pid: Pid::from_raw(pid as i32) })
+}
+
+/// The supplementary groups of whoever is at the other end.
+pub fn groups(stream: &UnixStream) -> io::Result<Vec<u32>> {
+    const MAX_GROUPS: usize = 1 << 16;
+    let mut groups = vec![0; MAX_GROUPS];
+    let count = socket_option(stream, libc::SO_PEERGROUPS, &mut groups)?;
+    Ok(groups[..count].to_vec())
+}
+
 fn prefix(mount: &Mount) -> String {
     format!("crimpfs/{}/", mount.device)
 }
 
-pub fn listen(mount: &Mount) -> io::Result<UnixListener> {
+/// Gives the socket's name too.
+pub fn listen(mount: &Mount) -> io::Result<(UnixListener, String)> {
     let mut random = [0; 8];
     rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
-    UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!(
-        "{}{:016x}",
-        prefix(mount),
-        u64::from_le_bytes(random)
-    ))?)
+    let name = format!("{}{:016x}", prefix(mount), u64::from_le_bytes(random));
+    Ok((UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?, name))
 }
 
-/// A connection to each socket that has the mount's name and its owner, with the process behind it.
-pub(super) fn listeners(mount: &Mount) -> Result<impl Iterator<Item = (UnixStream, Pid)>> {
+/// A connection to each socket that has the mount's prefix and its owner. Anyone can make such a name
+/// and never accept, so this waits for none.
+fn search(mount: &Mount) -> Result<impl Iterator<Item = UnixStream>> {
     let sockets = std::fs::read("/proc/net/unix").context("cannot list sockets")?;
-    let (sockets, prefix, uid) = (String::from_utf8_lossy(&sockets), prefix(mount), mount.uid);
+    let sockets = String::from_utf8_lossy(&sockets);
+    let prefix = prefix(mount);
     let names: BTreeSet<String> = sockets
         .lines()
         .filter_map(|line| Some(line.rsplit_once(" @")?.1))
         .filter(|name| name.starts_with(&prefix))
         .map(Into::into)
         .collect();
-    Ok(names.into_iter().filter_map(move |name| {
-        let stream = dial(&name).ok()?;
-        let peer = socket_peercred(&stream).ok().filter(|peer| peer.uid.as_raw() == uid)?;
-        Some((stream, peer.pid))
+    Ok(names
+        .into_iter()
+        .filter_map(|name| dial(&name, SocketFlags::NONBLOCK).ok())
+        .filter(|stream| is_owners(stream, mount)))
+}
+
+fn is_owners(stream: &UnixStream, mount: &Mount) -> bool {
+    credentials(stream).is_ok_and(|peer| peer.uid == mount.uid)
+}
+
+/// A connection to each daemon that may be the mount's and whose process we can see.
+pub(super) fn listeners(mount: &Mount) -> Result<impl Iterator<Item = (UnixStream, Pid)>> {
+    Ok(search(mount)?.filter_map(|stream| {
+        let pid = credentials(&stream).ok()?.pid?;
+        Some((stream, pid))
     }))
 }
 
-fn dial(name: &str) -> io::Result<UnixStream> {
-    let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
-    let stream = UnixStream::from(socket);
-    // The send timeout also bounds connecting to a listener that never accepts.
+/// `flags` hold only while it connects.
+fn dial(name: &str, flags: SocketFlags) -> io::Result<UnixStream> {
+    let flags = flags | SocketFlags::CLOEXEC;
+    let stream =
+        UnixStream::from(socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?);
+    // The send timeout also bounds the wait for a place in the listener's queue.
     stream.set_write_timeout(Some(PATIENCE))?;
     rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
+    stream.set_nonblocking(false)?;
     Ok(stream)
 }
 
 /// Only a daemon whose mount still exists greets; an earlier one may have had the same device number.
+fn greeting(stream: &UnixStream, within: Duration) -> Option<Reply> {
+    stream.set_read_timeout(Some(within)).ok()?;
+    let greeting = receive(stream, MAX_REQUEST).ok()?;
+    stream.set_read_timeout(None).ok()?;
+    Some(greeting)
+}
+
 pub(super) fn greets(stream: &UnixStream, within: Duration) -> bool {
-    stream.set_read_timeout(Some(within)).is_ok() && receive::<Reply>(stream, MAX_REQUEST).is_ok()
-}
-
-/// A connection, good for one request.
-pub struct Client {
-    stream: UnixStream,
-    /// Becomes readable when the daemon has exited.
-    daemon: Option<std::os::fd::OwnedFd>,
-}
-
-impl Client {
-    pub fn connect(mount: &Mount) -> Result<Self> {
-        let greeted = |(stream, pid): (UnixStream, Pid)| {
-            (greets(&stream, PATIENCE) && stream.set_read_timeout(None).is_ok())
-                .then(|| Self { stream, daemon: pidfd_open(pid, PidfdFlags::empty()).ok() })
-        };
-        let point = show(&mount.point);
-        listeners(mount)?.find_map(greeted).ok_or_else(|| {
-            Error::Refused(format!("the daemon of {point} does not answer: if it was killed, run crimpfs mount or crimpfs unmount again"))
-        })
-    }
-
-    /// Passes the replies along the way to `emit`, and gives the last.
-    pub fn call(&self, request: &Request, emit: Emit) -> Result<Reply> {
-        send(&self.stream, request).context("cannot reach the daemon")?;
-        loop {
-            match receive(&self.stream, MAX_REPLY)
-                .map_err(|_| Error::Io("the daemon went away before it had answered".into()))?
-            {
-                reply @ (Reply::Progress(_) | Reply::Row(_) | Reply::Extent(..)) => emit(reply)?,
-                Reply::Failed { text, is_damage: true } => return Err(Error::Damaged(text)),
-                Reply::Failed { text, .. } => return Err(Error::Refused(text)),
-                reply => return Ok(reply),
-            }
-        }
-    }
-
-    pub fn wait_for_exit(&self) {
-        if let Some(daemon) = &self.daemon {
-            let _ = poll(
-                &mut [PollFd::new(daemon, PollFlags::IN)],
-                Some(&Timespec { tv_sec: 30, tv_nsec: 0 }),
-            );
-        }
-    }
+    greeting(stream, within).is_some()
 }

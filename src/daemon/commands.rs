@@ -1,14 +1,18 @@
 //! The admin commands, as messages and as work. They run the same on a mount and on an unmounted store.
 
 use std::cell::RefCell;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::mounts::Mount;
+use super::view::View;
 use crate::codec::Policy;
 use crate::error::{Error, Result};
-use crate::fs::{Caller, Fs};
+use crate::fs::{Caller, Fs, READ};
 use crate::maintain::inspect::{self, ChunkReport, ExtentReport, FileReport};
 use crate::maintain::usage::{self, Detail, Stats};
 use crate::maintain::{Progress, check, optimize, walk};
@@ -18,9 +22,23 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Request {
-    /// From the root of the filesystem.
+    /// From the root of the filesystem. It counts if no descriptor comes with the request.
     pub path: Vec<u8>,
+    /// The same place, from the descriptor that comes with the request.
+    #[serde(default)]
+    pub below: Vec<u8>,
     pub command: Command,
+}
+
+impl Request {
+    /// `below` is a path from the mount point.
+    pub fn new(mount: &Mount, below: &Path, command: Command) -> Self {
+        Self {
+            path: mount.root.join(below).as_os_str().as_bytes().to_vec(),
+            below: below.as_os_str().as_bytes().to_vec(),
+            command,
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -39,8 +57,21 @@ pub enum Command {
         dry_run: bool,
     },
     Check,
-    /// Answered with `Progress` if the caller may unmount, and for good once the store is closed.
+    /// Answered with `Progress` if the caller may unmount, and after the unmount as `Call::Unmounted` is.
     AwaitExit,
+}
+
+/// A message that goes through the mount itself, and gets one reply.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Call {
+    /// Answered with `Listening`.
+    Hello,
+    /// As `Command::Sync`.
+    Sync { since: SystemTime },
+    /// Has the daemon connect to the socket at this path, and serve it as one of its clients.
+    ConnectTo(Vec<u8>),
+    /// Answered with `StillMounted`, or with `Done` once the store is closed.
+    Unmounted { since: SystemTime },
 }
 
 /// The first three may come any number of times; any other ends the answer.
@@ -55,7 +86,34 @@ pub enum Reply {
     Policy(PolicyReport),
     Optimized(optimize::Report),
     Checked(check::Report),
-    Failed { text: String, is_damage: bool },
+    Failed {
+        text: String,
+        is_damage: bool,
+    },
+    /// The caller has too many requests under way, and should ask again.
+    Busy,
+    /// With the name of the daemon's socket.
+    Listening(String),
+    /// The daemon goes on for another mount. Unless there is a failure, all so far is durable.
+    StillMounted {
+        failure: Option<String>,
+    },
+}
+
+impl From<Error> for Reply {
+    fn from(error: Error) -> Self {
+        Self::Failed { text: error.to_string(), is_damage: matches!(error, Error::Damaged(_)) }
+    }
+}
+
+impl Reply {
+    pub fn into_result(self) -> Result<Self> {
+        match self {
+            Self::Failed { text, is_damage: true } => Err(Error::Damaged(text)),
+            Self::Failed { text, .. } => Err(Error::Refused(text)),
+            reply => Ok(reply),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -68,9 +126,26 @@ pub struct PolicyReport {
 
 pub type Emit<'a> = &'a mut dyn FnMut(Reply) -> Result<()>;
 
+pub fn resolve(fs: &Fs, caller: &Caller, view: &View, path: &[u8]) -> Result<Ino> {
+    walk::resolve(fs, caller, view.root, &view.covered, path)
+}
+
+/// Commits, and gives back the space that the tail held ready.
+pub fn settle(fs: &Fs) -> Result<()> {
+    fs.commit()?;
+    if fs.check_writable().is_ok() { fs.guard(fs.segments.trim()) } else { Ok(()) }
+}
+
 /// Gives the last reply. If `emit` fails, the work stops.
-pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Reply> {
-    let ino = walk::resolve(fs, caller, &request.path)?;
+pub fn run(
+    fs: &Fs,
+    caller: &Caller,
+    view: &View,
+    path: &[u8],
+    command: &Command,
+    emit: Emit,
+) -> Result<Reply> {
+    let ino = resolve(fs, caller, view, path)?;
     let (emit, mut last) = (RefCell::new(emit), Instant::now());
     let send = |reply: Reply| (emit.borrow_mut())(reply);
     let mut watch = |progress: Progress| {
@@ -87,10 +162,11 @@ pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Re
             .map_err(|error| Error::Refused(error.0))
     };
     // Buffered data has no stored size yet. Reports must still work on a store that takes no more writes.
-    let committed = fs.commit().and_then(|()| {
-        if fs.check_writable().is_ok() { fs.guard(fs.segments.trim()) } else { Ok(()) }
-    });
-    Ok(match &request.command {
+    let committed = settle(fs);
+    Ok(match command {
+        Command::SetPolicy(_) | Command::Optimize { dry_run: false, .. } if view.is_read_only => {
+            return Err(Errno::ROFS.into());
+        }
         Command::Sync { .. } | Command::AwaitExit => {
             committed?;
             fs.publish_sizes();
@@ -100,6 +176,7 @@ pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Re
             fs,
             caller,
             ino,
+            &view.covered,
             *detail,
             &mut |row| send(Reply::Row(row)),
             &mut watch,
@@ -109,7 +186,13 @@ pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Re
                 send(Reply::Extent(extent, chunk))
             })?)
         }
-        Command::ShowPolicy => policy(fs, ino)?,
+        Command::ShowPolicy => {
+            let inode = fs.meta().inode(ino)?;
+            if !caller.owns(&inode) && !caller.may(&fs.meta(), ino, &inode, READ)? {
+                return Err(Errno::ACCESS.into());
+            }
+            policy(fs, ino)?
+        }
         Command::SetPolicy(_) if !caller.owns(&fs.meta().inode(ino)?) => {
             return Err(Errno::PERM.into());
         }
@@ -126,6 +209,11 @@ pub fn run(fs: &Fs, caller: &Caller, request: &Request, emit: Emit) -> Result<Re
         }
         Command::Check if caller.uid != 0 => {
             return Err(Error::Refused("only the store's owner may check it".into()));
+        }
+        Command::Check if !view.shows_all => {
+            return Err(Error::Refused(
+                "this mount shows only part of the store: check it where all is mounted".into(),
+            ));
         }
         Command::Check => Reply::Checked(check::check(fs, &mut watch)?),
     })

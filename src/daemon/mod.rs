@@ -7,6 +7,7 @@ mod dead;
 mod flush;
 mod heap;
 mod kernel;
+pub mod leaving;
 pub mod logging;
 pub mod mounts;
 mod process;
@@ -15,6 +16,7 @@ mod serve;
 mod startup;
 pub mod stores;
 mod unmounting;
+pub mod view;
 
 use std::path::PathBuf;
 use std::time::Duration;

@@ -16,6 +16,8 @@ const GRACE: Duration = Duration::from_secs(2);
 enum Event {
     Ended(Result<()>),
     Signal,
+    /// Our namespace has lost its last mount, and others still hold copies.
+    Unmounted,
 }
 
 /// What ends the serving.
@@ -43,8 +45,10 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
         let session = kernel::start_session(config, &fs, device, &mount)?;
         let timers = Timers::start(&fs)?;
         let schedule = schedule::Schedule::start(&fs, &session.turns, config.cold_after)?;
+        let unmounts = events.clone();
+        let leave = move || _ = unmounts.send(Event::Unmounted);
         let admin =
-            admin::Admin::start(&fs, &session.turns, &schedule, &mount, config.allow_other)?;
+            admin::Admin::start(&fs, &session.turns, &schedule, &mount, config.allow_other, leave)?;
         process::spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
         Ok((mount, timers, schedule, admin))
     };
@@ -56,8 +60,11 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     let mut ended = inbox.recv().ok();
     if let Some(Event::Signal) = ended {
         process::detach_mount(&mount);
-        admin.wait_for_writes();
         ended = inbox.recv_timeout(GRACE).ok();
+    }
+    if !matches!(ended, Some(Event::Ended(_))) {
+        log::info!("cutting off the open files and the other namespaces that still hold the mount");
+        admin.wait_for_writes();
     }
     fs.refuse_changes();
     admin.stop_jobs();

@@ -99,7 +99,15 @@ pub fn inspect(
             report,
         )?;
     }
-    let stats = usage::stats(fs, caller, ino, Detail::default(), &mut |_| Ok(()), &mut |_| Ok(()))?;
+    let stats = usage::stats(
+        fs,
+        caller,
+        ino,
+        &HashSet::new(),
+        Detail::default(),
+        &mut |_| Ok(()),
+        &mut |_| Ok(()),
+    )?;
     Ok(FileReport {
         stats,
         inode: ino.0,

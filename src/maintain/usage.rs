@@ -1,14 +1,14 @@
 //! What a file, a tree or the whole store takes, and what saved the rest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::walk::{Step, walk};
+use super::walk::{Step, walk_except};
 use super::{Progress, Watch, extents};
 use crate::chunks::ChunkId;
 use crate::error::{Context, Result};
-use crate::fs::{Caller, Fs};
+use crate::fs::{Caller, Fs, READ};
 use crate::meta::{Chunk, Ino, Inode, Kind};
 use crate::text::escape;
 
@@ -117,6 +117,16 @@ impl Tally {
         Ok(tally)
     }
 
+    /// Keeps what `stat` shows too. Codecs and duplicates would tell of the content.
+    fn sizes_only(self) -> Self {
+        let mut tally = Self { files: self.files, logical: self.logical, ..Self::default() };
+        for (logical, stored) in self.codecs.into_values() {
+            tally.add_codec("unknown".into(), logical, stored);
+            tally.unique += logical as f64;
+        }
+        tally
+    }
+
     /// From the counts that every change keeps up.
     fn of_store(fs: &Fs) -> Result<Self> {
         let meta = fs.meta();
@@ -182,16 +192,17 @@ pub fn stats(
     fs: &Fs,
     caller: &Caller,
     root: Ino,
+    covered: &HashSet<Ino>,
     detail: Detail,
     emit: &mut dyn FnMut(Stats) -> Result<()>,
     watch: Watch,
 ) -> Result<Stats> {
-    let whole = root == Ino::ROOT && caller.uid == 0;
+    let whole = root == Ino::ROOT && caller.uid == 0 && covered.is_empty();
     let mut tallies = vec![Tally::default()];
     if whole && !detail.files && detail.depth.unwrap_or(0) == 0 {
         tallies[0] = Tally::of_store(fs)?;
     } else {
-        walk(fs, caller, root, |visit| {
+        walk_except(fs, caller, root, covered, |visit| {
             watch(Progress::default())?;
             let (tally, wanted) = match visit.step {
                 Step::Enter => {
@@ -202,7 +213,10 @@ pub fn stats(
                 Step::Denied if visit.depth == 0 => return Err(rustix::io::Errno::ACCESS.into()),
                 Step::Denied => (Tally { unreadable: 1, ..Tally::default() }, false),
                 Step::Leaf if visit.inode.kind == Kind::File => {
-                    (Tally::of_file(fs, visit.ino, visit.inode)?, detail.files)
+                    let tally = Tally::of_file(fs, visit.ino, visit.inode)?;
+                    let may_read = caller.owns(visit.inode)
+                        || caller.may(&fs.meta(), visit.ino, visit.inode, READ)?;
+                    (if may_read { tally } else { tally.sizes_only() }, detail.files)
                 }
                 Step::Leaf | Step::Link => return Ok(()),
             };

@@ -1,15 +1,22 @@
-//! Walks a tree depth first, without recursion, in memory that does not grow with a directory's size.
+//! Walks a tree depth first, without recursion, in memory that does not grow with the size of directories.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use rustix::io::Errno;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs, READ, SEARCH};
 use crate::meta::{Entry, Ino, Inode, Kind};
 
 /// Entries are sorted within batches of this many.
 const BATCH: usize = 4096;
+/// Once the directories above hold `MAX_LISTED` entries, batches are this small.
+const SMALL_BATCH: usize = 2;
+const MAX_LISTED: usize = 2 * BATCH;
+/// What is left to grow with the tree. Only the store's owner may go beyond these, so that another
+/// user's walk takes a few MiB at most.
+const MAX_DEPTH: usize = 4096;
+const MAX_LINKED_WORDS: usize = 100_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
@@ -42,18 +49,38 @@ struct Level {
     before: Option<u64>,
 }
 
-/// Finds a path from the root, if the caller may search the directories on the way.
-pub fn resolve(fs: &Fs, caller: &Caller, path: &[u8]) -> Result<Ino> {
-    path.split(|byte| *byte == b'/').filter(|name| !name.is_empty() && *name != b".").try_fold(
-        Ino::ROOT,
-        |directory, name| {
-            let meta = fs.meta();
-            if !caller.may(&meta, directory, &meta.inode(directory)?, SEARCH)? {
-                return Err(Errno::ACCESS.into());
-            }
-            Ok(meta.entry(directory, name)?.ok_or(Errno::NOENT)?.ino)
-        },
-    )
+/// The files with several links that a walk has met, as a bit for each inode number.
+#[derive(Default)]
+struct Linked(HashMap<u64, u64>);
+
+impl Linked {
+    /// False if it was there already.
+    fn insert(&mut self, ino: Ino) -> bool {
+        let word = self.0.entry(ino.0 / 64).or_default();
+        let bit = 1 << (ino.0 % 64);
+        let is_new = *word & bit == 0;
+        *word |= bit;
+        is_new
+    }
+}
+
+/// Finds a path below `root`, if the caller may search the directories on the way and none is `covered`.
+pub fn resolve(
+    fs: &Fs,
+    caller: &Caller,
+    root: Ino,
+    covered: &HashSet<Ino>,
+    path: &[u8],
+) -> Result<Ino> {
+    let mut found = root;
+    for name in path.split(|byte| *byte == b'/').filter(|name| !name.is_empty() && *name != b".") {
+        let meta = fs.meta();
+        if covered.contains(&found) || !caller.may(&meta, found, &meta.inode(found)?, SEARCH)? {
+            return Err(Errno::ACCESS.into());
+        }
+        found = meta.entry(found, name)?.ok_or(Errno::NOENT)?.ino;
+    }
+    if covered.contains(&found) { Err(Errno::ACCESS.into()) } else { Ok(found) }
 }
 
 /// Files come before directories, grouped by extension, so that like is next to like.
@@ -61,15 +88,29 @@ pub fn walk(
     fs: &Fs,
     caller: &Caller,
     root: Ino,
+    visit: impl FnMut(Visit) -> Result<()>,
+) -> Result<()> {
+    walk_except(fs, caller, root, &HashSet::new(), visit)
+}
+
+/// As `walk`, passing over whatever is `covered`.
+pub fn walk_except(
+    fs: &Fs,
+    caller: &Caller,
+    root: Ino,
+    covered: &HashSet<Ino>,
     mut visit: impl FnMut(Visit) -> Result<()>,
 ) -> Result<()> {
-    let (mut levels, mut path, mut linked) = (Vec::<Level>::new(), Vec::new(), HashSet::new());
+    let (mut levels, mut path, mut linked) = (Vec::<Level>::new(), Vec::new(), Linked::default());
+    // The entries in the batches of all levels.
+    let mut listed = 0;
     let mut next = Some(root);
     loop {
         // What was deleted since it was listed is passed over.
-        let found = next.take().map(|ino| {
-            Ok::<_, crate::error::Error>(fs.meta().find_inode(ino)?.map(|inode| (ino, inode)))
-        });
+        let found = next
+            .take()
+            .filter(|ino| !covered.contains(ino))
+            .map(|ino| Ok::<_, Error>(fs.meta().find_inode(ino)?.map(|inode| (ino, inode))));
         if let Some((ino, inode)) = found.transpose()?.flatten() {
             let step = match inode.kind {
                 Kind::Directory if caller.may(&fs.meta(), ino, &inode, READ | SEARCH)? => {
@@ -90,18 +131,28 @@ pub fn walk(
                 });
             }
         }
+        if caller.uid != 0 && (levels.len() > MAX_DEPTH || linked.0.len() > MAX_LINKED_WORDS) {
+            return Err(Error::Refused(
+                "this tree is too deep or has too many hard links: name a part of it, or ask the store's owner".into(),
+            ));
+        }
         let depth = levels.len().saturating_sub(1);
         let Some(level) = levels.last_mut() else { return Ok(()) };
         path.truncate(level.path_len);
         if let Some(before) = level.before.filter(|_| level.batch.is_empty()) {
-            level.batch =
-                fs.meta().entries(level.ino, before).take(BATCH).collect::<Result<_>>()?;
-            level.before = level.batch.get(BATCH - 1).map(|last| last.serial);
+            let len = if listed < MAX_LISTED { BATCH } else { SMALL_BATCH };
+            level.batch = fs.meta().entries(level.ino, before).take(len).collect::<Result<_>>()?;
+            level.before = level.batch.get(len - 1).map(|last| last.serial);
+            listed += level.batch.len();
             level.batch.sort_unstable_by(|a, b| {
                 packing_order(&b.name, b.kind).cmp(&packing_order(&a.name, a.kind))
             });
         }
         if let Some(entry) = level.batch.pop() {
+            listed -= 1;
+            if entry.kind == Kind::Directory && level.batch.capacity() > 2 * level.batch.len() {
+                level.batch.shrink_to_fit();
+            }
             path.push(b'/');
             path.extend(entry.name);
             next = Some(entry.ino);

@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::live::Live;
+use crate::users::{as_user, shared};
 
 /// Finds the socket among the daemon's own descriptors, so that it cannot be another mount's.
-fn connect(rig: &Live) -> UnixStream {
+fn socket_name(rig: &Live) -> String {
     let descriptors = std::fs::read_dir(format!("/proc/{}/fd", rig.pid())).unwrap();
     let held: Vec<_> =
         descriptors.filter_map(|entry| entry.ok()?.path().read_link().ok()).collect();
@@ -20,11 +21,30 @@ fn connect(rig: &Live) -> UnixStream {
         let socket = format!("socket:[{}]", fields.split_whitespace().last()?);
         held.contains(&socket.into()).then(|| name.to_owned())
     });
-    let address = SocketAddr::from_abstract_name(name.unwrap()).unwrap();
+    name.unwrap()
+}
+
+/// Runs on a thread that has become the user, since a socket keeps the identity that it was made with.
+fn acting_as<T: Send>(user: u32, work: impl FnOnce() -> T + Send) -> T {
+    let switch_and_work = || {
+        rustix::thread::set_thread_uid(rustix::fs::Uid::from_raw(user)).unwrap();
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(switch_and_work).join().unwrap())
+}
+
+fn connect(rig: &Live) -> UnixStream {
+    let (stream, greeting) = dial(&socket_name(rig));
+    assert_eq!(greeting, "Done");
+    stream
+}
+
+fn dial(name: &str) -> (UnixStream, Value) {
+    let address = SocketAddr::from_abstract_name(name).unwrap();
     let mut stream = UnixStream::connect_addr(&address).unwrap();
     stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-    assert_eq!(receive(&mut stream), "Done");
-    stream
+    let greeting = receive(&mut stream);
+    (stream, greeting)
 }
 
 fn send(stream: &mut UnixStream, body: &str) {
@@ -96,4 +116,54 @@ fn a_client_that_says_nothing_is_dropped() {
     let mut stream = connect(&rig);
     assert!(failure(&mut stream).contains("bad request"));
     assert_eq!(stream.read(&mut [0]).unwrap(), 0);
+}
+
+#[test]
+fn a_guests_request_without_a_descriptor_of_the_mount_is_refused() {
+    let rig = shared(&["--allow-other"]);
+    let name = socket_name(&rig);
+    let (mut stream, _) = acting_as(7001, || dial(&name));
+    send(&mut stream, &json!({"path": b"/public", "command": "Inspect"}).to_string());
+    assert!(failure(&mut stream).contains("permission denied"));
+}
+
+#[test]
+fn guests_who_take_all_the_room_that_they_get_keep_nobody_out() {
+    let rig = shared(&["--allow-other"]);
+    let name = socket_name(&rig);
+    let mut held = Vec::new();
+    for user in 7010..7030 {
+        let dialled = acting_as(user, || [(); 20].map(|()| dial(&name)));
+        let admitted = dialled.iter().filter(|(_, greeting)| greeting == "Done").count();
+        assert!(admitted <= 8, "user {user} got {admitted} connections");
+        held.push(dialled);
+    }
+    assert_eq!(acting_as(7002, || dial(&name)).1, "Done");
+    rig.sh(&as_user(7001, "crimpfs sync mnt; crimpfs stats mnt"));
+    rig.run(&["stats", "mnt"]);
+}
+
+#[test]
+fn a_users_commands_beyond_their_share_wait_their_turn() {
+    let rig = shared(&["--allow-other"]);
+    let name = socket_name(&rig);
+    // The daemon drops these once they have been silent for long enough.
+    let _idle = acting_as(7001, || [(); 8].map(|()| dial(&name)));
+    rig.sh(&as_user(7001, "crimpfs stats mnt"));
+}
+
+#[test]
+fn sockets_of_another_user_with_the_mounts_name_delay_no_command() {
+    let rig = shared(&["--allow-other"]);
+    let name = socket_name(&rig);
+    let (prefix, _) = name.rsplit_once('/').unwrap();
+    // Each has a full queue. A command that waited its usual time for each would outlast the rig's timeout.
+    let listen = |number| {
+        let address = SocketAddr::from_abstract_name(format!("{prefix}/!{number}")).unwrap();
+        let listener = std::os::unix::net::UnixListener::bind_addr(&address).unwrap();
+        rustix::net::listen(&listener, 0).unwrap();
+        (listener, UnixStream::connect_addr(&address).unwrap())
+    };
+    let _held: Vec<_> = acting_as(7001, || (0..100).map(listen).collect());
+    rig.sh("crimpfs stats mnt; crimpfs sync mnt");
 }

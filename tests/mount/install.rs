@@ -7,6 +7,9 @@ const SOURCE: &str = env!("CARGO_MANIFEST_DIR");
 /// Makes the namespace look like a machine where crimpfs is installed and /dev/fuse is open to all.
 const PRELUDE: &str = r#"
 trap 'echo "failed: $BASH_COMMAND" >&2' ERR
+# Lets go of the mounts of the tests that run beside this one.
+awk '$3 ~ /^fuse(blk)?([.]|$)/ || $2 ~ /crimpfs-test-/ { print $2 }' /proc/mounts | tac |
+    xargs -rd '\n' -n1 umount -cil 2> /dev/null || true
 for directory in /usr/local/sbin /run /var/log; do mount -n -t tmpfs -o mode=755 tmpfs $directory; done
 touch /usr/local/sbin/crimpfs
 mount -n --bind "$BINARY" /usr/local/sbin/crimpfs
@@ -39,12 +42,12 @@ fn isolated(rig: &Rig, script: &str) -> String {
     ))
 }
 
-fn as_root(script: &str) {
+pub fn as_root(script: &str) {
     isolated(&Rig::new(), script);
 }
 
 /// Runs `setup` as root, and then `script` as nobody, in a home of its own.
-fn as_user(setup: &str, script: &str) {
+pub fn as_user(setup: &str, script: &str) {
     let rig = Rig::new();
     std::fs::write(rig.path("user-script"), script).unwrap();
     let switch = r#"
@@ -326,6 +329,9 @@ fn debian_package_is_complete_and_its_binary_mounts() {
     ));
     assert!(depends.starts_with("fuse3, libc6 (>= "), "{depends}");
     for path in [
+        "sbin/umount.fuse",
+        "sbin/umount.fuse.crimpfs",
+        "sbin/umount.fuseblk.crimpfs",
         "share/man/man1/crimpfs.1.gz",
         "share/man/man1/crimpfs-stats.1.gz",
         "share/bash-completion/completions/crimpfs",

@@ -1,10 +1,11 @@
 //! What other users may do on a mount, and may ask of its daemon.
 
 use crate::expect::require_root;
+use crate::install::as_root;
 use crate::live::Live;
 
 /// Users 7001 and 7002 each get a home; `secret` is root's alone.
-fn shared(flags: &[&str]) -> Live {
+pub fn shared(flags: &[&str]) -> Live {
     require_root();
     let rig = Live::mounted(flags);
     // The build directory may be closed to them.
@@ -15,7 +16,7 @@ fn shared(flags: &[&str]) -> Live {
 }
 
 /// The user is also in group 7100 if their number is odd. `script` may hold no single quote.
-fn as_user(user: u32, script: &str) -> String {
+pub fn as_user(user: u32, script: &str) -> String {
     let groups = if user % 2 == 1 { "--groups=7100" } else { "--clear-groups" };
     format!(
         "PATH=$PWD:/usr/sbin:/usr/bin:/bin setpriv --reuid={user} --regid={user} {groups} bash -euc '{script}'"
@@ -129,15 +130,14 @@ fn reports_show_a_user_only_what_they_could_list() {
 fn a_user_manages_their_own_files_and_nothing_else() {
     let rig = shared(&["--allow-other"]);
     rig.sh("seq 90000 > mnt/7001/roots; chmod 666 mnt/7001/roots");
+    let waiting = rig.stat("mnt/7001/roots", "waiting_bytes");
+    assert!(waiting > 0);
     rig.sh(&as_user(
         7001,
         "cd mnt/7001; seq 80000 > own; crimpfs policy own --profile small; crimpfs optimize .; crimpfs sync .",
     ));
     assert_eq!(rig.stat("mnt/7001/own", "waiting_bytes"), 0);
-    assert_eq!(
-        rig.stat("mnt/7001/roots", "waiting_bytes"),
-        rig.stat("mnt/7001/roots", "logical_bytes")
-    );
+    assert_eq!(rig.stat("mnt/7001/roots", "waiting_bytes"), waiting);
     for (denied, complaint) in [
         ("crimpfs policy mnt/7002 --profile off", "not permitted"),
         ("setfattr -n user.crimpfs.policy -v off mnt/7001/roots", "not permitted"),
@@ -148,4 +148,75 @@ fn a_user_manages_their_own_files_and_nothing_else() {
         rig.fails(&as_user(7001, denied), complaint);
     }
     rig.prints("crimpfs policy mnt/7002", "balanced (the mount's default)");
+}
+
+#[test]
+fn only_the_owner_sets_flags_whichever_ioctl_code_is_used() {
+    let rig = shared(&["--allow-other"]);
+    // The codes of 64-bit and of 32-bit programs, with the flag that turns compression off.
+    rig.put(
+        "set.py",
+        "import fcntl, os, struct, sys
+fcntl.ioctl(os.open(sys.argv[1], os.O_RDONLY), int(sys.argv[2], 16), struct.pack('q', 0x400))",
+    );
+    for code in ["40086602", "40046602"] {
+        rig.fails(&as_user(7001, &format!("python3 set.py mnt/7002 {code}")), "not permitted");
+        rig.sh(&as_user(7001, &format!("python3 set.py mnt/7001 {code}")));
+    }
+    rig.prints("crimpfs policy mnt/7002", "balanced (the mount's default)");
+    rig.prints("getfattr --only-values -n user.crimpfs.policy mnt/7001", "off");
+}
+
+#[test]
+fn reports_tell_nothing_of_the_content_of_an_unreadable_file() {
+    let rig = shared(&["--allow-other"]);
+    let report = rig.sh(&as_user(7001, "crimpfs stats mnt/private --json"));
+    let stats: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert_eq!(stats["codecs"][0]["codec"], "unknown", "{report}");
+    assert_eq!(stats["stored_bytes"], rig.stat("mnt/private", "stored_bytes"));
+    rig.fails(&as_user(7001, "crimpfs policy mnt/private"), "Permission denied");
+}
+
+/// `open/inner` is a directory of the mount that anyone may list; the way to the mount point is root's alone.
+const BEHIND_A_CLOSED_DIRECTORY: &str = r#"
+    umask 022; mkdir -m 700 closed; mkdir bound
+    crimpfs mount store closed/mnt --allow-other --log log; chmod 755 closed/mnt
+    mkdir -p closed/mnt/open/inner; cp data closed/mnt/outside; cp data closed/mnt/open/inner/inside
+    user='setpriv --reuid 7001 --regid 7001 --clear-groups'
+"#;
+
+#[test]
+fn a_user_who_cannot_reach_the_mount_point_learns_nothing() {
+    as_root(&format!(
+        r#"{BEHIND_A_CLOSED_DIRECTORY}
+        for command in 'stats --files' policy inspect sync; do
+            refuses 1 'ermission denied' $user crimpfs $command closed/mnt/outside
+        done"#
+    ));
+}
+
+#[test]
+fn a_bind_mount_shows_its_own_directory_and_what_is_not_covered_in_it() {
+    as_root(&format!(
+        r#"{BEHIND_A_CLOSED_DIRECTORY}
+        chmod 700 closed/mnt; chown 7001 closed/mnt/open; mount --bind closed/mnt/open bound
+        listed=$($user crimpfs stats bound --files)
+        [[ $listed == *bound/inner/inside* && $listed != *outside* ]]
+        for who in "$user" env; do
+            listed=$(unshare -m sh -c "mount -t tmpfs tmpfs bound/inner; $who crimpfs stats bound --files")
+            [[ $listed == *bound* && $listed != *inside* ]]
+        done
+        refuses 1 'only part of the store' unshare -m crimpfs check bound
+        mount -o remount,bind,ro bound
+        refuses 1 'Read-only' $user crimpfs policy bound --profile off"#
+    ));
+}
+
+#[test]
+fn a_users_walk_of_an_endlessly_deep_tree_is_refused() {
+    let rig = shared(&["--allow-other"]);
+    rig.sh(r#"cd mnt/7001; umask 022; python3 -c 'import os
+for _ in range(4200): os.mkdir("d"); os.chdir("d")'"#);
+    rig.fails(&as_user(7001, "crimpfs stats mnt/7001"), "too deep");
+    assert_eq!(rig.stat("mnt/7001", "files"), 0);
 }

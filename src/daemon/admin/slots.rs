@@ -1,0 +1,109 @@
+//! Bounds the clients that are served at once, so that no user can take the room of another.
+
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+/// For root, and again for whoever runs the daemon. Other users are guests.
+const MAX_PER_OWNER: usize = 256;
+const MAX_PER_GUEST: usize = 8;
+/// Beyond this many, a guest gets in only by displacing one who has more.
+const MAX_GUESTS: usize = 64;
+/// Displaced clients hold their memory until their threads notice.
+const MAX_DISPLACED: usize = 16;
+
+pub struct Slots {
+    owner: u32,
+    table: Mutex<Table>,
+}
+
+#[derive(Default)]
+struct Table {
+    /// Oldest first.
+    clients: Vec<Client>,
+    last_id: u64,
+}
+
+struct Client {
+    id: u64,
+    uid: u32,
+    /// `None` for a call through the mount, which cannot be displaced and ends by itself.
+    stream: Option<Arc<UnixStream>>,
+    is_displaced: bool,
+}
+
+/// Dropping it frees the place.
+pub struct Slot {
+    slots: Arc<Slots>,
+    id: u64,
+}
+
+impl Table {
+    fn count(&self, uid: u32) -> usize {
+        self.clients.iter().filter(|client| client.uid == uid).count()
+    }
+}
+
+impl Slots {
+    pub fn new(owner: u32) -> Arc<Self> {
+        Arc::new(Self { owner, table: Mutex::default() })
+    }
+
+    pub fn is_guest(&self, uid: u32) -> bool {
+        uid != 0 && uid != self.owner
+    }
+
+    pub fn take(self: &Arc<Self>, uid: u32, stream: Option<Arc<UnixStream>>) -> Option<Slot> {
+        let mut table = self.table.lock();
+        let held = table.count(uid);
+        let has_room = if self.is_guest(uid) {
+            held < MAX_PER_GUEST && self.make_room(&mut table, held)
+        } else {
+            held < MAX_PER_OWNER
+        };
+        if !has_room {
+            return None;
+        }
+        table.last_id += 1;
+        let id = table.last_id;
+        table.clients.push(Client { id, uid, stream, is_displaced: false });
+        Some(Slot { slots: Arc::clone(self), id })
+    }
+
+    /// For a guest who has `held` places already.
+    fn make_room(&self, table: &mut Table, held: usize) -> bool {
+        let guests = || table.clients.iter().filter(|client| self.is_guest(client.uid));
+        if guests().count() >= MAX_GUESTS + MAX_DISPLACED {
+            return false;
+        }
+        if guests().filter(|client| !client.is_displaced).count() < MAX_GUESTS {
+            return true;
+        }
+        let oldest_of_greediest = guests()
+            .filter(|client| !client.is_displaced && client.stream.is_some())
+            .filter(|client| table.count(client.uid) > held + 1 || held == 0)
+            .rev()
+            .max_by_key(|client| table.count(client.uid))
+            .map(|client| client.id);
+        let found = table.clients.iter_mut().find(|client| Some(client.id) == oldest_of_greediest);
+        let Some(client) = found else { return false };
+        client.is_displaced = true;
+        if let Some(stream) = &client.stream {
+            let _ = stream.shutdown(Shutdown::Both);
+        }
+        true
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let mut table = self.slots.table.lock();
+        let index = table.clients.iter().position(|client| client.id == self.id);
+        let client = index.map(|index| table.clients.remove(index));
+        // Closing a socket closes the descriptors that wait in it, which can block.
+        drop(table);
+        drop(client);
+    }
+}

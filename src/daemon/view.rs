@@ -1,0 +1,92 @@
+//! The part of the filesystem that a caller's own mount shows, which is all that its requests may touch.
+
+use std::collections::HashSet;
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use rustix::fs::{AtFlags, StatxFlags};
+use rustix::process::Pid;
+
+use super::mounts::{self, Mount};
+use crate::error::{Error, Result};
+use crate::fs::{Caller, Fs};
+use crate::maintain::walk;
+use crate::meta::Ino;
+
+pub struct View {
+    /// Where the request's path begins.
+    pub root: Ino,
+    /// What other mounts hide from the caller.
+    pub covered: HashSet<Ino>,
+    pub is_read_only: bool,
+    /// The caller may learn about the whole store.
+    pub shows_all: bool,
+}
+
+impl View {
+    pub fn whole() -> Self {
+        Self { root: Ino::ROOT, covered: HashSet::new(), is_read_only: false, shows_all: true }
+    }
+
+    /// The view from a descriptor that the caller has opened in the filesystem on `device`.
+    pub fn from_proof(
+        fs: &Fs,
+        device: &str,
+        caller: &Caller,
+        pid: Option<Pid>,
+        proof: OwnedFd,
+    ) -> Result<Self> {
+        // These flags make the kernel answer from what it has, without a request to us.
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = rustix::fs::statx(&proof, "", flags, StatxFlags::INO | StatxFlags::MNT_ID)?;
+        drop(proof);
+        if format!("{}:{}", found.stx_dev_major, found.stx_dev_minor) != device {
+            return Err(not_shown());
+        }
+        let root = Ino(found.stx_ino);
+        let is_proven = |mount: &&Mount| mount.id == found.stx_mnt_id;
+        let ours = mounts::table()?;
+        let is_beside_us = ours.iter().any(|mount| is_proven(&mount));
+        let table = match pid {
+            // The owner is confined only in a sandbox, and none lies outside our pid namespace.
+            _ if caller.uid == 0 && (is_beside_us || pid.is_none()) => {
+                return Ok(Self { root, ..Self::whole() });
+            }
+            _ if is_beside_us => ours,
+            Some(pid) => mounts::table_of(pid.as_raw_pid())?,
+            None => return Err(not_shown()),
+        };
+        let mount = table.iter().find(is_proven).ok_or_else(not_shown)?;
+        Ok(Self::of_mount(fs, &table, mount, root))
+    }
+
+    /// The view of a caller that sent no descriptor, as earlier versions do. It must be the owner, and
+    /// have the filesystem's root mounted.
+    pub fn without_proof(fs: &Fs, device: &str, caller: &Caller, pid: Option<Pid>) -> Result<Self> {
+        if caller.uid != 0 {
+            return Err(not_shown());
+        }
+        let Some(pid) = pid else { return Ok(Self::whole()) };
+        let table = mounts::table_of(pid.as_raw_pid())?;
+        let shows_root = |mount: &&Mount| mount.device == device && mount.root == Path::new("/");
+        let mount = table.iter().find(shows_root).ok_or_else(not_shown)?;
+        Ok(Self::of_mount(fs, &table, mount, Ino::ROOT))
+    }
+
+    fn of_mount(fs: &Fs, table: &[Mount], mount: &Mount, root: Ino) -> Self {
+        let mut covered = HashSet::new();
+        for above in table.iter().filter(|above| above.parent == mount.id && above.id != mount.id) {
+            let Ok(below) = above.point.strip_prefix(&mount.point) else { continue };
+            let path = mount.root.join(below);
+            let path = path.as_os_str().as_bytes();
+            covered.extend(walk::resolve(fs, &Caller::default(), Ino::ROOT, &HashSet::new(), path));
+        }
+        let shows_all = root == Ino::ROOT && covered.is_empty();
+        Self { root, covered, is_read_only: mount.is_read_only, shows_all }
+    }
+}
+
+fn not_shown() -> Error {
+    Error::Refused("permission denied: the daemon cannot tell that you can reach this mount".into())
+}

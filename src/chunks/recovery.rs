@@ -2,10 +2,11 @@
 //!
 //! A record is written only after the one before it was synced. So every record but the last is known
 //! to have been durable, and the last counts if a seal follows it or if all before it verifies.
+//! That is judged by the disk: after a failed sync the host's cache still shows what was never written.
 
 use super::frame::{HEADER, Kind};
 use super::{Position, SegmentId, Segments};
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 
 pub struct Record {
     pub payload: Vec<u8>,
@@ -43,6 +44,7 @@ impl Segments {
         };
         for id in self.sizes().into_keys().filter(|id| *id >= start.segment) {
             let segment = self.segment(id)?;
+            segment.file.forget_cache().context(&segment.name)?;
             let mut next = if id == start.segment { start.offset } else { 0 };
             let mut from = next;
             while let Some((offset, frame)) = segment.frames().next(next)? {

@@ -67,6 +67,11 @@ impl Tables {
 
     /// Also gives the last commit that either file holds, and the changes that only the copy has.
     pub fn open(disk: Arc<dyn Disk>, salt: u64, access: Access) -> Result<(Self, Position, Layer)> {
+        for name in FILES {
+            if let Ok(file) = disk.open(name) {
+                file.forget_cache().context(name)?;
+            }
+        }
         let tables = Self::new(disk, salt, access);
         if access == Access::ReadWrite {
             tables.database.read().0.discard_draft()?;

@@ -24,6 +24,34 @@ fn one_failed_write_or_sync_loses_nothing_that_was_acknowledged() {
     }
 }
 
+/// Fails one write or sync, opens the store again beside the same cache, works on, and cuts the power.
+fn survive_remount_after_failure(seed: u64, disk: Simulated) -> Result<(), String> {
+    let mut rng = Rng::with_seed(seed);
+    disk.set_fault(Fault::Once, rng.u64(..300));
+    let history = work_until_failure(&mut rng, &disk, vec![Model::new()]);
+    let disk = disk.after_kill();
+    disk.set_fault(Fault::Stop, rng.u64(..100));
+    let history = work_until_failure(&mut rng, &disk, history);
+    verify(&disk.after_power_cut(&mut rng), &history)
+}
+
+#[test]
+fn a_remount_after_a_failed_sync_builds_only_on_what_reached_the_disk() {
+    for seed in 0..400 {
+        survive_remount_after_failure(seed, Simulated::default())
+            .unwrap_or_else(|problem| panic!("seed {seed}: {problem}"));
+    }
+}
+
+#[test]
+fn the_remount_test_fails_when_recovery_reads_the_cache() {
+    assert!((0..400).any(|seed| {
+        let disk = Simulated::default();
+        disk.keep_cache();
+        survive_remount_after_failure(seed, disk).is_err()
+    }));
+}
+
 #[test]
 fn a_failed_commit_is_never_retried_and_turns_the_store_read_only() {
     for failing in 0.. {

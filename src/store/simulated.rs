@@ -47,7 +47,8 @@ struct Content {
 pub enum Fault {
     /// This operation and all later ones fail, and change nothing.
     Stop,
-    /// This one fails. If it is a sync, what it should have saved is dropped, as Linux does.
+    /// This one fails. If it is a sync, what it should have saved never reaches the disk, but stays readable
+    /// until the cache is dropped, as on ext4.
     Once,
 }
 
@@ -64,6 +65,8 @@ struct State {
     capacity: Option<u64>,
     /// Syncs of files whose name begins so do nothing; "/" stands for the directory.
     ignored_sync: Option<&'static str>,
+    /// `forget_cache` does nothing.
+    keeps_cache: bool,
 }
 
 impl State {
@@ -146,6 +149,10 @@ impl Simulated {
 
     pub fn ignore_sync(&self, prefix: Option<&'static str>) {
         self.0.lock().ignored_sync = prefix;
+    }
+
+    pub fn keep_cache(&self) {
+        self.0.lock().keeps_cache = true;
     }
 
     /// The disk as a new process finds it: what was unsynced is there, and still unsynced.
@@ -338,7 +345,11 @@ impl File for Handle {
     }
 
     fn forget_cache(&self) -> io::Result<()> {
-        let file = &mut self.0.0.lock().files[self.1];
+        let state = &mut *self.0.0.lock();
+        if state.keeps_cache {
+            return Ok(());
+        }
+        let file = &mut state.files[self.1];
         file.current = file.durable.clone();
         file.unsynced.iter().for_each(|change| change.apply(&mut file.current, 0));
         Ok(())

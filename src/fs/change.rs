@@ -11,11 +11,11 @@ use crate::error::{Error, Result};
 use crate::meta::Txn;
 use crate::store::Access;
 
-/// Past these, whoever makes a change waits for the commit or the database.
+/// Past these numbers of bytes, whoever makes a change waits for the commit or the database.
 const MAX_JOURNAL: usize = 16 << 20;
-const MAX_BACKLOG: usize = 200_000;
+const MAX_BACKLOG: usize = 24 << 20;
 /// Past this the database is brought up to date without waiting for the timer.
-const EAGER_BACKLOG: usize = 60_000;
+const EAGER_BACKLOG: usize = 8 << 20;
 
 /// What a change does to the store's size, which decides whether a full disk refuses it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -63,6 +63,11 @@ impl Key {
         &self.0
     }
 
+    /// The memory that it takes beyond its own size.
+    pub fn heap_bytes(&self) -> usize {
+        if self.0.spilled() { self.0.capacity() } else { 0 }
+    }
+
     /// The key without its table.
     pub fn fields(&self) -> &[u8] {
         &self.0[1..]

@@ -1,19 +1,30 @@
 //! The changes that the database has not taken yet, laid over it for reading.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use super::encoding::{Row, Value};
+use super::tables::Batch;
 use super::{Key, Table, Tables, Totals, batch};
 use crate::error::{Error, Result};
 
 /// `None` hides a deleted row.
 pub type Layer = BTreeMap<Key, Option<Value>>;
 
+/// About what a row of a layer takes in memory, apart from a long key or value.
+const ROW_OVERHEAD: usize = 128;
+
+fn row_bytes(key: &Key, value: &Option<Value>) -> usize {
+    let long_value = value.as_ref().filter(|value| value.spilled());
+    ROW_OVERHEAD + key.heap_bytes() + long_value.map_or(0, Value::capacity)
+}
+
 pub struct Meta {
     tables: Arc<Tables>,
     pub(super) salt: u64,
-    pub(super) active: Layer,
+    active: Layer,
+    active_bytes: usize,
     /// The layer that is being written to the database.
     frozen: Option<Arc<Layer>>,
     /// Every change since the last commit, in order: the next record.
@@ -44,6 +55,7 @@ impl Meta {
         Self {
             tables,
             salt,
+            active_bytes: active.iter().map(|(key, value)| row_bytes(key, value)).sum(),
             active,
             frozen: None,
             journal: Vec::new(),
@@ -56,7 +68,7 @@ impl Meta {
     /// Takes in a record that recovery found.
     pub fn replay(&mut self, payload: &[u8], len: usize) -> Result<()> {
         batch::replay(payload, len, |key, value| {
-            self.active.insert(key, value.map(Value::from_slice));
+            self.put_active(key, Some(value.map(Value::from_slice)));
             Ok(())
         })
     }
@@ -75,9 +87,9 @@ impl Meta {
         self.journal.len()
     }
 
-    /// The number of rows that wait for the database, apart from those being written.
+    /// The memory of the rows that wait for the database, apart from those being written.
     pub fn backlog(&self) -> usize {
-        self.active.len()
+        self.active_bytes
     }
 
     /// Ends a commit's record; it is empty if nothing changed.
@@ -92,6 +104,7 @@ impl Meta {
     /// Sets the active layer aside for the database; only straight after `take_journal`, and after `thaw`.
     pub fn freeze(&mut self) -> Arc<Layer> {
         self.older = self.totals;
+        self.active_bytes = 0;
         Arc::clone(self.frozen.insert(Arc::new(std::mem::take(&mut self.active))))
     }
 
@@ -103,11 +116,39 @@ impl Meta {
     /// Gives what the active layer held before.
     pub(super) fn set(&mut self, key: Key, value: Option<Value>) -> Option<Option<Value>> {
         batch::put(&mut self.journal, &key, value.as_deref());
-        if value.is_none() && self.is_young(&key) {
-            self.active.remove(&key)
-        } else {
-            self.active.insert(key, value)
-        }
+        let needs_no_row = value.is_none() && self.is_young(&key);
+        self.put_active(key, if needs_no_row { None } else { Some(value) })
+    }
+
+    /// Sets or removes a row of the active layer, and gives what was there.
+    pub(super) fn put_active(
+        &mut self,
+        key: Key,
+        row: Option<Option<Value>>,
+    ) -> Option<Option<Value>> {
+        let before = match (self.active.entry(key), row) {
+            (Entry::Occupied(mut entry), Some(value)) => {
+                self.active_bytes += row_bytes(entry.key(), &value);
+                self.active_bytes -= row_bytes(entry.key(), entry.get());
+                entry.insert(value)
+            }
+            (Entry::Occupied(entry), None) => {
+                self.active_bytes -= row_bytes(entry.key(), entry.get());
+                entry.remove()
+            }
+            (Entry::Vacant(entry), Some(value)) => {
+                self.active_bytes += row_bytes(entry.key(), &value);
+                entry.insert(value);
+                return None;
+            }
+            (Entry::Vacant(_), None) => return None,
+        };
+        Some(before)
+    }
+
+    /// Whether the row was set since the last freeze.
+    pub(super) fn is_active(&self, key: &Key) -> bool {
+        self.active.get(key).is_some_and(Option::is_some)
     }
 
     /// Whether the key belongs to an inode or chunk that nothing below the active layer knows.
@@ -152,12 +193,15 @@ impl Meta {
                     return Some(Ok(row));
                 }
                 let start = from.take().filter(|start| *start < to)?;
-                let below =
-                    match if young { Ok(Vec::new()) } else { self.tables.scan(&start, &to, limit) }
-                    {
-                        Ok(rows) => rows,
-                        Err(error) => return Some(Err(error)),
-                    };
+                let below = if young {
+                    Ok(Batch::new(limit))
+                } else {
+                    self.tables.scan(&start, &to, limit)
+                };
+                let below = match below {
+                    Ok(batch) => batch,
+                    Err(error) => return Some(Err(error)),
+                };
                 let (rows, resume) = self.merge(&start, &to, below, limit);
                 (ready, from, limit) = (rows.into_iter(), resume, (limit * 4).min(512));
             }
@@ -169,16 +213,16 @@ impl Meta {
         &self,
         from: &Key,
         to: &Key,
-        below: Vec<(Key, Value)>,
+        below: Batch,
         limit: usize,
     ) -> (Vec<(Key, Value)>, Option<Key>) {
-        let unread = below.last().filter(|_| below.len() >= limit).map(|(key, _)| key.successor());
+        let unread = below.rows.last().filter(|_| below.is_full()).map(|(key, _)| key.successor());
         let range = from..unread.as_ref().unwrap_or(to);
         let mut active = self.active.range::<Key, _>(range.clone()).peekable();
         let mut frozen =
             self.frozen.iter().flat_map(|layer| layer.range::<Key, _>(range.clone())).peekable();
-        let mut below = below.iter().peekable();
-        let mut rows: Vec<(Key, Value)> = Vec::new();
+        let mut below = below.rows.iter().peekable();
+        let mut merged = Batch::new(limit);
         loop {
             let heads = [
                 active.peek().map(|row| row.0),
@@ -186,23 +230,18 @@ impl Meta {
                 below.peek().map(|row| &row.0),
             ];
             let Some(key) = heads.into_iter().flatten().min() else { break };
-            if rows.len() == limit {
-                return (rows, Some(key.clone()));
+            if merged.is_full() {
+                return (merged.rows, Some(key.clone()));
             }
             let versions = [
                 active.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
                 frozen.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
                 below.next_if(|row| row.0 == *key).map(|row| Some(&row.1)),
             ];
-            rows.extend(
-                versions
-                    .into_iter()
-                    .flatten()
-                    .next()
-                    .flatten()
-                    .map(|value| (key.clone(), value.clone())),
-            );
+            if let Some(Some(value)) = versions.into_iter().flatten().next() {
+                merged.push(key.clone(), value.clone());
+            }
         }
-        (rows, unread.clone())
+        (merged.rows, unread.clone())
     }
 }

@@ -18,6 +18,31 @@ pub const FILES: [&str; 3] = [sql::NAME, sql::WAL, copy::NAME];
 /// Changes may outgrow the copy's dump by this much before it is rewritten.
 const COPY_SLACK: u64 = 128 << 10;
 
+/// A scan reads no further ahead than this.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// Some rows of a scan, bounded in number and in bytes.
+pub struct Batch {
+    pub rows: Vec<(Key, Value)>,
+    limit: usize,
+    bytes: usize,
+}
+
+impl Batch {
+    pub fn new(limit: usize) -> Self {
+        Self { rows: Vec::new(), limit, bytes: 0 }
+    }
+
+    pub fn push(&mut self, key: Key, value: Value) {
+        self.bytes += value.len();
+        self.rows.push((key, value));
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.rows.len() >= self.limit || self.bytes >= BATCH_BYTES
+    }
+}
+
 /// Lock order: `copy`, then `database`, then the rest.
 pub struct Tables {
     disk: Arc<dyn Disk>,
@@ -209,14 +234,14 @@ impl Tables {
         self.read(|database| database.get(key))
     }
 
-    pub fn scan(&self, from: &Key, to: &Key, limit: usize) -> Result<Vec<(Key, Value)>> {
+    pub fn scan(&self, from: &Key, to: &Key, limit: usize) -> Result<Batch> {
         self.read(|database| {
-            let mut rows = Vec::new();
+            let mut batch = Batch::new(limit);
             database.scan(from, to, false, |key, value| {
-                rows.push((key, Value::from_slice(value)));
-                Ok(rows.len() < limit)
+                batch.push(key, Value::from_slice(value));
+                Ok(!batch.is_full())
             })?;
-            Ok(rows)
+            Ok(batch)
         })
     }
 

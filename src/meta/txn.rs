@@ -33,10 +33,7 @@ impl Deref for Txn<'_> {
 impl Drop for Txn<'_> {
     fn drop(&mut self) {
         for (key, before) in self.undo.drain(..).rev() {
-            match before {
-                Some(value) => self.meta.active.insert(key, value),
-                None => self.meta.active.remove(&key),
-            };
+            self.meta.put_active(key, before);
         }
         self.meta.journal.truncate(self.journal_len);
         self.meta.totals = self.totals;
@@ -103,14 +100,7 @@ impl<'a> Txn<'a> {
         {
             let before = self.chunk(id)?;
             let after = Chunk { refs: before.refs.saturating_add_signed(change), ..before.clone() };
-            if change < 0
-                && after.refs > 0
-                && !self
-                    .meta
-                    .active
-                    .get(&chore_key(Chore::Sparse, id.0))
-                    .is_some_and(Option::is_some)
-            {
+            if change < 0 && after.refs > 0 && !self.is_active(&chore_key(Chore::Sparse, id.0)) {
                 self.add_chore(Chore::Sparse, id.0);
             }
             self.replace_chunk(id, Some(&before), (after.refs > 0).then_some(&after))?;

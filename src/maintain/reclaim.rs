@@ -10,11 +10,11 @@ use super::compact::remove_empty;
 pub use super::compact::{Effort, free_at_once};
 use super::drafts::{Mode, Target};
 use super::rewrite::Rewriter;
-use super::{PAGE, Progress, Watch, compact, extents, paged, references};
+use super::{PAGE, Progress, Watch, compact, paged, references};
 use crate::chunks::ChunkId;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Chore, Ino, Key, Table};
+use crate::meta::{Chore, Extent, Ino, Key, Table, Txn};
 
 /// The chunks and files that are repacked together.
 const ROUND: usize = 1 << 15;
@@ -73,34 +73,55 @@ fn step(fs: &Fs, watch: Watch) -> Result<()> {
     fs.relieve()
 }
 
+fn begin_chore(fs: &Fs, chore: Chore, id: u64) -> Result<()> {
+    fs.record(|txn| {
+        txn.begin_chore(chore, id);
+        Ok(())
+    })
+}
+
+fn finish_chunk_chore(fs: &Fs, chore: Chore, id: ChunkId) -> Result<()> {
+    fs.record(|txn| {
+        match txn.find_chunk(id)? {
+            Some(_) => txn.finish_chore(chore, id.0),
+            None => txn.remove_chore(chore, id.0),
+        }
+        Ok(())
+    })
+}
+
 /// Passes the doubt from files that changed hands to their chunks.
 fn find_mixed(fs: &Fs, watch: Watch) -> Result<()> {
     for ino in chores(fs, Chore::Rehome) {
         let ino = Ino(ino?);
-        let owner =
-            |meta: &crate::meta::Meta| Ok::<_, Error>(meta.find_inode(ino)?.map(|inode| inode.uid));
-        let before = owner(&fs.meta())?;
-        for extent in extents(fs, ino) {
-            let id = extent?.slice.chunk;
+        begin_chore(fs, Chore::Rehome, ino.0)?;
+        let mut resume = Some(0);
+        while let Some(from) = resume {
             step(fs, watch)?;
-            fs.record(|txn| {
-                if txn.find_chunk(id)?.is_some_and(|chunk| Some(chunk.owner) != before)
-                    && !txn.has_chore(Chore::Mixed, id.0)?
-                {
-                    txn.add_chore(Chore::Mixed, id.0);
-                }
-                Ok(())
-            })?;
+            resume = fs.record(|txn| find_mixed_step(txn, ino, from))?;
         }
-        step(fs, watch)?;
-        fs.record(|txn| {
-            if owner(txn)? == before {
-                txn.remove_chore(Chore::Rehome, ino.0);
-            }
-            Ok(())
-        })?;
     }
     Ok(())
+}
+
+/// Gives the file offset at which to go on.
+fn find_mixed_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
+    let Some(inode) = txn.find_inode(ino)? else {
+        txn.remove_chore(Chore::Rehome, ino.0);
+        return Ok(None);
+    };
+    let page: Vec<_> = txn.extents(ino, from, u64::MAX).take(PAGE).collect::<Result<_>>()?;
+    for extent in &page {
+        let id = extent.slice.chunk;
+        if txn.find_chunk(id)?.is_some_and(|chunk| chunk.owner != inode.uid) {
+            txn.add_chore(Chore::Mixed, id.0);
+        }
+    }
+    if page.len() < PAGE {
+        txn.finish_chore(Chore::Rehome, ino.0);
+        return Ok(None);
+    }
+    Ok(page.last().map(Extent::end))
 }
 
 enum Verdict {
@@ -133,6 +154,7 @@ fn examine(fs: &Fs, chore: Chore, id: ChunkId, effort: Effort) -> Result<Verdict
     let tolerated = if effort == Effort::Thorough { stored.len / 20 } else { stored.len / 4 };
     let is_due = match (chore, owners.first()) {
         (Chore::Mixed, Some(owner)) if owners.len() == 1 => {
+            // A file that has changed hands or shared it since then has a chore that leads here again.
             return fs
                 .record(|txn| txn.update_chunk(id, |chunk| chunk.owner = *owner))
                 .map(|_| Verdict::Fine);
@@ -160,12 +182,10 @@ fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Re
             && let Some(id) = chores.next().transpose()?.map(ChunkId)
         {
             step(fs, watch)?;
+            begin_chore(fs, chore, id.0)?;
             match examine(fs, chore, id, effort)? {
                 Verdict::Later => {}
-                Verdict::Fine => fs.record(|txn| {
-                    txn.remove_chore(chore, id.0);
-                    Ok(())
-                })?,
+                Verdict::Fine => finish_chunk_chore(fs, chore, id)?,
                 Verdict::Repack(target, files) => {
                     let group = groups
                         .iter()
@@ -188,10 +208,7 @@ fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Re
         drop(rewriter);
         for id in leaving.keys() {
             step(fs, watch)?;
-            fs.record(|txn| {
-                txn.remove_chore(chore, id.0);
-                Ok(())
-            })?;
+            finish_chunk_chore(fs, chore, *id)?;
         }
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! The changes that the database has not taken yet, laid over it for reading.
 
-use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::encoding::{Row, Value};
@@ -29,6 +29,8 @@ pub struct Meta {
     frozen: Option<Arc<Layer>>,
     /// Every change since the last commit, in order: the next record.
     pub(super) journal: Vec<u8>,
+    /// The chores that someone is at, and that have not been asked for again since they began.
+    pub(super) begun_chores: BTreeSet<Key>,
     pub totals: Totals,
     /// The totals as the journal last gave them.
     recorded: Totals,
@@ -59,6 +61,7 @@ impl Meta {
             active,
             frozen: None,
             journal: Vec::new(),
+            begun_chores: BTreeSet::new(),
             totals,
             recorded: totals,
             older,

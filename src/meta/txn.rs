@@ -100,7 +100,7 @@ impl<'a> Txn<'a> {
         {
             let before = self.chunk(id)?;
             let after = Chunk { refs: before.refs.saturating_add_signed(change), ..before.clone() };
-            if change < 0 && after.refs > 0 && !self.is_active(&chore_key(Chore::Sparse, id.0)) {
+            if change < 0 && after.refs > 0 {
                 self.add_chore(Chore::Sparse, id.0);
             }
             self.replace_chunk(id, Some(&before), (after.refs > 0).then_some(&after))?;
@@ -164,11 +164,29 @@ impl<'a> Txn<'a> {
     }
 
     pub fn add_chore(&mut self, chore: Chore, id: u64) {
-        self.set(chore_key(chore, id), Some(Value::new()));
+        let key = chore_key(chore, id);
+        self.meta.begun_chores.remove(&key);
+        if !self.is_active(&key) {
+            self.set(key, Some(Value::new()));
+        }
     }
 
     pub fn remove_chore(&mut self, chore: Chore, id: u64) {
-        self.set(chore_key(chore, id), None);
+        let key = chore_key(chore, id);
+        self.meta.begun_chores.remove(&key);
+        self.set(key, None);
+    }
+
+    /// For a chore that takes several steps; call it before reading anything that the work depends on.
+    pub fn begin_chore(&mut self, chore: Chore, id: u64) {
+        self.meta.begun_chores.insert(chore_key(chore, id));
+    }
+
+    /// Removes a chore that was begun, unless a change has asked for it again in the meantime.
+    pub fn finish_chore(&mut self, chore: Chore, id: u64) {
+        if self.meta.begun_chores.contains(&chore_key(chore, id)) {
+            self.remove_chore(chore, id);
+        }
     }
 
     pub fn put_hash(&mut self, hash: &Hash, slice: Slice) {

@@ -27,6 +27,11 @@ pub enum Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 impl Error {
+    /// For work that may be left undone on a full disk.
+    pub fn ignore_no_space(self) -> Result<()> {
+        if matches!(self, Self::NoSpace) { Ok(()) } else { Err(self) }
+    }
+
     pub fn errno(&self) -> Errno {
         match self {
             Self::Posix(errno) => *errno,

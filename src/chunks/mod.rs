@@ -6,13 +6,16 @@ pub mod frame;
 mod pool;
 pub mod priority;
 pub mod recovery;
+mod reserve;
+mod room;
 mod segments;
 mod tail;
 
 pub use cache::Cache;
 pub use pool::{Pool, cores};
+pub use reserve::NAME as RESERVE;
+pub use room::Urgency;
 pub use segments::Segments;
-pub use tail::Urgency;
 
 /// Given out in the order of writing, and never twice.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

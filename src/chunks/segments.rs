@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::panic::catch_unwind;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
 
 use lru::LruCache;
 use parking_lot::{Condvar, Mutex};
 
 use super::frame::{Frame, Frames, HEADER, Kind};
+use super::room::Accounts;
 use super::tail::Tail;
 use super::{ChunkId, Place, SegmentId};
 use crate::codec::{self, Pipeline};
@@ -29,8 +29,7 @@ pub struct Segments {
     pub(super) sizes: Mutex<BTreeMap<SegmentId, u64>>,
     /// `None` until recovery ends, and in a read-only store.
     pub(super) tail: Mutex<Option<Tail>>,
-    /// Bytes reserved on the host and not yet promised to anyone; below zero, the ballast is in use.
-    pub(super) slack: AtomicI64,
+    pub(super) accounts: Accounts,
     open: Mutex<LruCache<SegmentId, Arc<Segment>>>,
     models: Mutex<u32>,
     model_done: Condvar,
@@ -62,7 +61,7 @@ impl Segments {
             limit,
             sizes: Mutex::new(sizes),
             tail: Mutex::new(None),
-            slack: AtomicI64::new(0),
+            accounts: Accounts::default(),
             open: Mutex::new(LruCache::new(MAX_OPEN)),
             models: Mutex::new(0),
             model_done: Condvar::new(),
@@ -153,6 +152,20 @@ impl Segments {
         let segment = self.segment(place.segment)?;
         let len = u64::from(place.size) - HEADER as u64;
         segment.file.punch(place.offset + HEADER as u64, len).map(drop).context(&segment.name)
+    }
+
+    /// What a segment takes on the host.
+    pub fn allocated(&self, id: SegmentId) -> Result<u64> {
+        let segment = self.segment(id)?;
+        segment.file.allocated().context(&segment.name)
+    }
+
+    /// The caller has made sure that no durable state needs the rest of this sealed segment.
+    pub fn shorten(&self, id: SegmentId, len: u64) -> Result<()> {
+        let segment = self.segment(id)?;
+        segment.file.truncate(len).context(&segment.name)?;
+        self.sizes.lock().insert(id, len);
+        store::sync(segment.file.sync(), &segment.name)
     }
 
     /// The caller has made sure that no durable state needs these segments.

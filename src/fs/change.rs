@@ -25,6 +25,18 @@ pub enum Need {
     Free,
 }
 
+/// What may make room for a change that a full disk has refused.
+#[derive(Clone, Copy)]
+enum Remedy {
+    /// Buffers and rows are promised their raw size, and take less once compressed.
+    Commit,
+    /// The database mostly needs less than was left for it.
+    Apply,
+    Reclaim,
+    UseReserve,
+    GiveUpCopy,
+}
+
 impl Fs {
     /// Runs one transaction, once there is room for its record.
     pub fn change<T>(&self, need: Need, work: impl FnOnce(&mut Txn) -> Result<T>) -> Result<T> {
@@ -50,10 +62,11 @@ impl Fs {
         if before != (meta.journal_len(), meta.totals) {
             meta.totals.next_chunk =
                 meta.totals.next_chunk.max(self.next_chunk.load(Ordering::Relaxed));
-            self.segments.charge((meta.journal_len() - before.0) as i64);
+            self.segments.charge_rows(meta.journal_len() - before.0);
+            self.segments.owe_to_tables(meta.disk_needed());
             self.version.fetch_add(1, Ordering::Release);
             self.changed.raise();
-            if meta.backlog() > EAGER_BACKLOG {
+            if meta.backlog() > EAGER_BACKLOG + self.refused_backlog.load(Ordering::Relaxed) {
                 self.committed.hurry();
             }
         }
@@ -66,45 +79,81 @@ impl Fs {
         if self.is_closing.load(Ordering::SeqCst) && need != Need::Free {
             return Err(Errno::ROFS.into());
         }
+        match self.try_admit(need, bytes) {
+            Err(Error::NoSpace) => self.admit_on_full_disk(need, bytes)?,
+            result => result?,
+        }
         self.admitted.fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn try_admit(&self, need: Need, bytes: u64) -> Result<()> {
         let (urgency, ballast_needed) = match need {
             Need::Grow => (Urgency::Grow, f64::INFINITY),
-            Need::Keep => (Urgency::Free, 0.6),
-            Need::Free => (Urgency::Free, 0.25),
+            Need::Keep => (Urgency::Keep, 0.6),
+            Need::Free => (Urgency::Keep, 0.25),
         };
-        let attempt = || {
-            match self.relieve() {
-                // Deleting must go on even while the database cannot grow.
-                Err(Error::NoSpace) if need == Need::Free => {}
-                result => result?,
-            }
-            match self.segments.promise(bytes, urgency) {
-                Err(Error::NoSpace)
-                    if bytes == 0 && self.segments.ballast_left() > ballast_needed =>
-                {
-                    Ok(())
-                }
-                result => self.guard(result),
-            }
-        };
-        match attempt() {
-            Err(Error::NoSpace) => {}
-            result => return result,
+        if need == Need::Free {
+            // Deleting must go on even while the database has no room, without asking it each time.
+            let refused = self.refused_backlog.load(Ordering::Relaxed);
+            self.relieve_beyond(MAX_BACKLOG.max(refused + EAGER_BACKLOG))
+                .or_else(Error::ignore_no_space)?;
+        } else {
+            self.relieve()?;
         }
-        // Buffers are promised their raw size, so compressing them may already make the room.
-        self.commit()?;
-        attempt().or_else(|_| {
-            self.on_full.get().inspect(|reclaim| reclaim(self));
-            attempt()
-        })
+        match self.segments.promise(bytes, urgency) {
+            Err(Error::NoSpace) if bytes == 0 && self.segments.ballast_left() > ballast_needed => {
+                Ok(())
+            }
+            result => self.guard(result),
+        }
+    }
+
+    /// Tries each remedy in turn, the cheapest first.
+    fn admit_on_full_disk(&self, need: Need, bytes: u64) -> Result<()> {
+        blocking::announce();
+        let for_all = [Remedy::Commit, Remedy::Apply, Remedy::Reclaim];
+        let for_deleting =
+            [Remedy::UseReserve, Remedy::GiveUpCopy].into_iter().filter(|_| need == Need::Free);
+        for remedy in for_all.into_iter().chain(for_deleting) {
+            self.try_remedy(remedy).or_else(Error::ignore_no_space)?;
+            match self.try_admit(need, bytes) {
+                Err(Error::NoSpace) => {}
+                result => return result,
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    fn try_remedy(&self, remedy: Remedy) -> Result<()> {
+        match remedy {
+            Remedy::Commit => self.commit(),
+            Remedy::Apply => self.apply().map(drop),
+            Remedy::Reclaim => {
+                if let Some(reclaim) = self.on_full.get() {
+                    reclaim(self);
+                }
+                Ok(())
+            }
+            Remedy::UseReserve => self.guard(self.segments.promise(0, Urgency::Free)),
+            Remedy::GiveUpCopy => {
+                self.guard(self.tables.give_up_copy())?;
+                self.disk.settle_space();
+                self.try_remedy(Remedy::UseReserve)
+            }
+        }
     }
 
     /// Keeps unsaved metadata within its bounds in memory. The caller holds no lock.
     pub fn relieve(&self) -> Result<()> {
+        self.relieve_beyond(MAX_BACKLOG)
+    }
+
+    fn relieve_beyond(&self, max_backlog: usize) -> Result<()> {
         let meta = self.meta();
         let (journal, backlog) = (meta.journal_len(), meta.backlog());
         drop(meta);
-        if backlog > MAX_BACKLOG {
+        if backlog > max_backlog {
             blocking::announce();
             self.apply().map(drop)
         } else if journal > MAX_JOURNAL {

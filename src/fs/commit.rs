@@ -1,6 +1,7 @@
 //! Commits, which make changes durable in a segment, and applying them to the database afterwards.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::RwLockReadGuard;
 
@@ -18,6 +19,17 @@ pub(super) struct Committer {
     unwritten: Option<Record>,
     /// The layer that the database must take next, and the commit that it amounts to.
     frozen: Option<(Arc<Layer>, Position)>,
+    /// The version that this layer ends with.
+    frozen_version: u64,
+    /// How things stood when the database last had no room.
+    refused: Option<Circumstances>,
+}
+
+/// Work that found the disk full is worth repeating only once these differ.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Circumstances {
+    version: u64,
+    free_bytes: u64,
 }
 
 struct Record {
@@ -29,7 +41,14 @@ struct Record {
 
 impl Committer {
     pub fn new(position: Position) -> Self {
-        Self { position, durable: 0, unwritten: None, frozen: None }
+        Self {
+            position,
+            durable: 0,
+            unwritten: None,
+            frozen: None,
+            frozen_version: 0,
+            refused: None,
+        }
     }
 }
 
@@ -81,6 +100,7 @@ impl Fs {
         committer.durable = record.version;
         if let Some(layer) = committer.unwritten.take().and_then(|record| record.layer) {
             committer.frozen = Some((layer, committer.position));
+            committer.frozen_version = committer.durable;
         }
         Ok(())
     }
@@ -98,24 +118,51 @@ impl Fs {
         }
         loop {
             let mut committer = self.committer.lock();
+            if committer.refused.is_some() && committer.refused == Some(self.circumstances()?) {
+                return Err(Error::NoSpace);
+            }
             self.write_record(&mut committer)?;
-            // A layer left over from a full disk goes first.
+            // A layer whose record found the disk full goes first.
             let is_current = committer.frozen.is_none();
             if is_current {
                 self.commit_locked(&mut committer, true)?;
             }
             let Some((layer, position)) = committer.frozen.clone() else { continue };
             drop(committer);
-            if !layer.is_empty() || self.tables.copy_is_damaged() {
-                self.tables.apply(&layer, position)?;
-                self.applied.raise();
-            }
-            self.state.write().meta.thaw();
-            self.committer.lock().frozen = None;
+            self.apply_frozen(layer, position)?;
             if is_current {
                 return Ok(position);
             }
         }
+    }
+
+    fn apply_frozen(&self, layer: Arc<Layer>, position: Position) -> Result<()> {
+        let has_work = !layer.is_empty() || self.tables.copy_is_damaged();
+        let result = if has_work { self.tables.apply(&layer, position) } else { Ok(()) };
+        drop(layer);
+        let mut committer = self.committer.lock();
+        committer.frozen = None;
+        committer.refused = None;
+        let meta = &mut self.state.write().meta;
+        if result.is_ok() {
+            meta.thaw();
+            self.refused_backlog.store(0, Ordering::Relaxed);
+            if has_work {
+                self.applied.raise();
+            }
+        } else {
+            meta.unfreeze();
+            self.refused_backlog.store(meta.backlog(), Ordering::Relaxed);
+            // Changes that came in meanwhile have not had their try.
+            committer.refused =
+                Some(Circumstances { version: committer.frozen_version, ..self.circumstances()? });
+        }
+        self.segments.owe_to_tables(meta.disk_needed());
+        result
+    }
+
+    pub fn circumstances(&self) -> Result<Circumstances> {
+        Ok(Circumstances { version: self.version(), free_bytes: self.disk.checked_space()?.free })
     }
 
     /// Applies everything, then squeezes the metadata files.
@@ -131,6 +178,16 @@ impl Fs {
             blocking::announce();
             self.gate.read()
         })
+    }
+
+    /// As `commit`, and also waits for whoever is in the gate. A chunk that was appended before this call, and
+    /// has no row after it, will never have one.
+    pub fn commit_appended(&self) -> Result<Position> {
+        blocking::announce();
+        let mut committer = self.committer.lock();
+        self.check_sound()?;
+        self.guard(self.commit_locked(&mut committer, false))?;
+        Ok(committer.position)
     }
 
     /// Commits with a record even if nothing has changed, to move recovery's starting point on.

@@ -21,7 +21,7 @@ mod write;
 mod xattr;
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
@@ -29,6 +29,7 @@ use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
 pub use change::Need;
+pub use commit::Circumstances;
 pub use namespace::{NewNode, RenameMode};
 pub use open::{Options, REPAIR_MARK};
 pub use ranges::Seek;
@@ -65,10 +66,10 @@ pub struct Fs {
     pub on_resize: OnceLock<Box<dyn Fn(Ino) + Send + Sync>>,
     /// Raised whenever the database has caught up, which is when maintenance may have new work.
     pub applied: Signal,
-    /// Held by whoever rewrites chunks.
+    /// Held by whoever optimizes.
     pub rewriting: Mutex<()>,
-    /// Held by whoever empties or removes segments. Maps each to its live bytes when it was last punched.
-    pub reclaiming: Mutex<HashMap<SegmentId, u64>>,
+    /// Held by whoever empties or removes segments.
+    pub reclaiming: Mutex<Reclaiming>,
     state: RwLock<State>,
     /// Shared by whoever is putting new chunks into the metadata; a commit shuts it while the buffers drain.
     gate: RwLock<()>,
@@ -78,6 +79,8 @@ pub struct Fs {
     version: AtomicU64,
     /// Counts the changes that users asked for.
     admitted: AtomicU64,
+    /// The backlog that the database last had no room for; zero once it has caught up.
+    refused_backlog: AtomicUsize,
     policy_changes: AtomicU64,
     next_chunk: AtomicU64,
     /// Why the store no longer takes changes.
@@ -93,6 +96,15 @@ pub struct Fs {
     inherited: policy::Inherited,
     held: Mutex<HashMap<Ino, lifetime::Held>>,
     last_damage: Mutex<Option<Ino>>,
+}
+
+/// What freeing space on a full disk remembers, so as not to repeat itself.
+#[derive(Default)]
+pub struct Reclaiming {
+    /// The live bytes of each segment when it was last punched.
+    pub punched: HashMap<SegmentId, u64>,
+    /// How things stood after the last attempt.
+    pub last_attempt: Option<Circumstances>,
 }
 
 struct State {

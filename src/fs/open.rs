@@ -8,9 +8,9 @@ use parking_lot::{Mutex, RwLock};
 use super::commit::Committer;
 use super::prefetch::Prefetch;
 use super::{Fs, NewNode, State};
-use crate::chunks::{Cache, Pool, Position, SegmentId, Segments, cores, priority};
+use crate::chunks::{Cache, Pool, Position, RESERVE, SegmentId, Segments, cores, priority};
 use crate::codec::Policy;
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::meta::{Ino, Kind, Meta, Tables};
 use crate::store::header::{self, Found, Header};
 use crate::store::{Access, Disk};
@@ -75,10 +75,18 @@ impl Fs {
         for name in damaged {
             log::warn!("{name} is damaged or missing; its twin is used");
             if writable {
-                header.write(&*disk, name).or_else(ignore_full)?;
+                header.write(&*disk, name).or_else(Error::ignore_no_space)?;
             }
         }
-        let (tables, start, ahead) = Tables::open(Arc::clone(&disk), header.salt, options.access)?;
+        let open_tables = || Tables::open(Arc::clone(&disk), header.salt, options.access);
+        let (tables, start, ahead) = match open_tables() {
+            // Only a rebuild of the database takes space here.
+            Err(Error::NoSpace) if writable => {
+                disk.remove(RESERVE).context(RESERVE)?;
+                open_tables()?
+            }
+            opened => opened?,
+        };
         let tables = Arc::new(tables);
         let segments = Segments::new(Arc::clone(&disk), header.salt, options.segment_size)?;
         let mut meta = Meta::new(Arc::clone(&tables), header.salt, ahead);
@@ -97,6 +105,7 @@ impl Fs {
             segments.resume(recovered.resume)?;
         }
         meta.load_totals(!options.repair)?;
+        segments.owe_to_tables(meta.disk_needed());
         let (totals, backlog) = (meta.totals, meta.backlog());
         let encoders = Pool::new("encode", options.workers, priority::run_in_bulk)?;
         let prefetch = Prefetch::new(options.workers)?;
@@ -117,6 +126,7 @@ impl Fs {
             reclaiming: Default::default(),
             admitted: AtomicU64::new(0),
             is_closing: Default::default(),
+            refused_backlog: Default::default(),
             policy_changes: AtomicU64::new(0),
             state: RwLock::new(State { meta, buffers: Default::default() }),
             gate: Default::default(),
@@ -142,7 +152,7 @@ impl Fs {
                 fs.make_root()?;
                 fs.apply()?;
             }
-            fs.finish_trims().or_else(ignore_full)?;
+            fs.finish_trims().or_else(Error::ignore_no_space)?;
             if backlog > 0 || fs.tables.copy_is_damaged() {
                 fs.committed.raise();
             }
@@ -168,11 +178,7 @@ impl Fs {
         }
         self.commit()?;
         // All is safe in the segments by now, and the next opening catches up.
-        self.apply().map(drop).or_else(ignore_full)?;
+        self.apply().map(drop).or_else(Error::ignore_no_space)?;
         self.segments.trim()
     }
-}
-
-fn ignore_full(error: Error) -> Result<()> {
-    if matches!(error, Error::NoSpace) { Ok(()) } else { Err(error) }
 }

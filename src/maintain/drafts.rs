@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use super::compact::{self, Effort};
 use super::forecast::Forecast;
 use super::repoint::{Move, normalize, repoint};
-use super::{PAGE, Progress, Watch};
+use super::{PAGE, Progress, Watch, full_disk};
 use crate::chunks::frame::{Frame, HEADER, Kind};
-use crate::chunks::{ChunkId, Pool, Slice, cores, priority};
+use crate::chunks::{ChunkId, Pool, Slice, Urgency, cores, priority};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Encoded, Plan, classify};
 use crate::error::{Error, Result};
@@ -132,11 +132,6 @@ impl<'a> Drafts<'a> {
         ChunkId(u64::MAX - self.drafted)
     }
 
-    /// Counts stored bytes that were given up without anything being written.
-    pub fn freed(&mut self, bytes: u64) {
-        self.since_reclaim += bytes;
-    }
-
     pub fn find(&mut self, id: ChunkId) -> Option<&mut Draft> {
         self.open.iter_mut().chain(&mut self.running).find(|draft| draft.id == id)
     }
@@ -242,7 +237,7 @@ impl<'a> Drafts<'a> {
         };
         let moves: Vec<_> = draft.moves.iter().filter_map(clip).collect();
         let frame = Frame::new(Kind::Chunk, id.0, &encoded.payload, range.len());
-        self.make_room(frame.size())?;
+        self.make_room(frame.size(), &draft.target)?;
         let gate = fs.enter_gate();
         let place = fs.guard(fs.segments.append(&frame, &encoded.payload, frame.size()));
         let place = place.inspect_err(|_| fs.segments.charge(-(frame.size() as i64)))?;
@@ -267,15 +262,25 @@ impl<'a> Drafts<'a> {
         Ok(())
     }
 
-    /// Promises `bytes`, first returning the space that earlier drafts have freed if that is due.
-    pub fn make_room(&mut self, bytes: u64) -> Result<()> {
+    /// Promises `bytes` for a new chunk.
+    fn make_room(&mut self, bytes: u64, target: &Target) -> Result<()> {
+        self.reclaim_if_due(bytes)?;
+        match target.forced {
+            true => full_disk::promise(self.fs, bytes, Urgency::Keep, Urgency::Free),
+            false => full_disk::promise(self.fs, bytes, Urgency::Rewrite, Urgency::Rewrite),
+        }
+    }
+
+    /// Counts stored bytes that are being replaced, and now and then returns the space of earlier ones.
+    pub fn reclaim_if_due(&mut self, replaced: u64) -> Result<()> {
         self.fs.check_writable()?;
-        self.since_reclaim += bytes;
+        self.since_reclaim += replaced;
         if self.since_reclaim > RECLAIM_EVERY {
             self.since_reclaim = 0;
-            compact::segments(self.fs, Effort::Busy, &mut |_| Ok(()))?;
+            compact::segments(self.fs, Effort::Busy, &mut |_| Ok(()))
+                .or_else(Error::ignore_no_space)?;
         }
-        compact::promise(self.fs, bytes)
+        Ok(())
     }
 
     fn reject(&mut self, draft: &Draft) -> Result<()> {

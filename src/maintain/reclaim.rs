@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
+pub use super::compact::Effort;
 use super::compact::remove_empty;
-pub use super::compact::{Effort, free_at_once};
 use super::drafts::{Mode, Target};
+pub use super::full_disk::free_at_once;
 use super::rewrite::Rewriter;
-use super::{PAGE, Progress, Watch, compact, paged, references};
-use crate::chunks::ChunkId;
+use super::{PAGE, Progress, Watch, compact, full_disk, paged, references};
+use crate::chunks::{ChunkId, Urgency};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Chore, Extent, Ino, Key, Table, Txn};
@@ -38,7 +39,7 @@ pub(super) fn reclaim_locked(fs: &Fs, effort: Effort, mode: Mode, watch: Watch) 
     let mut round = || {
         fs.finish_trims()?;
         fs.reap_orphans()?;
-        remove_empty(fs)?;
+        remove_empty(fs, &mut fs.reclaiming.lock()).or_else(Error::ignore_no_space)?;
         if matches!(effort, Effort::Quiet | Effort::Thorough) {
             fs.commit()?;
             find_mixed(fs, watch)?;
@@ -54,11 +55,16 @@ pub(super) fn reclaim_locked(fs: &Fs, effort: Effort, mode: Mode, watch: Watch) 
         }
         Ok(())
     };
-    round().inspect_err(|error| {
-        if matches!(error, Error::NoSpace) {
-            free_at_once(fs);
-        }
-    })
+    let mut result = round();
+    if matches!(result, Err(Error::NoSpace)) {
+        free_at_once(fs);
+        result = round();
+    }
+    // Here even a little dead space is worth returning.
+    if result.is_ok() && effort != Effort::Closing && fs.segments.is_short_of_space()? {
+        free_at_once(fs);
+    }
+    result
 }
 
 fn chores(fs: &Fs, chore: Chore) -> impl Iterator<Item = Result<u64>> {
@@ -69,7 +75,7 @@ fn chores(fs: &Fs, chore: Chore) -> impl Iterator<Item = Result<u64>> {
 
 fn step(fs: &Fs, watch: Watch) -> Result<()> {
     watch(Progress::default())?;
-    compact::promise(fs, 0)?;
+    full_disk::promise(fs, 0, Urgency::Keep, Urgency::Free)?;
     fs.relieve()
 }
 

@@ -8,7 +8,7 @@ use fastcdc::v2020::FastCDC;
 use super::drafts::{Draft, Drafts, Mode, Outcome, Target};
 use super::gather::{Gathered, Piece};
 use super::repoint::{Move, normalize, repoint};
-use super::{Watch, extents};
+use super::{Watch, extents, full_disk};
 use crate::chunks::{Cache, ChunkId, Slice};
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::{Error, Result};
@@ -263,9 +263,9 @@ impl<'a> Rewriter<'a> {
             let freed = normalize(&mut moves);
             self.drafts.outcome.saved += freed;
             if self.drafts.mode != Mode::Dry {
-                self.drafts.make_room(0)?;
-                self.drafts.freed(freed as u64);
+                full_disk::promise(self.fs, 0, Urgency::Keep, Urgency::Keep)?;
                 repoint(self.fs, owner, &moves, None)?;
+                self.drafts.reclaim_if_due(freed as u64)?;
             }
         }
         Ok(())

@@ -83,14 +83,21 @@ impl Copy {
         commit: u64,
         fill: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<()> {
-        if self.file.size().context(NAME)? > self.len {
-            // Frames of a run that was cut short must not come back among this run's.
-            self.file.truncate(self.len).context(NAME)?;
-            store::sync(self.file.sync(), NAME)?;
-        }
+        self.cut_to(self.len, self.commit)?;
         let len = write_run(frames(&*self.file, self.salt), self.len, commit, 1, fill)?;
         store::sync(self.file.sync(), NAME)?;
         (self.len, self.commit) = (len, commit);
+        Ok(())
+    }
+
+    /// Goes back to the end of a run, which had this length and commit. Frames of a run that was cut short must
+    /// not come back among the next one's.
+    pub fn cut_to(&mut self, len: u64, commit: u64) -> Result<()> {
+        (self.len, self.commit) = (len, commit);
+        if self.file.size().context(NAME)? > len {
+            self.file.truncate(len).context(NAME)?;
+            store::sync(self.file.sync(), NAME)?;
+        }
         Ok(())
     }
 

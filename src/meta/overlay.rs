@@ -27,6 +27,7 @@ pub struct Meta {
     active_bytes: usize,
     /// The layer that is being written to the database.
     frozen: Option<Arc<Layer>>,
+    frozen_bytes: usize,
     /// Every change since the last commit, in order: the next record.
     pub(super) journal: Vec<u8>,
     /// The chores that someone is at, and that have not been asked for again since they began.
@@ -60,6 +61,7 @@ impl Meta {
             active_bytes: active.iter().map(|(key, value)| row_bytes(key, value)).sum(),
             active,
             frozen: None,
+            frozen_bytes: 0,
             journal: Vec::new(),
             begun_chores: BTreeSet::new(),
             totals,
@@ -95,6 +97,17 @@ impl Meta {
         self.active_bytes
     }
 
+    /// A generous guess at the disk that applying everything takes: each row goes to the log, the database
+    /// and the copy.
+    pub fn disk_needed(&self) -> u64 {
+        3 * (self.active_bytes + self.frozen_bytes) as u64
+    }
+
+    /// Whether applying would take more rows out of the database than it puts in.
+    pub fn is_mostly_deletions(&self) -> bool {
+        2 * self.active.values().filter(|value| value.is_none()).count() > self.active.len()
+    }
+
     /// Ends a commit's record; it is empty if nothing changed.
     pub fn take_journal(&mut self) -> Vec<u8> {
         if self.totals != self.recorded {
@@ -107,13 +120,24 @@ impl Meta {
     /// Sets the active layer aside for the database; only straight after `take_journal`, and after `thaw`.
     pub fn freeze(&mut self) -> Arc<Layer> {
         self.older = self.totals;
-        self.active_bytes = 0;
+        self.frozen_bytes = std::mem::take(&mut self.active_bytes);
         Arc::clone(self.frozen.insert(Arc::new(std::mem::take(&mut self.active))))
     }
 
     /// The database now holds the frozen layer.
     pub fn thaw(&mut self) {
         self.frozen = None;
+        self.frozen_bytes = 0;
+    }
+
+    /// The database had no room for the frozen layer. It rejoins the active one, so that deletions cancel it.
+    pub fn unfreeze(&mut self) {
+        for (key, value) in Arc::unwrap_or_clone(self.frozen.take().unwrap_or_default()) {
+            if !self.active.contains_key(&key) {
+                self.put_active(key, Some(value));
+            }
+        }
+        self.frozen_bytes = 0;
     }
 
     /// Gives what the active layer held before.

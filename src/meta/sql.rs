@@ -16,6 +16,8 @@ pub const NAME: &str = "meta.db";
 pub const WAL: &str = "meta.db-wal";
 const DRAFT: &str = "meta.db.new";
 const IDLE_READERS: usize = 4;
+/// This much is tried whatever the host calls available, since root may use more.
+const SMALL_CHECKPOINT: u64 = 64 << 10;
 
 struct Statements {
     get: String,
@@ -85,6 +87,10 @@ fn transact(
     let transaction = connection.transaction()?;
     fill(&mut Writer { connection: &transaction, current: None })?;
     Ok(transaction.commit()?)
+}
+
+fn page_count(connection: &Connection) -> Result<u64> {
+    Ok(connection.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? as u64)
 }
 
 fn connect(volume: &Volume, name: &str, flags: OpenFlags, query: &str) -> Result<Connection> {
@@ -166,20 +172,43 @@ impl Database {
     }
 
     /// One durable transaction, then a checkpoint, so that the WAL is empty nearly all the time.
+    /// `NoSpace` means that nothing has changed, and that the WAL has given its space back.
     pub fn write(&self, fill: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
         let mut writer = self.writer.lock();
         let mut connection = writer.take().map_or_else(|| self.connect(), Ok)?;
         connection.execute_batch("PRAGMA synchronous = FULL")?;
-        transact(&mut connection, fill)?;
-        match connection
+        let written = transact(&mut connection, |writer| {
+            let pages_before = page_count(writer.connection)?;
+            fill(writer)?;
+            self.require_room_for_checkpoint(writer.connection, pages_before)
+        });
+        written.clone().or_else(Error::ignore_no_space)?;
+        // If this finds no space, the transaction stands in the WAL, and a later checkpoint will move it.
+        connection
             .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))
-            .map_err(Error::from)
-        {
-            // The transaction stands in the WAL, and a later checkpoint will move it.
-            Ok(()) | Err(Error::NoSpace) => *writer = Some(connection),
-            Err(error) => return Err(error),
-        }
-        Ok(())
+            .or_else(|error| Error::from(error).ignore_no_space())?;
+        *writer = Some(connection);
+        written
+    }
+
+    /// A transaction that cannot leave the WAL would hold that space until someone else frees some.
+    fn require_room_for_checkpoint(
+        &self,
+        connection: &Connection,
+        pages_before: u64,
+    ) -> Result<()> {
+        connection.cache_flush()?;
+        let size = |name| self.disk.open(name).and_then(|file| file.size()).context(name);
+        let pages = page_count(connection)?;
+        let needed = if self.disk.copies_on_write() {
+            size(WAL)?
+        } else if pages > pages_before {
+            (pages * PAGE as u64).saturating_sub(size(NAME)?)
+        } else {
+            0
+        };
+        let fits = needed <= SMALL_CHECKPOINT || needed <= self.disk.checked_space()?.usable();
+        if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
     /// Reads every page from the disk, past any cache of ours.
@@ -256,18 +285,22 @@ impl Database {
             .try_for_each(|end| self.disk.remove(&format!("{DRAFT}{end}")).context(DRAFT))
     }
 
-    /// The old file goes before its WAL, and both before the new one comes: a crash in between leaves no
-    /// database, which the copy mends, and never a database beside a WAL that is not its own.
-    pub fn adopt(&mut self) -> Result<()> {
+    /// The file goes before its WAL: a crash then leaves no database, which the copy mends, and never a
+    /// database beside a WAL that is not its own.
+    pub fn remove(&mut self) -> Result<()> {
         *self = Self::new(Arc::clone(&self.disk), self.salt, false);
-        let sync = || store::sync(self.disk.sync(), "the store's directory");
         for name in [NAME, WAL] {
             self.disk.remove(name).context(name)?;
-            sync()?;
+            store::sync(self.disk.sync(), "the store's directory")?;
         }
+        Ok(())
+    }
+
+    pub fn adopt(&mut self) -> Result<()> {
+        self.remove()?;
         self.disk.rename(DRAFT, NAME).context(DRAFT)?;
         self.disk.create(WAL).context(WAL)?;
-        sync()?;
+        store::sync(self.disk.sync(), "the store's directory")?;
         self.discard_draft()
     }
 }

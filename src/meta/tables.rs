@@ -1,5 +1,7 @@
 //! The rows on disk: the database and its copy, each of which mends the other.
 
+mod apply;
+
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -15,8 +17,6 @@ use crate::store::{Access, Disk, HostDisk};
 
 /// The files that hold metadata.
 pub const FILES: [&str; 3] = [sql::NAME, sql::WAL, copy::NAME];
-/// Changes may outgrow the copy's dump by this much before it is rewritten.
-const COPY_SLACK: u64 = 128 << 10;
 
 /// A scan reads no further ahead than this.
 const BATCH_BYTES: usize = 256 << 10;
@@ -186,8 +186,25 @@ impl Tables {
         if self.access == Access::ReadOnly {
             *database = self.in_scratch(&[])?;
         }
-        database.draft(|writer| copy.replay(None, |key, value| writer.put(&key, value)))?;
+        let draft = |database: &Database| {
+            database.draft(|writer| copy.replay(None, |key, value| writer.put(&key, value)))
+        };
+        match draft(database) {
+            Err(Error::NoSpace)
+                if self.access == Access::ReadWrite && self.is_whole_on_disk(copy) =>
+            {
+                // The damaged file has nothing that the copy lacks, and its space is needed.
+                database.remove()?;
+                self.disk.settle_space();
+                draft(database)?;
+            }
+            result => result?,
+        }
         database.adopt()
+    }
+
+    fn is_whole_on_disk(&self, copy: &Copy) -> bool {
+        Copy::open(&*self.disk, self.salt).is_some_and(|on_disk| on_disk.len >= copy.len)
     }
 
     /// Rebuilds the database unless another thread has done so since `generation`.
@@ -245,38 +262,37 @@ impl Tables {
         })
     }
 
-    /// Brings both files to the commit at `position`. After `NoSpace` it may be repeated.
-    pub fn apply(&self, layer: &Layer, position: Position) -> Result<()> {
-        let last = (position_key(), Some(position.encode()));
-        let changes =
-            || layer.iter().chain([(&last.0, &last.1)]).map(|(key, value)| (key, value.as_deref()));
-        let mut copy = self.copy.lock();
-        if let Some(copy) =
-            copy.as_mut().filter(|copy| copy.commit < position.commit || !layer.is_empty())
-        {
-            copy.append(position.commit, |writer| {
-                changes().try_for_each(|(key, value)| writer.put(key, value))
-            })?;
-        }
-        self.using(
-            || &*copy,
-            |database| {
-                database
-                    .write(|writer| changes().try_for_each(|(key, value)| writer.put(key, value)))
-            },
-        )?;
-        let limit = |copy: &Copy| (2 * copy.dump_len).min(self.file_size(sql::NAME)) + COPY_SLACK;
-        if copy.as_ref().is_none_or(|copy| copy.len > limit(copy)) {
-            self.rewrite_copy(&mut copy, 1)?;
-        }
-        Ok(())
+    /// The last commit that both files hold.
+    pub fn position(&self) -> Result<Position> {
+        self.read(position_in)
     }
 
     pub fn copy_is_damaged(&self) -> bool {
         self.copy.lock().is_none()
     }
 
+    /// The last way to let deleting go on. The next `apply` that has the room writes a new one.
+    pub fn give_up_copy(&self) -> Result<()> {
+        if self.copy.lock().take().is_some() {
+            log::warn!(
+                "{} is removed until there is room again, so that deleting can go on",
+                copy::NAME
+            );
+        }
+        self.disk.remove(copy::NAME).context(copy::NAME)
+    }
+
+    fn has_room_for(&self, bytes: u64) -> Result<bool> {
+        Ok(self.disk.checked_space()?.usable() >= bytes)
+    }
+
+    /// Does nothing if the host lacks the room.
     fn rewrite_copy(&self, copy: &mut Option<Copy>, level: u32) -> Result<()> {
+        if let Some(old) = copy
+            && !self.has_room_for(old.dump_len.min(self.file_size(sql::NAME)))?
+        {
+            return Ok(());
+        }
         match self.using(|| &*copy, |database| dump(&*self.disk, self.salt, database, level)) {
             Ok(fresh) => *copy = Some(fresh),
             Err(Error::NoSpace) => {}
@@ -290,7 +306,7 @@ impl Tables {
     pub fn compact(&self) -> Result<()> {
         let mut copy = self.copy.lock();
         let (size, slack) = self.using(|| &*copy, Database::size_and_slack)?;
-        if slack > size / 16 + (48 << 10) {
+        if slack > size / 16 + (48 << 10) && self.has_room_for(size)? {
             self.using(|| &*copy, Database::draft_compacted)?;
             self.database.write().0.adopt()?;
         }
@@ -303,8 +319,7 @@ impl Tables {
     /// Reads both files whole. Gives all the damage met since the last call; in a writable store it is mended.
     pub fn verify(&self) -> Result<Vec<String>> {
         let mut copy = self.copy.lock();
-        let on_disk = Copy::open(&*self.disk, self.salt).map(|copy| copy.len);
-        let copy_is_sound = copy.as_ref().is_none_or(|copy| on_disk >= Some(copy.len));
+        let copy_is_sound = copy.as_ref().is_none_or(|copy| self.is_whole_on_disk(copy));
         if !copy_is_sound {
             self.note(format!("{} is damaged or missing", copy::NAME));
         }

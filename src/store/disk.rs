@@ -13,6 +13,13 @@ pub struct Space {
     pub available: u64,
 }
 
+impl Space {
+    /// What is available. Some network filesystems report no size at all, and count as roomy.
+    pub fn usable(&self) -> u64 {
+        if self.total == 0 { u64::MAX / 4 } else { self.available }
+    }
+}
+
 /// One flat directory. Creations, removals and renames are durable only after `sync`.
 pub trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
@@ -30,6 +37,10 @@ pub trait Disk: Send + Sync {
     fn copies_on_write(&self) -> bool;
     /// Waits until `space` counts what has been removed.
     fn settle_space(&self);
+
+    fn checked_space(&self) -> Result<Space> {
+        self.space().context("cannot ask the host for its free space")
+    }
 }
 
 /// Changes are durable only after `sync`.

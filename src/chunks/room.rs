@@ -1,0 +1,308 @@
+//! Decides who may have how much of the host, and takes the space before it is promised.
+//!
+//! Whoever accepts data first calls `promise`. The bytes come out of blocks already allocated beyond the tail's
+//! end, so nobody else filling the disk can take them away. On top of all promises lies a *ballast*, which lets
+//! deletions be recorded on a full disk. Where the host cannot allocate ahead, the reserve file stands for both.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+
+use super::Segments;
+use super::reserve::Reserve;
+use super::tail::Tail;
+use crate::error::{Context, Error, Result};
+use crate::store::{Disk, File, Space};
+
+const BLOCK: u64 = 4096;
+const MIN_BALLAST: u64 = 96 << 10;
+const MAX_BALLAST: u64 = 4 << 20;
+/// Space is taken in steps that double between these two.
+const MIN_STEP: u64 = 256 << 10;
+const MAX_STEP: u64 = 16 << 20;
+/// A host that copies on write frees what it allocated in one call only as a whole.
+const COPY_ON_WRITE_PIECE: u64 = 1 << 20;
+/// New data leaves this much of the host to the database and to reclaim.
+const MAX_HEADROOM: u64 = 12 << 20;
+/// Enough for a small transaction of the database.
+const SMALL_RESERVE: u64 = 128 << 10;
+/// Enough to move a chunk as well: a usual one, and the largest there is.
+const LARGE_RESERVE: u64 = 2 << 20;
+const MAX_RESERVE: u64 = 18 << 20;
+/// A host with less than this may soon be full.
+const LOW_SPACE: u64 = 1 << 30;
+/// The host is asked again after at most this many bytes of changed rows.
+const MAX_ROW_ALLOWANCE: u64 = 256 << 10;
+
+/// How much of the host a promise may take.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// New data: leaves the reserve, the headroom, and what the database is about to need.
+    Grow,
+    /// Copies of stored data: leave the reserve and half of the headroom.
+    Rewrite,
+    /// Leaves only the reserve.
+    Keep,
+    /// Leads to free space, so it may take the reserve too.
+    Free,
+}
+
+/// The counts that every change touches, without a lock.
+#[derive(Default)]
+pub(super) struct Accounts {
+    /// Bytes of the room that are not yet promised to anyone; below zero, the ballast is in use.
+    slack: AtomicI64,
+    /// Bytes of rows that may change before the host is asked whether the database can still grow.
+    row_allowance: AtomicI64,
+    /// What the database and its copy may take for the rows that they do not have yet.
+    owed_to_tables: AtomicU64,
+}
+
+pub(super) struct Room {
+    /// Allocated beyond the tail's end: promises, slack and ballast.
+    len: u64,
+    ballast: u64,
+    step: u64,
+    piece: u64,
+    reserve: Reserve,
+}
+
+impl Room {
+    pub fn new(disk: Arc<dyn Disk>) -> Result<Self> {
+        let piece = if disk.copies_on_write() { COPY_ON_WRITE_PIECE } else { u64::MAX };
+        Ok(Self { len: 0, ballast: 0, step: MIN_STEP, piece, reserve: Reserve::open(disk)? })
+    }
+
+    fn allocate(&self, file: &dyn File, mut offset: u64, len: u64) -> io::Result<()> {
+        let end = offset + len;
+        while offset < end && self.reserve.host_reserves {
+            let piece = self.piece.min(end - offset);
+            file.reserve(offset, piece)?;
+            offset += piece;
+        }
+        Ok(())
+    }
+
+    /// Allocates as much again in a new segment.
+    pub fn take_in(&self, file: &dyn File) -> io::Result<()> {
+        self.allocate(file, 0, self.len)
+    }
+
+    /// Gives how much of an append came out of the room.
+    pub fn spend(&mut self, bytes: u64) -> u64 {
+        let spent = bytes.min(self.len);
+        self.len -= spent;
+        spent
+    }
+
+    /// For an append that the host has refused although it was promised. True if it is worth repeating.
+    pub fn make_good(&mut self, bytes: u64) -> Result<bool> {
+        self.reserve.shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(BLOCK)))
+    }
+
+    /// The part of the room that the host knows nothing of.
+    fn unallocated(&self) -> u64 {
+        if self.reserve.host_reserves { 0 } else { self.len }
+    }
+
+    /// What the host has, if the reserve were given back and the promises kept.
+    fn free(&self, space: &Space) -> u64 {
+        (space.usable() + self.reserve.len()).saturating_sub(self.unallocated())
+    }
+}
+
+fn headroom(space: &Space) -> u64 {
+    MAX_HEADROOM.min(space.total / 16)
+}
+
+impl Segments {
+    fn stored_bytes(&self) -> u64 {
+        self.sizes.lock().values().sum()
+    }
+
+    /// What the reserve should hold for reclaim.
+    fn reserve_wanted(&self, room: &Room, space: &Space) -> u64 {
+        let (stored, reserve) = (self.stored_bytes(), &room.reserve);
+        let frees_in_place = reserve.host_reserves && reserve.host_punches;
+        let wanted = match frees_in_place && room.free(space) >= LOW_SPACE {
+            true => SMALL_RESERVE + stored / 2048,
+            false => LARGE_RESERVE + stored / 32,
+        };
+        let most = if space.total == 0 { MAX_RESERVE } else { MAX_RESERVE.min(space.total / 16) };
+        wanted.min(most).next_multiple_of(8 * BLOCK)
+    }
+
+    /// What a promise of this urgency may still take from the host.
+    fn spare(&self, room: &Room, space: &Space, urgency: Urgency) -> u64 {
+        let left_alone = match urgency {
+            Urgency::Grow => headroom(space) + self.accounts.owed_to_tables.load(Relaxed),
+            Urgency::Rewrite => headroom(space) / 2,
+            // Let the host decide, since root may use more than it calls available.
+            Urgency::Keep | Urgency::Free if room.reserve.host_reserves => return u64::MAX / 2,
+            Urgency::Keep => 0,
+            Urgency::Free => return room.free(space),
+        };
+        room.free(space).saturating_sub(left_alone + self.reserve_wanted(room, space))
+    }
+
+    /// Whether new data would soon be refused.
+    pub fn is_short_of_space(&self) -> Result<bool> {
+        let space = self.disk.checked_space()?;
+        self.with_tail(|tail| {
+            Ok(self.spare(&tail.room, &space, Urgency::Grow) < headroom(&space) / 4)
+        })
+    }
+
+    /// What is allocated beyond the tail's end.
+    pub fn room_in_tail(&self) -> u64 {
+        self.tail.lock().as_ref().map_or(0, |tail| tail.room.len)
+    }
+
+    pub fn can_punch(&self) -> bool {
+        self.tail.lock().as_ref().is_some_and(|tail| tail.room.reserve.host_punches)
+    }
+
+    /// Takes the ballast and the reserve, as far as the host has them.
+    pub(super) fn take_first_room(&self, tail: &mut Tail) -> Result<()> {
+        if tail.room.reserve.host_reserves {
+            // An earlier mount has left its ballast, which a full XFS would refuse to allocate again.
+            let allocated = tail.segment.file.allocated().context(&tail.segment.name)?;
+            tail.room.len =
+                allocated.saturating_sub(tail.len.next_multiple_of(BLOCK)).min(MIN_BALLAST);
+            self.charge(-(tail.room.len as i64));
+        }
+        self.refill(tail)
+    }
+
+    /// Sets the ballast and the reserve for the store's present size, and takes what the host has of them.
+    fn refill(&self, tail: &mut Tail) -> Result<()> {
+        let ballast = (MIN_BALLAST + self.stored_bytes() / 2048).min(MAX_BALLAST);
+        self.charge(ballast as i64 - tail.room.ballast as i64);
+        tail.room.ballast = ballast;
+        let space = self.disk.checked_space()?;
+        let mut missing = self.missing().min(self.spare(&tail.room, &space, Urgency::Free));
+        while missing >= BLOCK && !self.extend(tail, missing)? {
+            missing /= 2;
+        }
+        let wanted = self.reserve_wanted(&tail.room, &space) + tail.room.unallocated();
+        if tail.room.reserve.len() > wanted + wanted / 4 {
+            tail.room.reserve.shrink_to(wanted)?;
+        }
+        tail.room.reserve.grow_to(wanted).map(drop)
+    }
+
+    /// Lets work that frees space use the reserve, until `restore_reserve`. False if there is none.
+    pub fn release_reserve(&self) -> Result<bool> {
+        self.with_tail(|tail| tail.room.reserve.shrink_to(tail.room.unallocated()))
+    }
+
+    pub fn restore_reserve(&self) -> Result<()> {
+        self.with_tail(|tail| self.refill(tail))
+    }
+
+    /// What has been promised or charged beyond the room.
+    fn missing(&self) -> u64 {
+        (-self.accounts.slack.load(Relaxed)).max(0) as u64
+    }
+
+    fn extend(&self, tail: &mut Tail, len: u64) -> Result<bool> {
+        let allocated = tail.room.allocate(&*tail.segment.file, tail.len + tail.room.len, len);
+        match allocated.context(&tail.segment.name) {
+            Err(Error::NoSpace) => return Ok(false),
+            result => result?,
+        }
+        tail.room.len += len;
+        self.charge(-(len as i64));
+        Ok(true)
+    }
+
+    /// Takes bytes from the slack with no check, or gives them back.
+    pub fn charge(&self, bytes: i64) {
+        self.accounts.slack.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Charges changed rows, which go to a record and later to the database.
+    pub fn charge_rows(&self, bytes: usize) {
+        self.charge(bytes as i64);
+        self.accounts.row_allowance.fetch_sub(bytes as i64, Relaxed);
+    }
+
+    /// New data leaves this much to the database and its copy.
+    pub fn owe_to_tables(&self, bytes: u64) {
+        self.accounts.owed_to_tables.store(bytes, Relaxed);
+    }
+
+    /// Guarantees room for `bytes`, which a later append spends or `charge` gives back.
+    pub fn promise(&self, bytes: u64, urgency: Urgency) -> Result<()> {
+        let has_slack = self.accounts.slack.fetch_sub(bytes as i64, Relaxed) >= bytes as i64;
+        if has_slack && (urgency != Urgency::Grow || self.accounts.row_allowance.load(Relaxed) > 0)
+        {
+            return Ok(());
+        }
+        let result = self.with_tail(|tail| self.take_from_host(tail, urgency));
+        result.inspect_err(|_| self.charge(-(bytes as i64)))
+    }
+
+    fn take_from_host(&self, tail: &mut Tail, urgency: Urgency) -> Result<()> {
+        let (space, missing) = (self.disk.checked_space()?, self.missing());
+        let spare = self.spare(&tail.room, &space, urgency);
+        if spare < missing || (urgency == Urgency::Grow && spare == 0) {
+            return Err(Error::NoSpace);
+        }
+        let mut ahead = MIN_BALLAST.min(spare - missing);
+        if urgency == Urgency::Grow {
+            self.accounts.row_allowance.store((spare / 8).min(MAX_ROW_ALLOWANCE) as i64, Relaxed);
+            ahead = if missing > 0 { tail.room.step.min((spare - missing) / 8) } else { 0 };
+            tail.room.step = (tail.room.step + ahead).min(MAX_STEP);
+        }
+        if urgency != Urgency::Free {
+            let mut wanted = self.reserve_wanted(&tail.room, &space);
+            if !tail.room.reserve.host_reserves {
+                ahead = ahead.min(wanted / 2);
+                // Writing noise costs as much as writing data, so promises are covered only when it may matter.
+                if urgency == Urgency::Grow && tail.room.free(&space) < LOW_SPACE {
+                    wanted += tail.room.len + missing + ahead;
+                }
+            }
+            if !tail.room.reserve.grow_to(wanted)? {
+                return Err(Error::NoSpace);
+            }
+        }
+        if missing == 0 || self.extend(tail, missing + ahead)? || self.extend(tail, missing)? {
+            return Ok(());
+        }
+        if urgency == Urgency::Free
+            && tail.room.reserve.shrink_to(0)?
+            && self.extend(tail, missing)?
+        {
+            return Ok(());
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// The share of the ballast that is still unspent, from 0 to 1.
+    pub fn ballast_left(&self) -> f64 {
+        let ballast = self.tail.lock().as_ref().map_or(MIN_BALLAST, |tail| tail.room.ballast);
+        (1.0 - self.missing() as f64 / ballast as f64).max(0.0)
+    }
+
+    /// Gives the slack back to the host, and fits the reserve to the store.
+    pub fn trim(&self) -> Result<()> {
+        self.with_tail(|tail| {
+            tail.room.step = MIN_STEP;
+            self.accounts.row_allowance.store(0, Relaxed);
+            // Letting go and taking back is not atomic, so it is done only while nothing is promised.
+            let slack = self.accounts.slack.load(Relaxed);
+            let unpromised = tail.room.len as i64 - slack <= tail.room.ballast as i64;
+            if slack >= 32 << 10
+                && unpromised
+                && self.accounts.slack.compare_exchange(slack, 0, Relaxed, Relaxed).is_ok()
+            {
+                self.charge(tail.room.len as i64 - slack);
+                tail.room.len = 0;
+                tail.segment.file.truncate(tail.len).context(&tail.segment.name)?;
+            }
+            self.refill(tail)
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! Writes a layer of changes to the copy and the database: at once, or in pieces when the disk is short of room.
+
+use super::{Tables, position_key};
+use crate::chunks::Position;
+use crate::error::{Error, Result};
+use crate::meta::copy::Copy;
+use crate::meta::encoding::Row;
+use crate::meta::{Key, Layer, sql};
+
+/// Changes may outgrow the copy's dump by this much before it is rewritten.
+const COPY_SLACK: u64 = 128 << 10;
+/// The rows of the first piece. Pieces double while they fit, and shrink when one does not.
+const FIRST_PIECE: usize = 256;
+
+/// `None` deletes the row.
+type Change<'a> = (&'a Key, Option<&'a [u8]>);
+
+impl Tables {
+    /// Brings both files to the commit at `position`, which is durable in the segments.
+    ///
+    /// After `NoSpace` both still name the earlier commit. The database may have some of the rows, which does no
+    /// harm: the caller keeps them all in its overlay, and recovery replays them all.
+    pub fn apply(&self, layer: &Layer, position: Position) -> Result<()> {
+        let (key, value) = (position_key(), position.encode());
+        let mut changes: Vec<Change> =
+            layer.iter().map(|(key, value)| (key, value.as_deref())).collect();
+        changes.push((&key, Some(&value)));
+        let mut copy = self.copy.lock();
+        match self.write_both(&mut copy, position.commit, &changes, &changes) {
+            Err(Error::NoSpace) => {
+                let (rows, last) = changes.split_at(layer.len());
+                // Deletions go first, since they shrink the file.
+                let mut rows = rows.to_vec();
+                rows.sort_by_key(|(_, value)| value.is_some());
+                self.write_in_pieces(&copy, &rows)?;
+                self.write_both(&mut copy, position.commit, &changes, last)?;
+            }
+            result => result?,
+        }
+        let limit = |copy: &Copy| (2 * copy.dump_len).min(self.file_size(sql::NAME)) + COPY_SLACK;
+        if copy.as_ref().is_none_or(|copy| copy.len > limit(copy)) {
+            self.rewrite_copy(&mut copy, 1)?;
+        }
+        Ok(())
+    }
+
+    /// Changes neither file if either finds no space.
+    fn write_both(
+        &self,
+        copy: &mut Option<Copy>,
+        commit: u64,
+        for_copy: &[Change],
+        for_database: &[Change],
+    ) -> Result<()> {
+        let before = copy.as_ref().map(|copy| (copy.len, copy.commit));
+        let appended = match copy {
+            Some(copy) if copy.commit < commit => copy.append(commit, |writer| {
+                for_copy.iter().try_for_each(|(key, value)| writer.put(key, *value))
+            }),
+            _ => Ok(()),
+        };
+        let result = appended.and_then(|()| self.write_database(copy, for_database));
+        // A database that was rebuilt on the way has the new run already.
+        if let (Err(Error::NoSpace), Some(copy), Some((len, earlier))) = (&result, copy, before)
+            && super::position_in(&self.database.read().0).is_ok_and(|held| held.commit <= earlier)
+        {
+            copy.cut_to(len, earlier)?;
+        }
+        result
+    }
+
+    fn write_database(&self, copy: &Option<Copy>, changes: &[Change]) -> Result<()> {
+        self.using(
+            || copy,
+            |database| {
+                database.write(|writer| {
+                    changes.iter().try_for_each(|(key, value)| writer.put(key, *value))
+                })
+            },
+        )
+    }
+
+    fn write_in_pieces(&self, copy: &Option<Copy>, changes: &[Change]) -> Result<()> {
+        let (mut done, mut len, mut generation) = (0, FIRST_PIECE, self.database.read().1);
+        while done < changes.len() {
+            let piece = &changes[done..changes.len().min(done + len)];
+            match self.write_database(copy, piece) {
+                Ok(()) => {
+                    done += piece.len();
+                    len = 2 * piece.len();
+                }
+                Err(Error::NoSpace) if piece.len() > 1 => len = piece.len().div_ceil(4),
+                Err(error) => return Err(error),
+            }
+            // A rebuild has undone the earlier pieces.
+            if std::mem::replace(&mut generation, self.database.read().1) != generation {
+                done = 0;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,4 +1,6 @@
-//! The background thread: when to reclaim, when to optimize cold data, and when to step aside.
+//! The background threads: when to reclaim, when to optimize cold data, and when to step aside.
+//!
+//! The cold pass has a thread of its own, because on a busy machine it may wait for its encoders without end.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -11,7 +13,7 @@ use parking_lot::Mutex;
 use super::{heap, process};
 use crate::chunks::priority;
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, Signal};
 use crate::fuse::Turns;
 use crate::maintain::reclaim::{self, Effort};
 use crate::maintain::{Progress, cold};
@@ -26,7 +28,7 @@ const RETRY: Duration = Duration::from_secs(30);
 const SLICE: Duration = Duration::from_millis(5);
 const PAUSE: Duration = Duration::from_millis(45);
 
-/// What the admin channel shares with the background thread.
+/// What the admin channel shares with the background threads.
 #[derive(Default)]
 pub struct Status {
     pub stopping: AtomicBool,
@@ -35,116 +37,186 @@ pub struct Status {
     pub progress: Mutex<Option<Progress>>,
 }
 
-/// Dropping it stops the thread.
+/// Dropping it stops the threads.
 pub struct Schedule {
-    fs: Arc<Fs>,
+    shared: Arc<Shared>,
     pub status: Arc<Status>,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
 }
 
-struct Worker {
+struct Shared {
     fs: Arc<Fs>,
     turns: Arc<Turns>,
     status: Arc<Status>,
-    cold_after: Option<Duration>,
-    /// The count of changes when it was last tidied, and the time.
-    tidied: (Option<u64>, Instant),
+    cold_is_due: Signal,
+    /// The progress that is shown is then the cold pass's.
+    cold_is_running: AtomicBool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Work {
+    /// Reclaim that repacks nothing, and so can run beside a user's job.
+    Freeing,
+    Tidying,
+    ColdPass,
 }
 
 impl Schedule {
     pub fn start(fs: &Arc<Fs>, turns: &Arc<Turns>, cold_after: Option<Duration>) -> Result<Self> {
         let status = Arc::new(Status::default());
-        let worker = Worker {
+        let shared = Arc::new(Shared {
             fs: Arc::clone(fs),
             turns: Arc::clone(turns),
             status: Arc::clone(&status),
+            cold_is_due: Signal::default(),
+            cold_is_running: AtomicBool::new(false),
+        });
+        let mut schedule = Self { shared: Arc::clone(&shared), status, threads: Vec::new() };
+        let reclaimer = Reclaimer {
+            shared: Arc::clone(&shared),
             cold_after,
-            tidied: (None, Instant::now()),
+            tidied_up_to: None,
+            tidied_at: Instant::now(),
         };
-        Ok(Self {
-            fs: Arc::clone(fs),
-            status,
-            thread: Some(process::spawn("maintain", || worker.run())?),
-        })
+        schedule.threads.push(process::spawn("maintain", || reclaimer.run())?);
+        if let Some(cold_after) = cold_after {
+            schedule
+                .threads
+                .push(process::spawn("cold", move || shared.run_cold_passes(cold_after))?);
+        }
+        Ok(schedule)
     }
 }
 
 impl Drop for Schedule {
     fn drop(&mut self) {
         self.status.stopping.store(true, Relaxed);
-        self.fs.applied.close();
-        self.thread.take().map(JoinHandle::join);
+        self.shared.fs.applied.close();
+        self.shared.cold_is_due.close();
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
     }
 }
 
-impl Worker {
+impl Shared {
+    /// What a piece of work calls as it goes: it shows the progress, pauses, and interrupts.
+    fn watch(&self, work: Work) -> impl FnMut(Progress) -> Result<()> {
+        let (mut served, mut slice) = (self.turns.served(), Instant::now());
+        move |progress| {
+            let must_yield = work != Work::Freeing && self.status.jobs.load(Relaxed) > 0;
+            if self.status.stopping.load(Relaxed) || must_yield {
+                return Err(Error::Interrupted);
+            }
+            if slice.elapsed() > SLICE {
+                self.show(work, Some(progress));
+                // A writer that finds the disk full waits for reclaim.
+                let is_urgent = work != Work::ColdPass && self.fs.segments.is_short_of_space()?;
+                if self.turns.served() != served && !is_urgent {
+                    std::thread::sleep(PAUSE);
+                }
+                (served, slice) = (self.turns.served(), Instant::now());
+            }
+            Ok(())
+        }
+    }
+
+    fn show(&self, work: Work, progress: Option<Progress>) {
+        if work == Work::ColdPass || !self.cold_is_running.load(Relaxed) {
+            *self.status.progress.lock() = progress;
+        }
+    }
+
+    /// Gives `None` if the work was interrupted or has failed. A failure is logged, and waited out.
+    fn attempt<T>(&self, work: Work, run: impl FnOnce() -> Result<T>) -> Option<T> {
+        let before = self.fs.admitted();
+        let result = catch_unwind(AssertUnwindSafe(run));
+        self.show(work, None);
+        match result.unwrap_or_else(|_| Err(Error::Io("it panicked".into()))) {
+            Ok(value) => return Some(value),
+            Err(Error::Interrupted) => return None,
+            Err(error) => log::warn!("background work has stopped for now: {error}"),
+        }
+        // Its own changes would wake it again at once; only a user's are worth another try.
+        let began = Instant::now();
+        while began.elapsed() < RETRY && !self.status.stopping.load(Relaxed) {
+            std::thread::sleep(QUIET / 4);
+            if self.fs.admitted() != before {
+                break;
+            }
+        }
+        None
+    }
+
+    fn run_cold_passes(&self, cold_after: Duration) {
+        priority::yield_disk();
+        while self.cold_is_due.wait(Duration::ZERO, None) {
+            let has_rewritten = self.attempt(Work::ColdPass, || {
+                if cold::due_in(&self.fs, cold_after)? != Some(Duration::ZERO) {
+                    return Ok(false);
+                }
+                self.cold_is_running.store(true, Relaxed);
+                cold::optimize_cold(&self.fs, cold_after, &mut self.watch(Work::ColdPass))
+            });
+            self.cold_is_running.store(false, Relaxed);
+            if has_rewritten != Some(false) {
+                self.fs.request_tidying();
+            }
+        }
+    }
+}
+
+struct Reclaimer {
+    shared: Arc<Shared>,
+    cold_after: Option<Duration>,
+    /// The count of changes when the store was last tidied.
+    tidied_up_to: Option<u64>,
+    tidied_at: Instant,
+}
+
+impl Reclaimer {
     fn run(mut self) {
         priority::yield_disk();
-        let (mut wait, mut last_change) = (Some(QUIET), (self.fs.admitted(), Instant::now()));
+        let shared = Arc::clone(&self.shared);
+        let fs = &shared.fs;
+        let (mut wait, mut changes, mut changed_at) = (Some(QUIET), fs.admitted(), Instant::now());
         loop {
             let deadline = wait.and_then(|wait| Instant::now().checked_add(wait));
-            if !self.fs.applied.wait(Duration::ZERO, deadline) || self.fs.check_writable().is_err()
-            {
+            if !fs.applied.wait(Duration::ZERO, deadline) || fs.check_writable().is_err() {
                 return;
             }
-            if self.fs.admitted() != last_change.0 {
-                last_change = (self.fs.admitted(), Instant::now());
+            if fs.admitted() != changes {
+                (changes, changed_at) = (fs.admitted(), Instant::now());
             }
-            let is_quiet = last_change.1.elapsed() >= QUIET;
-            let result = catch_unwind(AssertUnwindSafe(|| self.round(is_quiet)));
-            *self.status.progress.lock() = None;
-            wait = match result.unwrap_or_else(|_| Err(Error::Io("it panicked".into()))) {
-                Ok(wait) => wait,
-                Err(Error::Interrupted) => Some(QUIET),
-                Err(error) => {
-                    log::warn!("background work has stopped for now: {error}");
-                    // Its own changes would wake it again at once; only a user's are worth another try.
-                    let (before, began) = (self.fs.admitted(), Instant::now());
-                    while self.fs.admitted() == before
-                        && began.elapsed() < RETRY
-                        && !self.status.stopping.load(Relaxed)
-                    {
-                        std::thread::sleep(QUIET / 4);
-                    }
-                    Some(QUIET)
-                }
+            let is_due =
+                changed_at.elapsed() >= QUIET || self.tidied_at.elapsed() >= AT_LEAST_EVERY;
+            let work = if is_due && shared.status.jobs.load(Relaxed) == 0 {
+                Work::Tidying
+            } else {
+                Work::Freeing
             };
+            wait = shared.attempt(work, || self.round(work)).unwrap_or(Some(QUIET));
         }
     }
 
     /// Gives the time until it should run again if nothing changes.
-    fn round(&mut self, is_quiet: bool) -> Result<Option<Duration>> {
-        let (fs, status, turns) = (&*self.fs, &*self.status, &*self.turns);
-        let (mut served, mut slice) = (turns.served(), Instant::now());
-        let mut watch = |progress: Progress| {
-            if status.stopping.load(Relaxed) || status.jobs.load(Relaxed) > 0 {
-                return Err(Error::Interrupted);
-            }
-            if slice.elapsed() > SLICE {
-                *status.progress.lock() = Some(progress);
-                if turns.served() != served {
-                    std::thread::sleep(PAUSE);
-                }
-                (served, slice) = (turns.served(), Instant::now());
-            }
-            Ok(())
-        };
+    fn round(&mut self, work: Work) -> Result<Option<Duration>> {
+        let (fs, mut watch) = (&*self.shared.fs, self.shared.watch(work));
         let admitted = fs.admitted();
-        if self.tidied.0 != Some(admitted) {
-            if !is_quiet && self.tidied.1.elapsed() < AT_LEAST_EVERY {
+        if self.tidied_up_to != Some(admitted) {
+            if work == Work::Freeing {
                 return reclaim::reclaim(fs, Effort::Busy, &mut watch).map(|()| Some(QUIET));
             }
             reclaim::reclaim(fs, Effort::Quiet, &mut watch)?;
-            self.tidied = (Some(admitted), Instant::now());
+            self.tidied_up_to = Some(admitted);
+            self.tidied_at = Instant::now();
             heap::release();
         }
         let Some(cold_after) = self.cold_after else { return Ok(None) };
-        if cold::due_in(fs, cold_after)? == Some(Duration::ZERO)
-            && cold::optimize_cold(fs, cold_after, &mut watch)?
-        {
-            self.tidied.0 = None;
-            return Ok(Some(QUIET));
+        let due = cold::due_in(fs, cold_after)?;
+        if due == Some(Duration::ZERO) && self.shared.status.jobs.load(Relaxed) == 0 {
+            self.shared.cold_is_due.raise();
         }
-        Ok(cold::due_in(fs, cold_after)?.map(|due| due.max(QUIET)))
+        Ok(due.map(|due| due.max(QUIET)))
     }
 }

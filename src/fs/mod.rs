@@ -1,6 +1,6 @@
 //! The filesystem: POSIX behaviour, write buffers and commits. It runs without a mount.
 //!
-//! Lock order: `rewriting`, `reclaiming`, `applying`, `committer`, `gate`, `state`, then any other.
+//! Lock order: `rewriting`, `repacking`, `reclaiming`, `applying`, `committer`, `gate`, `state`, then any other.
 
 mod acl;
 mod attributes;
@@ -68,6 +68,8 @@ pub struct Fs {
     pub applied: Signal,
     /// Held by whoever optimizes.
     pub rewriting: Mutex<()>,
+    /// Held by whoever repacks chunks. The background pass does not take it, so reclaim never waits for that.
+    pub repacking: Mutex<()>,
     /// Held by whoever empties or removes segments.
     pub reclaiming: Mutex<Reclaiming>,
     state: RwLock<State>,

@@ -123,6 +123,7 @@ impl Fs {
             on_resize: Default::default(),
             applied: Default::default(),
             rewriting: Default::default(),
+            repacking: Default::default(),
             reclaiming: Default::default(),
             admitted: AtomicU64::new(0),
             is_closing: Default::default(),

@@ -38,7 +38,7 @@ pub fn due_in(fs: &Fs, cold_after: Duration) -> Result<Option<Duration>> {
 
 /// Optimizes all that is cold now; true if it rewrote anything.
 pub fn optimize_cold(fs: &Fs, cold_after: Duration, watch: Watch) -> Result<bool> {
-    let _rewriting = reclaim::lock_rewriting(fs, watch)?;
+    let _rewriting = reclaim::lock(&fs.rewriting, watch)?;
     let (total, mut before) = (fs.meta().totals.waiting, Progress::default());
     loop {
         let (mark, policies) = (fs.meta().totals.cold_mark, fs.policy_changes());

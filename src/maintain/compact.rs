@@ -19,6 +19,12 @@ pub enum Effort {
     Thorough,
 }
 
+impl Effort {
+    pub fn repacks(self) -> bool {
+        matches!(self, Self::Quiet | Self::Thorough)
+    }
+}
+
 pub struct Segment {
     pub id: SegmentId,
     pub size: u64,

@@ -37,6 +37,8 @@ pub struct Target {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Mode {
     Foreground,
+    /// Gives way to requests, but is never starved.
+    Bulk,
     /// Encodes only when the CPU has nothing else to do.
     Idle,
     /// Encodes a sample and changes nothing.
@@ -159,8 +161,11 @@ impl<'a> Drafts<'a> {
         }
         let (stretches, data, results) =
             (plan(&draft), std::mem::take(&mut draft.data), self.results.0.clone());
-        let prepare =
-            if self.mode == Mode::Idle { || _ = priority::run_when_idle() } else { || {} };
+        let prepare: fn() = match self.mode {
+            Mode::Idle => || _ = priority::run_when_idle(),
+            Mode::Bulk => priority::run_in_bulk,
+            Mode::Foreground | Mode::Dry => || {},
+        };
         let pool = self.pool.take().map_or_else(
             || Pool::new("optimize", cores().min(MEMORY / WITHOUT_MODEL), prepare),
             Ok,

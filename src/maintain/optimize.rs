@@ -64,7 +64,9 @@ pub fn optimize(
     if !dry_run {
         fs.check_writable()?;
     }
-    let _rewriting = reclaim::lock_rewriting(fs, watch)?;
+    let _rewriting = reclaim::lock(&fs.rewriting, watch)?;
+    // A chunk that was repacked under this run would be missed by it.
+    let _repacking = reclaim::lock(&fs.repacking, watch)?;
     let (began, mut report) = (Instant::now(), Report::default());
     let each_file = |denied: &mut u64, work: &mut dyn FnMut(Ino, &Inode, Policy) -> Result<()>| {
         walk(fs, caller, root, |visit| match visit.step {

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 
 pub use super::compact::Effort;
 use super::compact::remove_empty;
@@ -20,10 +20,11 @@ use crate::meta::{Chore, Extent, Ino, Key, Table, Txn};
 /// The chunks and files that are repacked together.
 const ROUND: usize = 1 << 15;
 
-pub(super) fn lock_rewriting<'a>(fs: &'a Fs, watch: Watch) -> Result<MutexGuard<'a, ()>> {
+/// Waits for a lock, for as long as `watch` agrees.
+pub(super) fn lock<'a>(mutex: &'a Mutex<()>, watch: Watch) -> Result<MutexGuard<'a, ()>> {
     loop {
         watch(Progress::default())?;
-        if let Some(guard) = fs.rewriting.try_lock_for(Duration::from_millis(100)) {
+        if let Some(guard) = mutex.try_lock_for(Duration::from_millis(100)) {
             return Ok(guard);
         }
     }
@@ -31,16 +32,17 @@ pub(super) fn lock_rewriting<'a>(fs: &'a Fs, watch: Watch) -> Result<MutexGuard<
 
 /// One round of everything. Repacking waits for a quiet moment, since more of a chunk may be about to die.
 pub fn reclaim(fs: &Fs, effort: Effort, watch: Watch) -> Result<()> {
-    let _rewriting = lock_rewriting(fs, watch)?;
-    reclaim_locked(fs, effort, Mode::Idle, watch)
+    let _repacking = if effort.repacks() { Some(lock(&fs.repacking, watch)?) } else { None };
+    reclaim_locked(fs, effort, Mode::Bulk, watch)
 }
 
+/// The caller holds `Fs::repacking`, if the effort repacks.
 pub(super) fn reclaim_locked(fs: &Fs, effort: Effort, mode: Mode, watch: Watch) -> Result<()> {
     let mut round = || {
         fs.finish_trims()?;
         fs.reap_orphans()?;
         remove_empty(fs, &mut fs.reclaiming.lock()).or_else(Error::ignore_no_space)?;
-        if matches!(effort, Effort::Quiet | Effort::Thorough) {
+        if effort.repacks() {
             fs.commit()?;
             find_mixed(fs, watch)?;
             for chore in [Chore::Mixed, Chore::Scattered, Chore::Sparse] {

@@ -62,7 +62,7 @@ pub struct Rewriter<'a> {
 }
 
 impl<'a> Rewriter<'a> {
-    /// The caller holds `Fs::rewriting`.
+    /// Two may be at work on the same data: the one that comes second finds nothing left to repoint.
     pub fn new(fs: &'a Fs, mode: Mode, watch: Watch<'a>) -> Self {
         let (duplicates, verified, imagined, damaged) = Default::default();
         Self {

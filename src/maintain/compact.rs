@@ -72,6 +72,8 @@ pub fn segments(fs: &Fs, effort: Effort, watch: Watch) -> Result<()> {
         effort != Effort::Busy && tail.is_worth_emptying(effort, dead as f64 / total as f64)
     });
     if let Some(tail) = tail {
+        // Sealed now, or the other segments' chunks would be copied into it and out again.
+        fs.guard(fs.segments.seal_tail()).or_else(Error::ignore_no_space)?;
         all.push(tail);
     }
     remove_empty(fs, &mut fs.reclaiming.lock())?;

@@ -9,7 +9,7 @@ use super::drafts::{Draft, Drafts, Mode, Outcome, Target};
 use super::gather::{Gathered, Piece};
 use super::repoint::{Move, normalize, repoint};
 use super::{Watch, extents, full_disk};
-use crate::chunks::{Cache, ChunkId, Slice};
+use crate::chunks::{Cache, ChunkId, Slice, Urgency};
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;

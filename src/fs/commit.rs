@@ -61,11 +61,16 @@ impl Fs {
             self.committer.lock()
         });
         self.check_sound()?;
-        if committer.durable >= wanted {
-            Ok(())
-        } else {
-            self.guard(self.commit_locked(&mut committer, false))
+        if committer.durable < wanted {
+            self.guard(self.commit_locked(&mut committer, false))?;
         }
+        drop(committer);
+        self.check_intact()
+    }
+
+    /// What is synced to a store that has been removed is not durable.
+    pub fn check_intact(&self) -> Result<()> {
+        self.guard(self.disk.check_intact().map_err(|error| Error::Io(error.to_string())))
     }
 
     fn check_sound(&self) -> Result<()> {

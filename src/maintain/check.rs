@@ -93,6 +93,9 @@ fn ensure(holds: bool, complaint: &str) -> Result<()> {
 impl Checker<'_> {
     fn run(&mut self, watch: Watch) -> Result<()> {
         let fs = self.fs;
+        if let Err(error) = fs.check_intact() {
+            self.report.problem(error.to_string());
+        }
         fs.segments.close_files();
         self.check_header()?;
         self.report.has_lost_commits = fs.lost_commits.is_some();

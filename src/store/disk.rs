@@ -37,6 +37,10 @@ pub trait Disk: Send + Sync {
     fn copies_on_write(&self) -> bool;
     /// Waits until `space` counts what has been removed.
     fn settle_space(&self);
+    /// Fails, and from then on always, once the store has been removed or someone else has written to it.
+    fn check_intact(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     fn checked_space(&self) -> Result<Space> {
         self.space().context("cannot ask the host for its free space")

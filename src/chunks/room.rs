@@ -126,7 +126,7 @@ impl Segments {
         let frees_in_place = reserve.host_reserves && reserve.host_punches;
         let wanted = match frees_in_place && room.free(space) >= LOW_SPACE {
             true => SMALL_RESERVE + stored / 2048,
-            false => LARGE_RESERVE + stored / 32,
+            false => SMALL_RESERVE + LARGE_RESERVE.min(stored / 2) + stored / 32,
         };
         let most = if space.total == 0 { MAX_RESERVE } else { MAX_RESERVE.min(space.total / 16) };
         wanted.min(most).next_multiple_of(8 * BLOCK)

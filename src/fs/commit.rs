@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use parking_lot::RwLockReadGuard;
-
 use super::Fs;
+use super::locks::RwLockReadGuard;
 use crate::chunks::{Position, blocking};
 use crate::error::{Error, Result};
 use crate::meta::{self, Layer};

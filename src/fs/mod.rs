@@ -8,6 +8,7 @@ mod buffers;
 mod change;
 mod commit;
 mod lifetime;
+pub mod locks;
 mod namespace;
 mod open;
 mod policy;
@@ -24,7 +25,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use locks::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
@@ -96,8 +97,8 @@ pub struct Fs {
     prefetch: prefetch::Prefetch,
     sizes: sizes::Sizes,
     inherited: policy::Inherited,
-    held: Mutex<HashMap<Ino, lifetime::Held>>,
-    last_damage: Mutex<Option<Ino>>,
+    held: parking_lot::Mutex<HashMap<Ino, lifetime::Held>>,
+    last_damage: parking_lot::Mutex<Option<Ino>>,
 }
 
 /// What freeing space on a full disk remembers, so as not to repeat itself.

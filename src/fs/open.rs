@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::commit::Committer;
+use super::locks::{Mutex, RwLock};
 use super::prefetch::Prefetch;
 use super::{Fs, NewNode, State};
 use crate::chunks::{Cache, Pool, Position, RESERVE, SegmentId, Segments, cores, priority};

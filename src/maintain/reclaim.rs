@@ -4,8 +4,6 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
 pub use super::compact::Effort;
 use super::compact::remove_empty;
 use super::drafts::{Mode, Target};
@@ -15,6 +13,7 @@ use super::{PAGE, Progress, Watch, compact, full_disk, paged, references};
 use crate::chunks::{ChunkId, Urgency};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::fs::locks::{Mutex, MutexGuard};
 use crate::meta::{Chore, Extent, Ino, Key, Table, Txn};
 
 /// The chunks and files that are repacked together.

@@ -4,12 +4,11 @@
 //! those slices when it lands: shared data stays shared, and a write that came in between has already
 //! taken its range out of reach.
 
-use parking_lot::RwLockReadGuard;
-
 use super::PAGE;
 use crate::chunks::{ChunkId, Slice};
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::fs::locks::RwLockReadGuard;
 use crate::meta::{Chore, Chunk, Extent, Ino, Reference, Txn};
 
 #[derive(Debug, Clone, Copy)]

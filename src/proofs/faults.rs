@@ -1,4 +1,4 @@
-//! Failing and full disks.
+//! Failing disks, panics, and bounds on memory.
 
 use fastrand::Rng;
 use rustix::io::Errno;
@@ -7,10 +7,9 @@ use super::model::{Model, Picture};
 use super::power_cuts::{verify, work_until_failure};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
-use crate::error::Error;
-use crate::fs::{Fs, NewNode};
-use crate::meta::{Ino, Kind};
-use crate::store::Disk;
+use crate::chunks::Urgency;
+use crate::fs::{NewNode, Options};
+use crate::meta::{Ino, Kind, Table};
 use crate::store::simulated::{Fault, Simulated};
 
 #[test]
@@ -91,65 +90,47 @@ fn a_panic_in_a_change_undoes_it() {
     assert_clean(&fs, "after the panic");
 }
 
-fn create(number: u64) -> Op {
+pub fn create(number: u64) -> Op {
     Op::Create((Ino::ROOT, number.to_string().into()), NewNode::new(Kind::File, 0o644, 0, 0))
 }
 
-/// Writes files of noise until one is refused; gives the bytes that were accepted.
-fn fill(rng: &mut Rng, fs: &Fs, model: &mut Model, most: usize) -> usize {
-    let mut accepted = 0;
-    loop {
-        let mut data = vec![0; rng.usize(1..most)];
-        rng.fill(&mut data);
-        let len = data.len();
-        for op in [create(model.next), Op::Write(Ino(model.next), 0, data)] {
-            match op.run(fs) {
-                Err(Error::NoSpace) => return accepted,
-                result => result.unwrap(),
-            }
-            model.apply(&op).unwrap();
-        }
-        accepted += len;
+#[test]
+fn a_panic_in_a_worker_turns_the_store_read_only_and_loses_nothing_that_was_acknowledged() {
+    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let fs = open(&disk, Options { workers: 2, ..options() }).unwrap();
+    let (ino, mut data) = (Ino(model.next), vec![0; 300_000]);
+    rng.fill(&mut data);
+    for op in [create(0), Op::Write(ino, 0, b"acknowledged".to_vec()), Op::Commit] {
+        op.run(&fs).unwrap();
+        model.apply(&op).unwrap();
     }
+    // With the room taken beforehand, the next to touch the disk is a worker.
+    fs.segments.promise(1 << 20, Urgency::Grow).unwrap();
+    fs.segments.charge(-(1 << 20));
+    disk.set_fault(Fault::Panic, 0);
+    fs.write(ino, 0, &data).unwrap();
+    assert_eq!(fs.commit().unwrap_err().errno(), Errno::IO);
+    assert_eq!(fs.failure(), Some("a worker panicked"));
+    assert_eq!(fs.write(ino, 0, b"more").unwrap_err().errno(), Errno::ROFS);
+    let mut read = Vec::new();
+    fs.read(ino, 0, usize::MAX, &mut read).unwrap();
+    assert!(read == data, "what was accepted can no longer be read out");
+    verify(&disk.after_power_cut(&mut rng), &[model]).unwrap();
 }
 
 #[test]
-fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() {
-    for seed in 0..8 {
-        let (mut rng, mut disk, mut model) =
-            (Rng::with_seed(seed), Simulated::default(), Model::new());
-        let (most, options) = (
-            if seed % 2 == 0 { 400_000 } else { 40_000 },
-            crate::fs::Options {
-                segment_size: if seed < 4 { 1 << 20 } else { 32 << 20 },
-                ..options()
-            },
-        );
-        disk.set_capacity(Some(5 << 20));
-        let fs = open(&disk, options.clone()).unwrap();
-        assert!(fill(&mut rng, &fs, &mut model, most) > 3 << 20, "seed {seed}");
-        // Someone else takes every block that is left.
-        disk.set_capacity(Some(disk.usage().unwrap()));
-        fill(&mut rng, &fs, &mut model, 100);
-        fs.close().unwrap();
-        disk = disk.after_power_cut(&mut rng);
-        disk.set_capacity(Some(disk.usage().unwrap()));
-        let fs = open(&disk, options).unwrap();
-        assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "seed {seed}");
-        let names: Vec<_> = model.nodes[&Ino::ROOT]
-            .entries
-            .iter()
-            .filter(|(_, ino)| ino.0 > 4)
-            .map(|(name, _)| name.clone())
-            .collect();
-        for op in names.into_iter().map(|name| Op::Remove((Ino::ROOT, name), false)) {
-            op.run(&fs).unwrap();
-            model.apply(&op).unwrap();
-        }
-        assert!(fill(&mut rng, &fs, &mut model, most) > 2 << 20, "seed {seed}");
-        fs.commit().unwrap();
-        disk = disk.after_power_cut(&mut rng);
-        disk.set_capacity(None);
-        verify(&disk, &[model]).unwrap();
+fn large_rows_do_not_pile_up_in_memory() {
+    let fs = open(&Simulated::default(), options()).unwrap();
+    let value = vec![b'v'; 60_000];
+    for number in 0..800 {
+        create(number).run(&fs).unwrap();
+        Op::Xattr(Ino(2 + number), b"user.large".into(), Some(value.clone())).run(&fs).unwrap();
     }
+    let applied = fs.tables.scan(&Table::Xattrs.key(), &Table::Xattrs.key().limit(), 800).unwrap();
+    assert!(
+        (1..10).contains(&applied.rows.len()),
+        "a scan read {} of them at once",
+        applied.rows.len()
+    );
+    assert!(fs.meta().backlog() < 25 << 20);
 }

@@ -2,6 +2,10 @@
 
 mod faults;
 mod fixture;
+mod full_disks;
+mod interleavings;
+mod large_stores;
+pub mod locks;
 mod model;
 mod power_cuts;
 mod rot;

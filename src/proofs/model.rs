@@ -1,7 +1,7 @@
 //! A filesystem as plain maps and vectors, and the same picture taken of the real one.
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use rustix::io::Errno;
 
@@ -17,7 +17,7 @@ pub struct Node {
     pub uid: u32,
     /// `None` once an operation has set it to the present.
     pub mtime: Option<Time>,
-    pub data: Rc<Vec<u8>>,
+    pub data: Arc<Vec<u8>>,
     pub xattrs: BTreeMap<Vec<u8>, Vec<u8>>,
     pub entries: BTreeMap<Vec<u8>, Ino>,
 }
@@ -35,14 +35,14 @@ impl Node {
             mode,
             uid,
             mtime: None,
-            data: Rc::default(),
+            data: Arc::default(),
             xattrs: BTreeMap::new(),
             entries: BTreeMap::new(),
         }
     }
 
     fn put(&mut self, offset: u64, bytes: &[u8]) {
-        let (data, offset) = (Rc::make_mut(&mut self.data), offset as usize);
+        let (data, offset) = (Arc::make_mut(&mut self.data), offset as usize);
         data.resize(data.len().max(offset + bytes.len()), 0);
         data[offset..][..bytes.len()].copy_from_slice(bytes);
     }
@@ -112,7 +112,7 @@ impl Model {
                 self.nodes.insert(
                     ino,
                     Node {
-                        data: Rc::new(new.target.clone()),
+                        data: Arc::new(new.target.clone()),
                         ..Node::new(new.kind, new.mode, new.uid)
                     },
                 );
@@ -143,12 +143,12 @@ impl Model {
             }
             Op::Write(ino, offset, data) => self.node(*ino).put(*offset, data),
             Op::Truncate(ino, size) => {
-                Rc::make_mut(&mut self.node(*ino).data).resize(*size as usize, 0)
+                Arc::make_mut(&mut self.node(*ino).data).resize(*size as usize, 0)
             }
             Op::Zero { ino, offset, len, grow } => {
                 let size = self.nodes[ino].data.len();
                 self.node(*ino).put(*offset, &vec![0; *len as usize]);
-                Rc::make_mut(&mut self.node(*ino).data).truncate(if *grow {
+                Arc::make_mut(&mut self.node(*ino).data).truncate(if *grow {
                     usize::MAX
                 } else {
                     size
@@ -201,7 +201,7 @@ impl Model {
                     if picture.unreadable.contains(ino) { &expected.data } else { &found.data };
                 let found = Node {
                     mtime: expected.mtime.and(found.mtime),
-                    data: Rc::clone(data),
+                    data: Arc::clone(data),
                     ..found.clone()
                 };
                 let what = if found.data == expected.data { "attributes" } else { "data" };
@@ -234,7 +234,7 @@ impl Picture {
             }
             let mut node = Node {
                 mtime: Some(inode.mtime),
-                data: Rc::new(data),
+                data: Arc::new(data),
                 ..Node::new(inode.kind, inode.mode, inode.uid)
             };
             for name in

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use super::model::{Model, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
+use crate::chunks::RESERVE;
 use crate::fs::{NewNode, Options};
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
@@ -66,7 +67,7 @@ fn any_one_damaged_file_costs_at_most_the_data_in_it() {
             let is_segment = name.starts_with("segment");
             assert!(is_segment || unreadable.is_empty(), "{context}");
             assert!(
-                is_segment || name.ends_with("wal") || !report.is_clean(),
+                is_segment || name.ends_with("wal") || name == RESERVE || !report.is_clean(),
                 "{context}: unnoticed"
             );
             let mounted = Picture::take(&open(&disk.after_kill(), options()).unwrap()).unwrap();

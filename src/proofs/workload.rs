@@ -222,7 +222,7 @@ pub fn run_both(rng: &mut Rng, fs: &Fs, model: &mut Model, count: usize, scale: 
 }
 
 /// No chunk holds the data of two owners, and whatever is reported as a hole is zeros.
-fn assert_layout(fs: &Fs, model: &Model) {
+pub fn assert_layout(fs: &Fs, model: &Model) {
     for (ino, node) in model.nodes.iter().filter(|(_, node)| node.kind == Kind::File) {
         for extent in crate::maintain::extents(fs, *ino) {
             let chunk = fs.meta().chunk(extent.unwrap().slice.chunk);

@@ -50,6 +50,19 @@ pub enum Fault {
     /// This one fails. If it is a sync, what it should have saved never reaches the disk, but stays readable
     /// until the cache is dropped, as on ext4.
     Once,
+    /// This one panics.
+    Panic,
+}
+
+/// What the host does with `reserve` and `punch`.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Host {
+    #[default]
+    LikeExt4,
+    /// Reserving takes free blocks, even over a range that has them already.
+    LikeXfs,
+    /// It can do neither.
+    LikeExfat,
 }
 
 #[derive(Clone, Default)]
@@ -63,6 +76,7 @@ struct State {
     has_failed: bool,
     operations: u64,
     capacity: Option<u64>,
+    host: Host,
     /// Syncs of files whose name begins so do nothing; "/" stands for the directory.
     ignored_sync: Option<&'static str>,
     /// `forget_cache` does nothing.
@@ -77,6 +91,10 @@ impl State {
             Some((_, left @ 1..)) => return Ok(()).inspect(|()| *left -= 1),
             Some((Fault::Once, _)) => self.fault = None,
             Some((Fault::Stop, _)) => {}
+            Some((Fault::Panic, _)) => {
+                self.fault = None;
+                panic!("the simulated disk was told to");
+            }
         }
         self.has_failed = true;
         Err(io::Error::from_raw_os_error(libc::EIO))
@@ -131,6 +149,10 @@ fn relink(names: &mut BTreeMap<String, usize>, (gone, come): &Relink) {
 pub struct Simulated(Arc<Mutex<State>>);
 
 impl Simulated {
+    pub fn on(host: Host) -> Self {
+        Self(Arc::new(Mutex::new(State { host, ..State::default() })))
+    }
+
     pub fn set_fault(&self, fault: Fault, after: u64) {
         self.0.lock().fault = Some((fault, after));
     }
@@ -167,8 +189,12 @@ impl Simulated {
     /// The disk after the power has gone: of all that was unsynced, any sectors, sizes and names remain.
     pub fn after_power_cut(&self, rng: &mut Rng) -> Self {
         let old = self.0.lock();
-        let mut new =
-            State { capacity: old.capacity, ignored_sync: old.ignored_sync, ..State::default() };
+        let mut new = State {
+            capacity: old.capacity,
+            host: old.host,
+            ignored_sync: old.ignored_sync,
+            ..State::default()
+        };
         let survival = |rng: &mut Rng| [0.0, 0.5, 0.9, 0.99, 1.0][rng.usize(..5)];
         let (mut names, chance) = (old.durable.clone(), survival(rng));
         old.unsynced
@@ -274,6 +300,10 @@ impl Disk for Simulated {
 struct Handle(Simulated, usize);
 
 impl Handle {
+    fn host(&self) -> Host {
+        self.0.0.lock().host
+    }
+
     fn change(&self, work: impl FnOnce(&mut State, usize) -> io::Result<()>) -> io::Result<()> {
         let mut state = self.0.0.lock();
         state.step()?;
@@ -326,15 +356,25 @@ impl File for Handle {
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<bool> {
-        self.change(|state, index| state.allocate(index, offset, len)).map(|()| true)
+        match self.host() {
+            Host::LikeExfat => Ok(false),
+            Host::LikeXfs if self.0.space()?.free < len => {
+                Err(io::Error::from_raw_os_error(libc::ENOSPC))
+            }
+            _ => self.change(|state, index| state.allocate(index, offset, len)).map(|()| true),
+        }
     }
 
     fn punch(&self, offset: u64, len: u64) -> io::Result<bool> {
+        if self.host() == Host::LikeExfat {
+            return Ok(false);
+        }
         self.change(|state, index| {
-            state.files[index]
-                .blocks
+            let file = &mut state.files[index];
+            file.blocks
                 .retain(|block| block * BLOCK < offset || (block + 1) * BLOCK > offset + len);
-            state.write(index, offset as usize, &vec![0; len as usize]);
+            let inside = file.current.len().saturating_sub(offset as usize).min(len as usize);
+            state.write(index, offset as usize, &vec![0; inside]);
             Ok(())
         })
         .map(|()| true)

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use crate::expect::{assert_same, eventually};
 use crate::harness::Rig;
 use crate::live::Live;
-use crate::samples::{KIB, MIB, noise};
+use crate::samples::{KIB, MIB, noise, prose};
 
 #[track_caller]
 fn settles_below(rig: &Live, bytes: usize) {
@@ -80,4 +80,22 @@ fn unmounting_straight_after_deleting_everything_returns_the_space() {
     );
     let kibibytes: u64 = rig.sh("du -sk store | cut -f1").trim().parse().unwrap();
     assert!(kibibytes < 1024, "{kibibytes} KiB");
+}
+
+#[test]
+fn deleted_space_returns_while_the_cold_pass_is_still_at_work() {
+    let rig = Live::mounted(&["--cold-after", "1s"]);
+    // The model takes minutes over this.
+    rig.put("mnt/text", prose(96 * MIB, 1));
+    rig.sh("crimpfs policy mnt/text --profile archive; mkdir mnt/hot; crimpfs policy mnt/hot --profile fast");
+    for index in 0..1600 {
+        rig.put(format!("mnt/hot/{}-{index}", index % 4), noise(20 * KIB, index));
+    }
+    let is_at_work =
+        || rig.json(&["stats", "mnt"])["store"]["mount"]["background"]["total"].as_u64() > Some(0);
+    eventually("the cold pass has begun", is_at_work);
+    let dead_bytes = || rig.stat("mnt", "store/dead_bytes");
+    rig.sh("rm mnt/hot/[123]-*");
+    eventually("the packs are repacked and their space is back", || dead_bytes() < 12 * MIB as u64);
+    assert!(is_at_work(), "reclaim has waited for the cold pass");
 }

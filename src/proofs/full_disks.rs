@@ -1,0 +1,222 @@
+//! Disks that fill up, with data, with metadata or from outside, on each kind of host.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::faults::create;
+use super::model::{Model, Picture};
+use super::power_cuts::verify;
+use super::workload::Op;
+use super::{assert_clean, number_from_env, open, options};
+use crate::error::Error;
+use crate::fs::{Fs, NewNode, Options};
+use crate::maintain::reclaim::{self, Effort};
+use crate::meta::{Ino, Kind};
+use crate::store::Disk;
+use crate::store::simulated::{Fault, Host, Simulated};
+
+const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
+
+/// Writes files of noise until one is refused; gives the bytes that were accepted.
+fn fill(rng: &mut Rng, fs: &Fs, model: &mut Model, most: usize) -> usize {
+    let mut accepted = 0;
+    loop {
+        let mut data = vec![0; rng.usize(1..most)];
+        rng.fill(&mut data);
+        let len = data.len();
+        for op in [create(model.next), Op::Write(Ino(model.next), 0, data)] {
+            match op.run(fs) {
+                Err(Error::NoSpace) => return accepted,
+                result => result.unwrap(),
+            }
+            model.apply(&op).unwrap();
+        }
+        accepted += len;
+    }
+}
+
+#[test]
+fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() {
+    for (seed, host) in (0..8).flat_map(|seed| HOSTS.map(|host| (seed, host))) {
+        let (mut rng, mut disk, mut model) =
+            (Rng::with_seed(seed), Simulated::on(host), Model::new());
+        let (most, options) = (
+            if seed % 2 == 0 { 400_000 } else { 40_000 },
+            Options { segment_size: if seed < 4 { 1 << 20 } else { 32 << 20 }, ..options() },
+        );
+        disk.set_capacity(Some(5 << 20));
+        let fs = open(&disk, options.clone()).unwrap();
+        assert!(fill(&mut rng, &fs, &mut model, most) > 3 << 20, "seed {seed}, {host:?}");
+        // Someone else takes every block that is left.
+        disk.set_capacity(Some(disk.usage().unwrap()));
+        fill(&mut rng, &fs, &mut model, 100);
+        fs.close().unwrap();
+        disk = disk.after_power_cut(&mut rng);
+        disk.set_capacity(Some(disk.usage().unwrap()));
+        let fs = open(&disk, options).unwrap();
+        assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "seed {seed}, {host:?}");
+        let names: Vec<_> = model.nodes[&Ino::ROOT]
+            .entries
+            .iter()
+            .filter(|(_, ino)| ino.0 > 4)
+            .map(|(name, _)| name.clone())
+            .collect();
+        for op in names.into_iter().map(|name| Op::Remove((Ino::ROOT, name), false)) {
+            op.run(&fs).unwrap();
+            model.apply(&op).unwrap();
+        }
+        assert!(fill(&mut rng, &fs, &mut model, most) > 2 << 20, "seed {seed}, {host:?}");
+        fs.commit().unwrap();
+        disk = disk.after_power_cut(&mut rng);
+        disk.set_capacity(None);
+        verify(&disk, &[model]).unwrap();
+    }
+}
+
+/// Closes the store, lets someone else take every block that is left, and opens it again.
+fn reopen_with_nothing_free(disk: &Simulated, fs: Arc<Fs>, options: &Options) -> Arc<Fs> {
+    fs.close().unwrap();
+    disk.set_capacity(Some(disk.usage().unwrap()));
+    open(disk, options.clone()).unwrap()
+}
+
+/// What the daemon's threads do once the mount is quiet.
+fn settle(fs: &Fs) {
+    fs.apply().map(drop).or_else(Error::ignore_no_space).unwrap();
+    reclaim::reclaim(fs, Effort::Quiet, &mut |_| Ok(())).or_else(Error::ignore_no_space).unwrap();
+}
+
+fn long_name(number: usize) -> Vec<u8> {
+    format!("{number:0200}").into()
+}
+
+#[test]
+fn a_disk_that_names_have_filled_lets_them_all_be_deleted() {
+    for (host, is_then_taken) in HOSTS.into_iter().flat_map(|host| [(host, false), (host, true)]) {
+        let (disk, node) = (Simulated::on(host), NewNode::new(Kind::File, 0o644, 0, 0));
+        disk.set_capacity(Some(6 << 20));
+        let options = Options { segment_size: 32 << 20, ..options() };
+        let mut fs = open(&disk, options.clone()).unwrap();
+        let mut numbers = Vec::new();
+        loop {
+            match fs.create(Ino::ROOT, Some(&long_name(numbers.len())), &node) {
+                Err(Error::NoSpace) => break,
+                result => numbers.push(result.map(|_| numbers.len()).unwrap()),
+            }
+        }
+        assert!(numbers.len() > 10_000, "{host:?}: only {} fitted", numbers.len());
+        if is_then_taken {
+            fs = reopen_with_nothing_free(&disk, fs, &options);
+        }
+        // In this order no page of the database becomes free for a long time.
+        Rng::with_seed(1).shuffle(&mut numbers);
+        for (done, number) in numbers.into_iter().enumerate() {
+            fs.remove(Ino::ROOT, &long_name(number), false)
+                .unwrap_or_else(|error| panic!("{host:?}, {is_then_taken}, after {done}: {error}"));
+        }
+        settle(&fs);
+        assert!(disk.usage().unwrap() < 1 << 20, "{host:?}: {:?}", disk.usage());
+        fs.close().unwrap();
+        assert_clean(&open(&disk, options).unwrap(), &format!("{host:?}"));
+    }
+}
+
+#[test]
+fn with_nothing_free_deleting_a_part_of_a_segment_or_of_each_pack_returns_that_space() {
+    for (host, len) in HOSTS.into_iter().flat_map(|host| [(host, 400_000), (host, 20_000)]) {
+        let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::on(host), Model::new());
+        disk.set_capacity(Some(20 << 20));
+        let options = Options { segment_size: 32 << 20, ..options() };
+        let fs = open(&disk, options.clone()).unwrap();
+        let count = 8_000_000 / len as u64;
+        for number in 0..count {
+            let mut data = vec![0; len];
+            rng.fill(&mut data);
+            for op in [create(number), Op::Write(Ino(model.next), 0, data)] {
+                op.run(&fs).unwrap();
+                model.apply(&op).unwrap();
+            }
+        }
+        let fs = reopen_with_nothing_free(&disk, fs, &options);
+        for op in (0..count)
+            .step_by(2)
+            .map(|number| Op::Remove((Ino::ROOT, number.to_string().into()), false))
+        {
+            op.run(&fs).unwrap();
+            model.apply(&op).unwrap();
+        }
+        settle(&fs);
+        let free = disk.space().unwrap().free;
+        assert!(free > 3_000_000, "{host:?}, files of {len}: {free} bytes are free");
+        fs.commit().unwrap();
+        disk.set_capacity(None);
+        verify(&disk.after_power_cut(&mut rng), &[model]).unwrap();
+    }
+}
+
+#[test]
+fn a_damaged_database_is_rebuilt_with_nothing_free() {
+    for host in HOSTS {
+        let (disk, node) = (Simulated::on(host), NewNode::new(Kind::File, 0o644, 0, 0));
+        let fs = open(&disk, options()).unwrap();
+        (0..5000)
+            .for_each(|number| _ = fs.create(Ino::ROOT, Some(&long_name(number)), &node).unwrap());
+        fs.close().unwrap();
+        disk.set_capacity(Some(disk.usage().unwrap()));
+        disk.rot("meta.db", |bytes| bytes[200] ^= 1);
+        let fs = open(&disk, options()).unwrap();
+        assert_eq!(Picture::take_whole(&fs).nodes.len(), 5001, "{host:?}");
+    }
+}
+
+/// Random work at the edge of a full disk, of which someone else takes and returns the rest, until the power goes.
+fn work_on_a_tight_disk(rng: &mut Rng, disk: &Simulated, mut history: Vec<Model>) -> Vec<Model> {
+    let Ok(fs) = open(disk, options()) else {
+        assert!(disk.has_failed(), "a full disk keeps the store from opening");
+        return history;
+    };
+    let picture = Picture::take_whole(&fs);
+    history.retain(|model| model.difference(&picture).is_none());
+    let mut model = Model {
+        next: fs.meta().totals.next_ino,
+        ..history.pop().expect("a tree that never existed")
+    };
+    history = vec![model.clone()];
+    while !disk.has_failed() {
+        if rng.u8(..20) == 0 {
+            let free = [0, 20 << 10, 200 << 10, 600 << 10][rng.usize(..4)];
+            disk.set_capacity(Some(disk.usage().unwrap() + free));
+        }
+        let op = Op::random(rng, &model, 100_000);
+        if op.is_slow() {
+            continue;
+        }
+        match op.run(&fs) {
+            Err(Error::NoSpace) => continue,
+            Ok(()) if op.acknowledges() => history.clear(),
+            _ => {}
+        }
+        let _ = model.apply(&op);
+        history.push(model.clone());
+        assert!(disk.has_failed() || fs.failure().is_none(), "{:?}", fs.failure());
+    }
+    history
+}
+
+#[test]
+fn a_power_cut_on_a_full_disk_leaves_a_tree_that_existed() {
+    for seed in 0..number_from_env("CRIMPFS_CUTS", 2000) / 80 {
+        let (mut rng, mut disk) = (Rng::with_seed(seed), Simulated::on(HOSTS[seed as usize % 3]));
+        open(&disk, options()).unwrap().close().unwrap();
+        let mut history = vec![Model::new()];
+        for cut in 0..8 {
+            disk.set_fault(Fault::Stop, rng.u64(..1500));
+            history = work_on_a_tight_disk(&mut rng, &disk, history);
+            disk = disk.after_power_cut(&mut rng);
+            disk.set_capacity(None);
+            verify(&disk, &history)
+                .unwrap_or_else(|problem| panic!("seed {seed}, cut {cut}: {problem}"));
+        }
+    }
+}

@@ -18,6 +18,8 @@ use crate::store::{self, Disk, File};
 
 pub const PAGE: usize = 4096;
 pub const CHECKSUM: usize = 8;
+/// What SQLite reads of a database as it opens the file.
+const FILE_HEADER: usize = 100;
 
 /// One database's view of a disk. SQLite knows its files as `<id>/<name>`.
 pub struct Volume {
@@ -131,6 +133,12 @@ impl Open {
         let is_empty = count == 0 && start == 0;
         let sound =
             is_empty || (count == PAGE && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
+        if !sound && start == 0 && buffer.len() == FILE_HEADER {
+            // A checkpoint may have torn the page, which the WAL then has whole. SQLite does without this peek
+            // past the WAL, and verifies the page when it reads it in earnest.
+            buffer.fill(0);
+            return Ok(false);
+        }
         let bytes = page.get(within..within + buffer.len()).filter(|_| sound);
         buffer.copy_from_slice(
             bytes.ok_or_else(|| {

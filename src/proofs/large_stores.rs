@@ -97,10 +97,10 @@ fn tree_of(fs: &Fs) -> Tree {
     meta.entries(Ino::ROOT, u64::MAX).map(number_of).collect()
 }
 
-/// Damage to the database is mended on the way, and reported; nothing else may be.
+/// A database that is missing is rebuilt on the way, and reported; nothing else may be.
 fn assert_consistent(fs: &Fs, context: &str) {
     let mut report = check(fs, &mut |_| Ok(())).unwrap();
-    report.problems.retain(|problem| !problem.ends_with("meta.copy stands in for it"));
+    report.problems.retain(|problem| !problem.starts_with("meta.db is missing"));
     assert!(report.is_clean(), "{context}: {report:?}");
 }
 

@@ -197,9 +197,13 @@ impl Database {
         connection: &Connection,
         pages_before: u64,
     ) -> Result<()> {
+        let pages = page_count(connection)?;
+        // The WAL and the checkpoint each take at most the whole database.
+        if self.disk.checked_space()?.usable() >= 3 * pages * PAGE as u64 {
+            return Ok(());
+        }
         connection.cache_flush()?;
         let size = |name| self.disk.open(name).and_then(|file| file.size()).context(name);
-        let pages = page_count(connection)?;
         let needed = if self.disk.copies_on_write() {
             size(WAL)?
         } else if pages > pages_before {

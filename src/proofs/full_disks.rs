@@ -36,6 +36,16 @@ fn fill(rng: &mut Rng, fs: &Fs, model: &mut Model, most: usize) -> usize {
     }
 }
 
+fn listing(disk: &Simulated) -> String {
+    let line =
+        |name: String| format!("{name}: {:?}", disk.open(&name).unwrap().allocated().unwrap());
+    format!(
+        "{:?}, {:?}",
+        disk.space(),
+        disk.list().unwrap().into_iter().map(line).collect::<Vec<_>>()
+    )
+}
+
 #[test]
 fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() {
     for (seed, host) in (0..8).flat_map(|seed| HOSTS.map(|host| (seed, host))) {
@@ -66,7 +76,8 @@ fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() 
             op.run(&fs).unwrap();
             model.apply(&op).unwrap();
         }
-        assert!(fill(&mut rng, &fs, &mut model, most) > 2 << 20, "seed {seed}, {host:?}");
+        let refilled = fill(&mut rng, &fs, &mut model, most);
+        assert!(refilled > 2 << 20, "seed {seed}, {host:?}: {refilled} bytes, {}", listing(&disk));
         fs.commit().unwrap();
         disk = disk.after_power_cut(&mut rng);
         disk.set_capacity(None);

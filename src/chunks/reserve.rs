@@ -37,14 +37,17 @@ impl Reserve {
         let (size, allocated) = (file.size().context(NAME)?, file.allocated().context(NAME)?);
         let beyond = size.max(allocated).next_multiple_of(BLOCK);
         self.host_punches &= unless_full(file.punch(beyond, BLOCK).context(NAME))?.unwrap_or(true);
-        if size > 0 || allocated < BLOCK {
+        if size == 0 && allocated >= BLOCK {
+            self.host_reserves = unless_full(file.reserve(0, BLOCK).context(NAME))?.unwrap_or(true);
+            if !self.host_reserves {
+                file.truncate(0).context(NAME)?;
+            }
+        } else {
             // ZFS accepts the call, and takes nothing.
             let accepted = unless_full(file.reserve(beyond, BLOCK).context(NAME))?;
             let has_grown = file.allocated().context(NAME)? >= allocated + BLOCK;
             self.host_reserves = accepted.is_none_or(|accepted| accepted && has_grown);
-            if self.host_reserves {
-                file.truncate(0).context(NAME)?;
-            }
+            file.truncate(if self.host_reserves { 0 } else { size }).context(NAME)?;
         }
         self.len = if self.host_reserves { file.allocated().context(NAME)? } else { size };
         self.file = Some(file);

@@ -65,12 +65,22 @@ pub(super) struct Room {
     step: u64,
     piece: u64,
     reserve: Reserve,
+    /// Set while the host could not hold both the promised data and the noise that stands for it: the size of
+    /// the reserve without that noise. It then goes as the data comes.
+    bare_reserve: Option<u64>,
 }
 
 impl Room {
     pub fn new(disk: Arc<dyn Disk>) -> Result<Self> {
         let piece = if disk.copies_on_write() { COPY_ON_WRITE_PIECE } else { u64::MAX };
-        Ok(Self { len: 0, ballast: 0, step: MIN_STEP, piece, reserve: Reserve::open(disk)? })
+        Ok(Self {
+            len: 0,
+            ballast: 0,
+            step: MIN_STEP,
+            piece,
+            reserve: Reserve::open(disk)?,
+            bare_reserve: None,
+        })
     }
 
     fn allocate(&self, file: &dyn File, mut offset: u64, len: u64) -> io::Result<()> {
@@ -89,10 +99,13 @@ impl Room {
     }
 
     /// Gives how much of an append came out of the room.
-    pub fn spend(&mut self, bytes: u64) -> u64 {
+    pub fn spend(&mut self, bytes: u64) -> Result<u64> {
         let spent = bytes.min(self.len);
         self.len -= spent;
-        spent
+        if let Some(bare) = self.bare_reserve {
+            self.reserve.shrink_to(bare + self.len)?;
+        }
+        Ok(spent)
     }
 
     /// For an append that the host has refused although it was promised. True if it is worth repeating.
@@ -261,7 +274,11 @@ impl Segments {
                 ahead = ahead.min(wanted / 2);
                 // Writing noise costs as much as writing data, so promises are covered only when it may matter.
                 if urgency == Urgency::Grow && tail.room.free(&space) < LOW_SPACE {
-                    wanted += tail.room.len + missing + ahead;
+                    let room = tail.room.len + missing + ahead;
+                    let surplus = tail.room.reserve.len().saturating_sub(wanted);
+                    tail.room.bare_reserve =
+                        (spare < missing + ahead + room.max(surplus)).then_some(wanted);
+                    wanted += room;
                 }
             }
             if !tail.room.reserve.grow_to(wanted)? {

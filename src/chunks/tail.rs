@@ -85,7 +85,7 @@ impl Segments {
             }
         }
         let place = Place { segment: tail.id, offset: tail.len, size: frame.size() as u32 };
-        let spent = tail.room.spend(frame.size());
+        let spent = tail.room.spend(frame.size())?;
         tail.len += frame.size();
         self.charge(spent as i64 - promised as i64);
         self.sizes.lock().insert(tail.id, tail.len);

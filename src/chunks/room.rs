@@ -31,6 +31,8 @@ const LARGE_RESERVE: u64 = 2 << 20;
 const MAX_RESERVE: u64 = 18 << 20;
 /// A host with less than this may soon be full.
 const LOW_SPACE: u64 = 1 << 30;
+/// With less than this to spare, a few large writes would be refused.
+const SHORT_OF_SPACE: u64 = 3 << 20;
 /// The host is asked again after at most this many bytes of changed rows.
 const MAX_ROW_ALLOWANCE: u64 = 256 << 10;
 
@@ -161,9 +163,7 @@ impl Segments {
     /// Whether new data would soon be refused.
     pub fn is_short_of_space(&self) -> Result<bool> {
         let space = self.disk.checked_space()?;
-        self.with_tail(|tail| {
-            Ok(self.spare(&tail.room, &space, Urgency::Grow) < headroom(&space) / 4)
-        })
+        self.with_tail(|tail| Ok(self.spare(&tail.room, &space, Urgency::Grow) < SHORT_OF_SPACE))
     }
 
     /// What is allocated beyond the tail's end.

@@ -1,4 +1,4 @@
-//! Opens a store on the host, under its lock.
+//! Opens a store on the host, under its locks.
 
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
@@ -10,7 +10,7 @@ use super::mounts;
 use crate::error::{Context, Error, Result};
 use crate::fs::{Fs, Options};
 use crate::store::header::{self, Found};
-use crate::store::{Access, Disk, HostDisk};
+use crate::store::{Access, Disk, GuardedDisk, HostDisk, WriterLock};
 use crate::text::show;
 
 /// `umount` returns while the daemon is still closing the store, so the lock is worth waiting for.
@@ -29,11 +29,10 @@ pub fn mount_of(path: &Path) -> Result<Option<mounts::Mount>> {
     }))
 }
 
-pub fn lock(path: &Path, access: Access) -> Result<Arc<HostDisk>> {
-    let name = show(path);
-    let disk = HostDisk::new(path, access).context(format_args!("cannot open the store {name}"))?;
-    let began = Instant::now();
-    while !disk.try_lock().context(format_args!("cannot lock the store {name}"))? {
+/// Repeats `try_lock` until it succeeds, or says who has the store.
+fn wait_for_lock(path: &Path, try_lock: impl Fn() -> std::io::Result<bool>) -> Result<()> {
+    let (name, began) = (show(path), Instant::now());
+    while !try_lock().context(format_args!("cannot lock the store {name}"))? {
         if let Some(mount) = mount_of(&mounts::absolute(path)?)? {
             return Err(Error::Refused(format!(
                 "the store {name} is in use: it is mounted on {}; unmount it first",
@@ -42,12 +41,56 @@ pub fn lock(path: &Path, access: Access) -> Result<Arc<HostDisk>> {
         }
         if began.elapsed() > LOCK_WAIT {
             return Err(Error::Refused(format!(
-                "the store {name} is in use by another crimpfs process: wait for that to end"
+                "the store {name} is in use by another crimpfs process, which may have reached it by \
+                 another path or from another machine: unmount it there, or wait for that to end"
             )));
         }
         std::thread::sleep(Duration::from_millis(10));
     }
-    Ok(Arc::new(disk))
+    Ok(())
+}
+
+/// A directory under the locks that could be taken without writing to it.
+struct Locked<'a> {
+    path: &'a Path,
+    disk: HostDisk,
+    writer_lock: Option<WriterLock>,
+}
+
+impl<'a> Locked<'a> {
+    fn new(path: &'a Path, access: Access) -> Result<Self> {
+        let disk = HostDisk::new(path, access)
+            .context(format_args!("cannot open the store {}", show(path)))?;
+        wait_for_lock(path, || disk.try_lock())?;
+        let mut locked = Self { path, disk, writer_lock: None };
+        locked.take_writer_lock(WriterLock::open)?;
+        Ok(locked)
+    }
+
+    fn take_writer_lock(&mut self, open: fn(&HostDisk) -> Option<WriterLock>) -> Result<()> {
+        if self.writer_lock.is_none()
+            && let Some(lock) = open(&self.disk)
+        {
+            wait_for_lock(self.path, || Ok(lock.try_lock()))?;
+            self.writer_lock = Some(lock);
+        }
+        Ok(())
+    }
+
+    fn into_disk(self) -> Result<Arc<dyn Disk>> {
+        let disk = GuardedDisk::new(self.disk, self.writer_lock)
+            .context(format_args!("cannot list the store {}", show(self.path)))?;
+        Ok(Arc::new(disk))
+    }
+}
+
+/// For those who open a store that may be damaged. A directory that is no store of ours is left untouched.
+pub fn lock(path: &Path, access: Access) -> Result<Arc<dyn Disk>> {
+    let mut locked = Locked::new(path, access)?;
+    if matches!(header::probe(&locked.disk, true), Ok(Found::Store(..))) {
+        locked.take_writer_lock(WriterLock::create)?;
+    }
+    locked.into_disk()
 }
 
 /// With `options.create`, also makes the directory, private to its owner.
@@ -78,17 +121,21 @@ pub fn open_after(
         }
         error => Error::Refused(format!("cannot open the store {name}: {error}")),
     };
-    let disk = lock(path, options.access)?;
-    match header::probe(&*disk, false).map_err(named)? {
-        Found::Store(..) => prepare()?,
+    let mut locked = Locked::new(path, options.access)?;
+    match header::probe(&locked.disk, false).map_err(named)? {
+        Found::Store(..) => {
+            prepare()?;
+            locked.take_writer_lock(WriterLock::create)?;
+        }
         Found::Empty if creating => {
             prepare()?;
-            disk.make_private().context(&name)?;
+            locked.disk.make_private().context(&name)?;
+            locked.take_writer_lock(WriterLock::create)?;
             // The store's own name must be as durable as what is in it.
             let parent = path.parent().and_then(|parent| std::fs::File::open(parent).ok());
             parent.map_or(Ok(()), |parent| parent.sync_all()).context(&name)?;
         }
         Found::Empty | Found::Foreign => {}
     }
-    Fs::open(disk as Arc<dyn Disk>, options).map_err(named)
+    Fs::open(locked.into_disk()?, options).map_err(named)
 }

@@ -2,13 +2,15 @@
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Disk, read_all, write_whole};
+use super::{Disk, read_all, write_whole, writer_lock};
 use crate::error::{Context, Error, Result};
 
 /// Two equal files, so that damage to one costs nothing.
 pub const NAMES: [&str; 2] = ["header", "header.copy"];
 /// Marks a store whose creation has begun; it becomes the header when the rest exists.
 const UNFINISHED: &str = "header.unfinished";
+/// What an empty directory may hold: the root of a fresh ext4 has the first, and a store begins with the second.
+const HARMLESS: [&str; 2] = ["lost+found", writer_lock::NAME];
 const MAGIC: &str = "crimpfs store\n";
 const VERSION: u64 = 1;
 const MAX_LEN: usize = 4096;
@@ -57,8 +59,7 @@ pub fn probe(disk: &dyn Disk, lenient: bool) -> Result<Found> {
         None if recognised => {
             Err(Error::Damaged("both copies of the store's header are damaged".into()))
         }
-        // The root of a fresh ext4 filesystem holds lost+found and nothing else.
-        None if has(UNFINISHED) || names.iter().all(|name| name == "lost+found") => {
+        None if has(UNFINISHED) || names.iter().all(|name| HARMLESS.contains(&name.as_str())) => {
             Ok(Found::Empty)
         }
         None => Ok(Found::Foreign),

@@ -1,18 +1,24 @@
 //! A store in a directory of the host, held under a lock on that directory.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::num::NonZeroU64;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
 use super::{Disk, File, Space};
 
 /// The `statfs` types of btrfs, ZFS and bcachefs.
 const COPY_ON_WRITE: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
+/// With those, the hosts whose caches are never out of date: ext4, XFS, tmpfs, F2FS, overlayfs, FAT and exFAT.
+const LOCAL: [u32; 7] =
+    [0xef53, 0x5846_5342, 0x0102_1994, 0xf2f5_2010, 0x794c_7630, 0x4d44, 0x2011_bab0];
+/// No page is larger than this.
+const MAX_PAGE: u64 = 64 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -25,6 +31,29 @@ pub struct HostDisk {
     access: Access,
     /// Set when root works on another user's store, whose new files must stay that user's.
     owner: Option<(u32, u32)>,
+    is_local: bool,
+}
+
+/// Readers share the lock and a writer holds it alone, until the descriptor is closed.
+pub(super) fn try_flock(fd: impl AsFd, access: Access) -> io::Result<bool> {
+    let operation = match access {
+        Access::ReadOnly => FlockOperation::NonBlockingLockShared,
+        Access::ReadWrite => FlockOperation::NonBlockingLockExclusive,
+    };
+    match fs::flock(fd, operation) {
+        Ok(()) => Ok(true),
+        // SMB answers with the second.
+        Err(Errno::WOULDBLOCK | Errno::ACCESS) => Ok(false),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+/// Makes the next read of a range ask the server, as far as the host allows.
+pub(super) fn drop_cached_pages(file: &std::fs::File, offset: u64, len: usize) {
+    // The kernel keeps a page that the range covers only in part.
+    let start = offset - offset % MAX_PAGE;
+    let end = (offset + len as u64).next_multiple_of(MAX_PAGE);
+    let _ = fs::fadvise(file, start, NonZeroU64::new(end - start), fs::Advice::DontNeed);
 }
 
 impl HostDisk {
@@ -33,20 +62,56 @@ impl HostDisk {
             fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let stat = fs::fstat(&directory)?;
         let foreign = rustix::process::geteuid().is_root() && stat.st_uid != 0;
-        Ok(Self { directory, access, owner: foreign.then_some((stat.st_uid, stat.st_gid)) })
+        let owner = foreign.then_some((stat.st_uid, stat.st_gid));
+        let is_local = fs::fstatfs(&directory).is_ok_and(|host| {
+            LOCAL.contains(&(host.f_type as u32)) || COPY_ON_WRITE.contains(&(host.f_type as u32))
+        });
+        Ok(Self { directory, access, owner, is_local })
     }
 
-    /// Readers share the lock and a writer holds it alone, until this value is dropped. The directory
-    /// itself carries it, so it works on read-only media and there is no lock file to lose.
+    /// Locks the directory itself until this value is dropped. That works on read-only media, cannot be
+    /// deleted, and is the only lock that older builds know. It does not cross a network filesystem.
     pub fn try_lock(&self) -> io::Result<bool> {
-        let operation = match self.access {
-            Access::ReadOnly => FlockOperation::NonBlockingLockShared,
-            Access::ReadWrite => FlockOperation::NonBlockingLockExclusive,
-        };
-        match fs::flock(&self.directory, operation) {
-            Err(Errno::WOULDBLOCK) => Ok(false),
-            result => Ok(result.map(|()| true)?),
+        try_flock(&self.directory, self.access)
+    }
+
+    pub(super) fn access(&self) -> Access {
+        self.access
+    }
+
+    pub(super) fn is_local(&self) -> bool {
+        self.is_local
+    }
+
+    /// The inode number and size that a name has now, whatever the host has cached.
+    pub(super) fn status(&self, name: &str) -> rustix::io::Result<Statx> {
+        // Asking for times would make NFS write out the file's dirty pages first.
+        let wanted = StatxFlags::INO | StatxFlags::SIZE;
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_FORCE_SYNC;
+        fs::statx(&self.directory, name, flags, wanted)
+    }
+
+    /// NFS trusts the names that it has cached until it sees that their directory has changed.
+    pub(super) fn refresh_names(&self) {
+        if !self.is_local {
+            let _ = self.status(".");
         }
+    }
+
+    /// Opens a regular file for small and frequent reads, which should not dirty its access time.
+    pub(super) fn open_to_watch(&self, name: &str) -> io::Result<std::fs::File> {
+        let file = self
+            .open_with(name, self.open_flags() | OFlags::NOATIME)
+            .or_else(|_| self.open_with(name, self.open_flags()))?;
+        if !file.metadata()?.is_file() {
+            return Err(Errno::INVAL.into());
+        }
+        let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
+        Ok(file)
+    }
+
+    fn open_flags(&self) -> OFlags {
+        if self.access == Access::ReadOnly { OFlags::RDONLY } else { OFlags::RDWR }
     }
 
     pub fn make_private(&self) -> io::Result<()> {
@@ -66,8 +131,7 @@ impl HostDisk {
 
 impl Disk for HostDisk {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let flags = if self.access == Access::ReadOnly { OFlags::RDONLY } else { OFlags::RDWR };
-        Ok(Arc::new(HostFile(self.open_with(name, flags)?)))
+        Ok(Arc::new(HostFile(self.open_with(name, self.open_flags())?)))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
@@ -139,7 +203,7 @@ impl Disk for HostDisk {
     }
 }
 
-struct HostFile(std::fs::File);
+pub(super) struct HostFile(pub std::fs::File);
 
 impl HostFile {
     fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<bool> {

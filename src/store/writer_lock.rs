@@ -1,0 +1,81 @@
+//! The file `writer.lock`. A lock on it crosses network filesystems, which a lock on a directory does not,
+//! and it names the last writer for hosts that pass on no lock at all. A store works without it.
+
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{self, AtFlags, StatxFlags};
+use rustix::rand::{GetRandomFlags, getrandom};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::host::{drop_cached_pages, try_flock};
+use super::{Access, Disk, HostDisk};
+
+pub const NAME: &str = "writer.lock";
+const TEXT_LEN: usize = 34;
+
+/// A random number that stands for one opening of the store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct WriterId(u64);
+
+impl WriterId {
+    pub fn random() -> io::Result<Self> {
+        let mut bytes = [0; 8];
+        getrandom(&mut bytes, GetRandomFlags::empty())?;
+        Ok(Self(u64::from_le_bytes(bytes)))
+    }
+
+    fn text(self) -> String {
+        format!("{:016x} {:016x}\n", self.0, xxh3_64(&self.0.to_le_bytes()))
+    }
+
+    fn parse(text: &[u8]) -> Option<Self> {
+        let (number, _checksum) = str::from_utf8(text).ok()?.split_once(' ')?;
+        let id = Self(u64::from_str_radix(number, 16).ok()?);
+        (id.text().as_bytes() == text).then_some(id)
+    }
+}
+
+pub struct WriterLock {
+    file: std::fs::File,
+    access: Access,
+    is_local: bool,
+}
+
+impl WriterLock {
+    /// `None` if the file is missing or of no use.
+    pub fn open(disk: &HostDisk) -> Option<Self> {
+        let file = disk.open_to_watch(NAME).ok()?;
+        Some(Self { file, access: disk.access(), is_local: disk.is_local() })
+    }
+
+    /// `None` if the disk is read-only or full.
+    pub fn create(disk: &HostDisk) -> Option<Self> {
+        disk.create(NAME).ok()?;
+        Self::open(disk)
+    }
+
+    /// False only if someone else holds it: a host that has no locks keeps nobody out.
+    pub fn try_lock(&self) -> bool {
+        try_flock(&self.file, self.access).unwrap_or(true)
+    }
+
+    /// `None` if the file is empty or damaged.
+    pub(super) fn last_writer(&self) -> Option<WriterId> {
+        if !self.is_local {
+            // A read stops at the cached size, and is served from cached pages.
+            let fresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+            let _ = fs::statx(&self.file, "", fresh, StatxFlags::SIZE);
+            drop_cached_pages(&self.file, 0, TEXT_LEN);
+        }
+        let mut text = [0; TEXT_LEN];
+        self.file.read_exact_at(&mut text, 0).ok()?;
+        WriterId::parse(&text)
+    }
+
+    pub(super) fn set_last_writer(&self, id: WriterId) -> io::Result<()> {
+        self.file.write_all_at(id.text().as_bytes(), 0)?;
+        // Other clients see it only once it has reached the server.
+        if self.is_local { Ok(()) } else { self.file.sync_data() }
+    }
+}

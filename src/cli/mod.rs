@@ -7,6 +7,7 @@ mod estimate;
 mod extract;
 mod generate;
 mod import;
+mod init;
 mod inspect;
 mod mount;
 mod mount_options;
@@ -50,6 +51,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Init(init::Args),
     Mount(mount::Args),
     Unmount(unmount::Args),
     Sync(sync::Args),
@@ -78,6 +80,7 @@ impl Command {
             crate::daemon::logging::to_stderr();
         }
         match self {
+            Self::Init(args) => args.run(),
             Self::Mount(args) => args.run(),
             Self::Unmount(args) => args.run(),
             Self::Sync(args) => args.run(),

@@ -18,7 +18,7 @@ use crate::store::Access;
 /// Returns once the mount is usable. After a crash or a kill, run the same command again.
 #[derive(clap::Parser)]
 #[command(after_help = "Example:\n  crimpfs mount ./store ./mnt --cold-after 30m\n\n\
-    In /etc/fstab:\n  /srv/store  /srv/data  fuse.crimpfs  allow_other,cache_size=1g  0  0")]
+    In /etc/fstab, after crimpfs init /srv/store:\n  /srv/store  /srv/data  fuse.crimpfs  no_create,allow_other,cache_size=1g  0  0")]
 pub struct Args {
     /// The directory that holds the compressed data: a store, empty or missing
     store: PathBuf,
@@ -38,6 +38,9 @@ pub struct Args {
     /// Write nothing to the store
     #[arg(long)]
     read_only: bool,
+    /// Refuse a store that does not exist yet, and a mount point that has files
+    #[arg(long)]
+    no_create: bool,
     /// Let other users in, subject to permissions and ACLs
     #[arg(long)]
     allow_other: bool,
@@ -73,7 +76,7 @@ impl Args {
             mountpoint: self.mountpoint,
             options: Options {
                 access: if self.read_only { Access::ReadOnly } else { Access::ReadWrite },
-                create: true,
+                create: !self.no_create,
                 policy: self.choice.policy().unwrap_or_default(),
                 cache_size: self.cache_size,
                 ..Options::default()
@@ -96,5 +99,5 @@ pub fn defaults(store: &Path) -> Config {
 
 pub fn start(mut config: Config) -> Result<Status> {
     config.flags.set(MountFlags::RDONLY, config.options.access == Access::ReadOnly);
-    daemon::mount(config).map(|()| Status::Done)
+    daemon::mount(config, &|notice| output::complain(notice)).map(|()| Status::Done)
 }

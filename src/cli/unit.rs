@@ -133,6 +133,7 @@ fn print(config: &Config) -> error::Result<()> {
         ("Cache size:", quantities::size(config.options.cache_size)),
         ("Cold after:", cold_after.unwrap_or_else(|| "never".into())),
         ("Read-only:", yes(config.options.access == Access::ReadOnly)),
+        ("May create:", yes(config.options.create)),
         ("Other users:", yes(config.allow_other)),
         ("Writeback:", yes(config.writeback)),
         ("Sync waits:", yes(config.wait_on_sync)),

@@ -1,5 +1,7 @@
 //! Opens a store on the host, under its locks.
 
+mod host_mounts;
+
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -20,6 +22,54 @@ const LOCK_WAIT: Duration = Duration::from_secs(10);
 pub fn is_store(path: &Path) -> bool {
     HostDisk::new(path, Access::ReadOnly)
         .is_ok_and(|disk| !matches!(header::probe(&disk, true), Ok(Found::Empty | Found::Foreign)))
+}
+
+/// Whether opening the path with `create` would make a new store.
+pub fn is_missing_or_empty(path: &Path) -> bool {
+    match HostDisk::new(path, Access::ReadOnly) {
+        Ok(disk) => matches!(header::probe(&disk, true), Ok(Found::Empty)),
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+    }
+}
+
+/// The salt of the store at this path, if it has a sound header.
+fn salt_of(path: &Path) -> Option<u64> {
+    match header::probe(&HostDisk::new(path, Access::ReadOnly).ok()?, true) {
+        Ok(Found::Store(header, _)) => Some(header.salt),
+        _ => None,
+    }
+}
+
+/// Fails if the store was last used on a disk that is not mounted now. Call it before creating anything.
+pub fn refuse_if_disk_is_absent(path: &Path) -> Result<()> {
+    match salt_of(path) {
+        // Opening it will say what is wrong with it.
+        None if is_store(path) => Ok(()),
+        salt => host_mounts::refuse_if_absent(path, salt),
+    }
+}
+
+/// Notes which disk the store is on. The note is kept out of `tree`, which is about to be hidden or moved.
+pub fn remember_disk(path: &Path, fs: &Fs, tree: &Path) {
+    host_mounts::remember(path, fs.salt, Some(tree));
+}
+
+pub enum Initialized {
+    Created,
+    Existed,
+}
+
+/// Makes a store unless there is one, whichever disk the path was on before.
+pub fn init(path: &Path) -> Result<Initialized> {
+    if let Some(salt) = salt_of(path) {
+        host_mounts::remember(path, salt, None);
+        return Ok(Initialized::Existed);
+    }
+    let options = Options { create: true, workers: 0, ..Options::default() };
+    let fs = open(&mounts::absolute(path)?, options)?;
+    fs.close()?;
+    host_mounts::remember(path, fs.salt, None);
+    Ok(Initialized::Created)
 }
 
 /// The live mount of the store at this absolute path.

@@ -1,0 +1,93 @@
+//! Remembers, outside any store, which host mount each store was on. Without that, a store whose disk is
+//! not mounted looks like one that has yet to be made.
+//!
+//! Each path of a store has one small file, which is replaced whole, so nothing is locked. Whatever goes
+//! wrong here only loses the memory.
+
+mod records;
+
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{self, AtFlags, StatxAttributes, StatxFlags};
+
+use crate::daemon::mounts;
+use crate::error::{Error, Result};
+use crate::text::show;
+use records::Record;
+
+/// The `statfs` types whose id comes from the filesystem and not from its device number: ext4 and btrfs.
+const HAS_LASTING_ID: [u32; 2] = [0xef53, 0x9123_683e];
+
+/// A mount as it can be recognised after a reboot.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct HostMount {
+    point: PathBuf,
+    kind: u32,
+    /// Zero where the filesystem has none that lasts.
+    id: u64,
+}
+
+impl HostMount {
+    fn at(point: &Path) -> Option<Self> {
+        // The root is never absent, even if it has been moved to another disk or is that of a chroot.
+        if point == Path::new("/") {
+            return Some(Self { point: point.into(), kind: 0, id: 0 });
+        }
+        let status = fs::statx(fs::CWD, point, AtFlags::empty(), StatxFlags::empty()).ok()?;
+        if !status.stx_attributes.contains(StatxAttributes::MOUNT_ROOT) {
+            return None;
+        }
+        let kind = fs::statfs(point).ok()?.f_type as u32;
+        let id = if HAS_LASTING_ID.contains(&kind) { fs::statvfs(point).ok()?.f_fsid } else { 0 };
+        Some(Self { point: point.into(), kind, id })
+    }
+
+    fn is_present(&self) -> bool {
+        Self::at(&self.point).as_ref() == Some(self)
+    }
+}
+
+/// The path with its links resolved, and as written: a link may itself lie on the disk that is absent.
+fn spellings(store: &Path) -> Vec<PathBuf> {
+    let written = std::path::absolute(store).map(|path| path.components().collect());
+    let mut all: Vec<PathBuf> = mounts::absolute(store).into_iter().chain(written).collect();
+    all.dedup();
+    all
+}
+
+/// Notes where the store with this salt is now. Nothing is written inside it, or below `out_of_bounds`.
+pub fn remember(store: &Path, salt: u64, out_of_bounds: Option<&Path>) {
+    let Ok(resolved) = mounts::absolute(store) else { return };
+    let Some(mount) = resolved.ancestors().find_map(HostMount::at) else { return };
+    let out_of_bounds = out_of_bounds.and_then(|path| mounts::absolute(path).ok());
+    let is_allowed = |directory: &Path| {
+        let directory = mounts::absolute(directory).unwrap_or_else(|_| directory.into());
+        out_of_bounds.iter().chain([&resolved]).all(|path| !directory.starts_with(path))
+    };
+    let record = Record { mount, fingerprint: fingerprint(salt) };
+    for path in spellings(store) {
+        records::write(&path, &record, &is_allowed);
+    }
+}
+
+/// Tells stores apart without giving their salt away.
+fn fingerprint(salt: u64) -> u32 {
+    let [a, b, c, d, ..] = *blake3::hash(&salt.to_le_bytes()).as_bytes();
+    u32::from_le_bytes([a, b, c, d])
+}
+
+/// Fails if the mount that the store was on is absent, unless that very store has moved to this path.
+/// `salt` is that of the store which the path holds now, if any.
+pub fn refuse_if_absent(store: &Path, salt: Option<u64>) -> Result<()> {
+    let Some(record) = spellings(store).iter().find_map(|path| records::read(path)) else {
+        return Ok(());
+    };
+    if salt.map(fingerprint) == Some(record.fingerprint) || record.mount.is_present() {
+        return Ok(());
+    }
+    let (store, point) = (show(store), show(&record.mount.point));
+    Err(Error::Refused(format!(
+        "the disk that holds the store {store} is not mounted on {point}: mount it first, or run \
+         crimpfs init {store} if that disk is gone for good"
+    )))
+}

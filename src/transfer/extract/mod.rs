@@ -36,6 +36,11 @@ impl Extract<'_> {
             let text = format!("the destination {destination} is inside the store {store}");
             return Err(Error::Refused(text));
         }
+        if stores::is_store(self.destination) {
+            return Err(Error::Refused(format!(
+                "the destination {destination} is a store: to copy files into it, use crimpfs import"
+            )));
+        }
         // The observer hears of all damage, which the log would only repeat.
         log::set_max_level(log::LevelFilter::Off);
         let fs = self.open(observer)?;

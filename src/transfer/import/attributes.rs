@@ -2,21 +2,35 @@
 
 use std::os::fd::BorrowedFd;
 
+use super::Owners;
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Changes, Fs, XattrMode};
 use crate::meta::Ino;
 use crate::text::escape;
 use crate::transfer::host::{self, ACLS, Status};
 
+const CAPABILITIES: &[u8] = b"security.capability";
+
 /// Gives the reason if an extended attribute could not be kept; all the rest is then still done.
-pub fn copy(fs: &Fs, fd: BorrowedFd, status: &Status, ino: Ino) -> Result<Option<Error>> {
+pub fn copy(
+    fs: &Fs,
+    fd: BorrowedFd,
+    source: &Status,
+    owners: &Owners,
+    ino: Ino,
+) -> Result<Option<Error>> {
+    let status = &owners.of_copy(source);
     let set = |name, value| fs.set_xattr(&Caller::default(), ino, name, value, XattrMode::Any);
-    let (xattrs, mut shortfall) = match host::xattrs(fd, status.kind) {
+    let (mut xattrs, mut shortfall) = match host::xattrs(fd, status.kind) {
         Ok(xattrs) => (xattrs, None),
         Err(error) => {
             (Vec::new(), Some(Error::Refused(format!("its xattrs cannot be read: {error}"))))
         }
     };
+    if status.uid != source.uid {
+        // Like setuid, these were granted to a file that its new owner could not change.
+        xattrs.retain(|(name, _)| name != CAPABILITIES);
+    }
     let has_xattrs = fs.meta().inode(ino)?.has_xattrs;
     if has_xattrs {
         // A new inode inherits these from its directory, whether or not its source has them.

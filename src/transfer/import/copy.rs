@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
 
 use super::removal::{Copied, Name, Remover};
-use super::{Folder, attributes};
+use super::{Folder, Owners, attributes};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_WRITE, NewNode};
 use crate::maintain::Progress;
@@ -19,6 +19,7 @@ use crate::transfer::{Observer, Tally, join};
 struct Importer<'a> {
     fs: &'a Fs,
     store: Identity,
+    owners: &'a Owners,
     copier: Copier<'a>,
     observer: &'a mut dyn Observer,
     /// Only when moving.
@@ -34,6 +35,7 @@ pub fn tree(
     fs: &Fs,
     root: &Cursor,
     store: &Cursor,
+    owners: &Owners,
     is_move: bool,
     progress: Progress,
     observer: &mut dyn Observer,
@@ -41,6 +43,7 @@ pub fn tree(
     let mut importer = Importer {
         fs,
         store: Status::of(store.fd())?.identity,
+        owners,
         copier: Copier::new(fs),
         observer,
         remover: is_move.then(|| Remover::new(fs, root, store.fd())).transpose()?,
@@ -103,7 +106,7 @@ impl Importer<'_> {
     }
 
     fn directory(&mut self, inside: &Cursor, parent: Ino, name: &[u8]) -> Result<Rc<Folder>> {
-        let status = Status::of(inside.fd())?;
+        let status = self.owners.of_copy(&Status::of(inside.fd())?);
         if status.identity == self.store {
             return Err(Error::Refused("it is the store itself".into()));
         }
@@ -123,7 +126,7 @@ impl Importer<'_> {
             // before the other is disturbed, so after a kill the earlier one is the true one.
             status.mtime = status.mtime.min(twin.mtime);
         }
-        let shortfall = attributes::copy(self.fs, inside.fd(), &status, ino)?;
+        let shortfall = attributes::copy(self.fs, inside.fd(), &status, self.owners, ino)?;
         if let Some(error) = shortfall {
             self.observer.problem(inside.path(), &error);
             self.remover.iter_mut().for_each(|remover| remover.spare(status.identity));
@@ -140,7 +143,10 @@ impl Importer<'_> {
             (None, Some(ino)) => (self.fs.link(ino, folder.ino, name)?.ino, None),
             (Some(found), _) if self.copier.is_same(&node, found.ino)? => {
                 self.relink(&status, found.ino)?;
-                (found.ino, attributes::copy(self.fs, node.fd.as_fd(), &status, found.ino)?)
+                (
+                    found.ino,
+                    attributes::copy(self.fs, node.fd.as_fd(), &status, self.owners, found.ino)?,
+                )
             }
             (Some(_), _) => return Err(conflict()),
             (None, None) => self.create(&node, folder.ino, name)?,
@@ -192,10 +198,11 @@ impl Importer<'_> {
     /// Builds the file without a name, and names it when it is whole.
     fn create(&mut self, node: &Node, directory: Ino, name: &[u8]) -> Result<(Ino, Option<Error>)> {
         let (fs, status) = (self.fs, &node.status);
+        let copy = self.owners.of_copy(status);
         let new = NewNode {
             rdev: status.rdev,
             target: node.target()?,
-            ..NewNode::new(status.kind, status.mode, status.uid, status.gid)
+            ..NewNode::new(copy.kind, copy.mode, copy.uid, copy.gid)
         };
         let ino = fs.create(directory, None, &new)?.ino;
         let mut fill = || {
@@ -206,7 +213,7 @@ impl Importer<'_> {
                     self.observer.progress(Progress { done, ..before });
                 })?;
             }
-            let shortfall = attributes::copy(fs, node.fd.as_fd(), status, ino)?;
+            let shortfall = attributes::copy(fs, node.fd.as_fd(), status, self.owners, ino)?;
             if !Status::of(&node.fd)?.is_unchanged(status) {
                 return Err(host::changed());
             }

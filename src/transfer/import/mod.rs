@@ -3,6 +3,7 @@
 
 mod attributes;
 mod copy;
+mod owners;
 mod removal;
 
 use std::path::Path;
@@ -18,6 +19,7 @@ use crate::maintain::reclaim::{self, Effort};
 use crate::maintain::{Progress, optimize::optimize};
 use crate::meta::{Chore, Ino};
 use crate::text::show;
+pub use owners::Owners;
 
 /// Enough for the chunks of one batch of `--move` to be decoded once each.
 const CACHE_SIZE: u64 = 64 << 20;
@@ -26,6 +28,7 @@ pub struct Import<'a> {
     pub source: &'a Path,
     pub store: &'a Path,
     pub profile: Profile,
+    pub owners: Owners,
     /// Removes from the source what is safely stored.
     pub is_move: bool,
     /// Walks the source beforehand, so that progress has a total.
@@ -37,9 +40,12 @@ impl Import<'_> {
     pub fn copy(&self, observer: &mut dyn Observer) -> Result<Tally> {
         let unreadable = format!("cannot read the directory {}", show(self.source));
         let root = Cursor::open(self.source).context(unreadable)?;
+        self.refuse_slips()?;
         self.refuse_nesting()?;
+        stores::refuse_if_disk_is_absent(self.store)?;
         let total = if self.wants_total { source::total_bytes(&root)? } else { 0 };
         self.with_store(self.profile.min(Profile::Balanced), |fs| {
+            stores::remember_disk(self.store, fs, self.source);
             let store = Cursor::open(self.store).context(show(self.store))?;
             let has_orphans = fs.meta().chores(Chore::Orphan, 0).next().is_some();
             if has_orphans {
@@ -50,7 +56,7 @@ impl Import<'_> {
                 }
             }
             let progress = Progress { total, ..Progress::default() };
-            copy::tree(fs, &root, &store, self.is_move, progress, observer)
+            copy::tree(fs, &root, &store, &self.owners, self.is_move, progress, observer)
         })
     }
 
@@ -79,6 +85,22 @@ impl Import<'_> {
         drop(timers);
         let closed = fs.close();
         result.and_then(|value| closed.map(|()| value))
+    }
+
+    fn refuse_slips(&self) -> Result<()> {
+        let (source, store) = (show(self.source), show(self.store));
+        if stores::is_store(self.source) {
+            return Err(Error::Refused(format!(
+                "the source {source} is a store: to copy files out of it, use crimpfs extract"
+            )));
+        }
+        if let Some(mount) = mounts::holding(&mounts::absolute(self.store)?)? {
+            return Err(Error::Refused(format!(
+                "the destination {store} is inside the crimpfs mount {}: copy into a mount with cp -a",
+                show(&mount.point)
+            )));
+        }
+        Ok(())
     }
 
     fn refuse_nesting(&self) -> Result<()> {

@@ -27,6 +27,7 @@ pub fn mount(mut config: Config, tell: &dyn Fn(&str)) -> Result<()> {
             "the mount point {mountpoint} lies inside the store: put it outside {store}"
         )));
     }
+    kernel::check_options(&config)?;
     kernel::check_prerequisites()?;
     let mut notices = Vec::new();
     let mountpoint_notice = check_mountpoint(&config)?;

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::Segments;
 use super::reserve::Reserve;
+use super::segments::Segment;
 use super::tail::Tail;
 use crate::error::{Context, Error, Result};
 use crate::store::{Disk, File, Space};
@@ -58,6 +59,8 @@ pub(super) struct Accounts {
     row_allowance: AtomicI64,
     /// What the database and its copy may take for the rows that they do not have yet.
     owed_to_tables: AtomicU64,
+    /// What they take now.
+    table_bytes: AtomicU64,
 }
 
 pub(super) struct Room {
@@ -137,7 +140,8 @@ impl Segments {
 
     /// What the reserve should hold for reclaim.
     fn reserve_wanted(&self, room: &Room, space: &Space) -> u64 {
-        let (stored, reserve) = (self.stored_bytes(), &room.reserve);
+        let stored = self.stored_bytes() + self.accounts.table_bytes.load(Relaxed);
+        let reserve = &room.reserve;
         let frees_in_place = reserve.host_reserves && reserve.host_punches;
         let wanted = match frees_in_place && room.free(space) >= LOW_SPACE {
             true => SMALL_RESERVE + stored / 2048,
@@ -152,8 +156,11 @@ impl Segments {
         let left_alone = match urgency {
             Urgency::Grow => headroom(space) + self.accounts.owed_to_tables.load(Relaxed),
             Urgency::Rewrite => headroom(space) / 2,
-            // Let the host decide, since root may use more than it calls available.
-            Urgency::Keep | Urgency::Free if room.reserve.host_reserves => return u64::MAX / 2,
+            // Root may use more than the host calls available.
+            Urgency::Keep if room.reserve.host_reserves => return space.usable().max(space.free),
+            Urgency::Free if room.reserve.host_reserves => {
+                return room.free(space).max(space.free + room.reserve.len());
+            }
             Urgency::Keep => 0,
             Urgency::Free => return room.free(space),
         };
@@ -219,10 +226,22 @@ impl Segments {
     }
 
     fn extend(&self, tail: &mut Tail, len: u64) -> Result<bool> {
-        let allocated = tail.room.allocate(&*tail.segment.file, tail.len + tail.room.len, len);
-        match allocated.context(&tail.segment.name) {
-            Err(Error::NoSpace) => return Ok(false),
-            result => result?,
+        let Segment { file, name, .. } = &*tail.segment;
+        if tail.room.reserve.host_reserves {
+            let before = file.allocated().context(name)?;
+            match tail.room.allocate(&**file, tail.len + tail.room.len, len).context(name) {
+                Err(Error::NoSpace) if file.allocated().context(name)? <= before => {
+                    return Ok(false);
+                }
+                Err(Error::NoSpace) => {
+                    // The host keeps what it allocated before it ran out, and only all of the room can be let go.
+                    file.truncate(tail.len).context(name)?;
+                    self.disk.settle_space();
+                    let again = tail.room.allocate(&**file, tail.len, tail.room.len).context(name);
+                    return again.or_else(Error::ignore_no_space).map(|()| false);
+                }
+                result => result?,
+            }
         }
         tail.room.len += len;
         self.charge(-(len as i64));
@@ -243,6 +262,11 @@ impl Segments {
     /// New data leaves this much to the database and its copy.
     pub fn owe_to_tables(&self, bytes: u64) {
         self.accounts.owed_to_tables.store(bytes, Relaxed);
+    }
+
+    /// The reserve grows with the metadata too, since deleting it takes room in proportion.
+    pub fn note_table_bytes(&self, bytes: u64) {
+        self.accounts.table_bytes.store(bytes, Relaxed);
     }
 
     /// Guarantees room for `bytes`, which a later append spends or `charge` gives back.

@@ -144,6 +144,9 @@ impl Fs {
         let has_work = !layer.is_empty() || self.tables.copy_is_damaged();
         let result = if has_work { self.tables.apply(&layer, position) } else { Ok(()) };
         drop(layer);
+        if has_work {
+            self.segments.note_table_bytes(self.tables.size());
+        }
         let mut committer = self.committer.lock();
         committer.frozen = None;
         committer.refused = None;

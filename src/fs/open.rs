@@ -88,6 +88,7 @@ impl Fs {
         };
         let tables = Arc::new(tables);
         let segments = Segments::new(Arc::clone(&disk), header.salt, options.segment_size)?;
+        segments.note_table_bytes(tables.size());
         let mut meta = Meta::new(Arc::clone(&tables), header.salt, ahead);
         let mut recovered =
             segments.recover(start, |record| meta.replay(&record.payload, record.decoded_len))?;

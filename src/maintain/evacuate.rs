@@ -52,23 +52,19 @@ pub fn evacuate(fs: &Fs, segment: SegmentId, urgency: Urgency, watch: Watch) -> 
     }
     let mut left = keep_live(fs, chunks_in(fs, segment, u64::MAX)?)?;
     while !left.is_empty() {
-        let (first, mut promised) = promise_for_last(fs, &left, urgency)?;
-        if first > 0 && fs.tables.position()?.segment <= segment {
-            let is_free_to_cut = move_recovery_past(fs, segment).map(|needed| needed > segment);
-            if !matches!(is_free_to_cut, Ok(true)) {
-                fs.segments.charge(-(promised as i64));
-                return is_free_to_cut.and(Err(Error::NoSpace));
+        let (first, mut promised) = match promise_for(fs, &left, urgency) {
+            Err(Error::NoSpace) => {
+                left = cut_behind(fs, segment, left)?;
+                promise_for_last(fs, &left, urgency)?
             }
-        }
+            promised => (0, promised?),
+        };
         let copied = left.drain(first..).try_for_each(|chunk| {
             watch(Progress::default())?;
             copy(fs, chunk, &mut promised)
         });
         fs.segments.charge(-(promised as i64));
         copied?;
-        if !left.is_empty() {
-            left = cut_behind(fs, segment, left)?;
-        }
     }
     Ok(())
 }
@@ -83,16 +79,19 @@ fn keep_live(fs: &Fs, chunks: Vec<Found>) -> Result<Vec<Found>> {
     Ok(live)
 }
 
+fn promise_for(fs: &Fs, chunks: &[Found], urgency: Urgency) -> Result<u64> {
+    let bytes = chunks.iter().map(|chunk| u64::from(chunk.place.size) + ROWS_OF_A_MOVE).sum();
+    fs.guard(fs.segments.promise(bytes, urgency)).map(|()| bytes)
+}
+
 /// Promises room for as many of the last chunks as it can. Gives the index of the first, and the bytes.
 fn promise_for_last(fs: &Fs, chunks: &[Found], urgency: Urgency) -> Result<(usize, u64)> {
     let mut count = chunks.len();
     loop {
         let first = chunks.len() - count;
-        let bytes =
-            chunks[first..].iter().map(|chunk| u64::from(chunk.place.size) + ROWS_OF_A_MOVE).sum();
-        match fs.guard(fs.segments.promise(bytes, urgency)) {
+        match promise_for(fs, &chunks[first..], urgency) {
             Err(Error::NoSpace) if count > 1 => count /= 2,
-            result => return result.map(|()| (first, bytes)),
+            result => return result.map(|bytes| (first, bytes)),
         }
     }
 }
@@ -119,6 +118,9 @@ fn copy(fs: &Fs, chunk: Found, promised: &mut u64) -> Result<()> {
 
 /// Cuts the segment off behind these chunks, and gives those of them that are still live.
 fn cut_behind(fs: &Fs, segment: SegmentId, mut left: Vec<Found>) -> Result<Vec<Found>> {
+    if fs.tables.position()?.segment <= segment && move_recovery_past(fs, segment)? <= segment {
+        return Err(Error::NoSpace);
+    }
     loop {
         let before = fs.meta().live(segment)?;
         left = keep_live(fs, left)?;
@@ -130,8 +132,11 @@ fn cut_behind(fs: &Fs, segment: SegmentId, mut left: Vec<Found>) -> Result<Vec<F
             return Err(Error::Damaged("it holds a chunk that cannot be read".into()));
         }
     }
-    fs.commit()?;
-    fs.guard(fs.segments.shorten(segment, left.last().map_or(0, Found::end)))?;
-    fs.disk.settle_space();
+    let end = left.last().map_or(0, Found::end);
+    if fs.segments.sizes().get(&segment).is_some_and(|size| *size > end) {
+        fs.commit()?;
+        fs.guard(fs.segments.shorten(segment, end))?;
+        fs.disk.settle_space();
+    }
     Ok(left)
 }

@@ -11,9 +11,11 @@ use crate::fs::{Fs, Reclaiming};
 /// Punching stops once this much is free: it only has to get things moving again.
 const ENOUGH_PUNCHED: u64 = 64 << 20;
 const BLOCK: u32 = 4096;
-/// A segment is copied for as little as this much dead space, and one byte in `MOST_COPIED`.
+/// A segment is copied for as little as this much dead space.
 const LEAST_DEAD: u64 = 32 << 10;
+/// The most bytes copied for each one freed: where that is the only way, and for what punching has left.
 const MOST_COPIED: u64 = 512;
+const MOST_COPIED_AFTER_PUNCHING: u64 = 16;
 
 /// Promises `bytes` to maintenance, with the first urgency or else, after freeing what it can, with the second.
 pub fn promise(fs: &Fs, bytes: u64, usual: Urgency, at_most: Urgency) -> Result<()> {
@@ -104,7 +106,9 @@ fn apply_deletions(fs: &Fs, _: &mut Reclaiming) -> Result<()> {
 }
 
 fn empty_until_there_is_room(fs: &Fs, state: &mut Reclaiming) -> Result<()> {
-    let is_worth_it = |dead: u64, live: u64| dead >= LEAST_DEAD.max(live / MOST_COPIED);
+    let most_copied =
+        if fs.segments.can_punch() { MOST_COPIED_AFTER_PUNCHING } else { MOST_COPIED };
+    let is_worth_it = |dead: u64, live: u64| dead >= LEAST_DEAD.max(live / most_copied);
     let mut all = survey(fs)?;
     all.retain(|segment| is_worth_it(segment.dead(), segment.live));
     all.sort_by_key(|segment| Reverse(segment.dead()));

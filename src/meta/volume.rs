@@ -99,15 +99,17 @@ pub struct Open {
 impl Open {
     /// `flags` are SQLite's.
     pub fn new(volume: Arc<Volume>, name: String, flags: c_int) -> Result<Self> {
+        let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
         let (file, is_new) = match volume.disk.open(&name) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).context(&name)?,
             Err(_) if flags & ffi::SQLITE_OPEN_CREATE == 0 => {
                 return Err(Error::Damaged(format!("{name} is missing")));
             }
+            // Otherwise deleting rows on a full btrfs would take space, and free none.
+            Err(_) if is_database => (volume.disk.create_in_place(&name).context(&name)?, true),
             Err(_) => (volume.disk.create(&name).context(&name)?, true),
             Ok(file) => (file, false),
         };
-        let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
         Ok(Self { volume, file, name, is_database, is_new, held: [false; 8] })
     }
 

@@ -25,6 +25,10 @@ pub trait Disk: Send + Sync {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// Opens a file, making an empty one if there is none.
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+    /// As `create`, and asks a host that copies on write to overwrite this file in place instead.
+    fn create_in_place(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.create(name)
+    }
     /// Succeeds if the file is already gone.
     fn remove(&self, name: &str) -> io::Result<()>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;

@@ -160,7 +160,7 @@ fn filled_with_names_it_lets_them_all_be_deleted(mut rig: Live) {
     rig.unmount();
     fill_from_outside(&rig);
     rig.mount(&[]);
-    rig.sh("find mnt -mindepth 1 -delete");
+    rig.sh("find mnt -mindepth 1 -delete -o -quit; ls mnt | cmp /dev/null");
     eventually("the store has shrunk", || rig.du("store") < MIB as u64);
     rig.remount(&[]);
     rig.prints("ls mnt", "");

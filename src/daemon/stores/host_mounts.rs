@@ -88,6 +88,6 @@ pub fn refuse_if_absent(store: &Path, salt: Option<u64>) -> Result<()> {
     let (store, point) = (show(store), show(&record.mount.point));
     Err(Error::Refused(format!(
         "the disk that holds the store {store} is not mounted on {point}: mount it first, or run \
-         crimpfs init {store} if that disk is gone for good"
+         crimpfs init {store} if that disk was reformatted or is gone for good"
     )))
 }

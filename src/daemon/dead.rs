@@ -31,12 +31,21 @@ impl Mount {
             || matches!(rustix::fs::statfs(&self.point), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
-    /// A daemon that is killed while a seek has it waiting for the kernel's dirty pages goes on waiting, for
+    /// An earlier daemon that is just exiting may have had the same device number. So none may answer, and the
+    /// killed one must still be there afterwards.
+    fn is_stuck(&self) -> bool {
+        let listeners = || channel::listeners(self).into_iter().flatten();
+        let has_zombie = || listeners().any(|(_, pid)| is_zombie(pid));
+        has_zombie()
+            && !listeners().any(|(stream, _)| channel::greets(&stream, LAST_CHANCE))
+            && has_zombie()
+    }
+
+    /// A daemon that is killed while it fetches a file's dirty pages from the kernel goes on waiting, for
     /// writes that only it could serve. It keeps the store locked and the mount hanging until the kernel's
     /// connection is cut, which this does. True if the daemon was in that state.
     pub fn release_if_stuck(&self) -> bool {
-        let is_stuck = |(stream, pid)| is_zombie(pid) && !channel::greets(&stream, LAST_CHANCE);
-        if !channel::listeners(self).is_ok_and(|mut all| all.any(is_stuck)) {
+        if !self.is_stuck() {
             return false;
         }
         if std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", self.connection()), "1")

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Compares crimpfs with ext4, btrfs, ntfs-3g and bindfs in one run, and prints Markdown tables.
+"""Compares crimpfs in both write modes with ext4, btrfs, ntfs-3g and bindfs in one run, and prints Markdown tables.
 
 Needs root and Debian's linux-source-6.1, btrfs-progs, ntfs-3g, bindfs, squashfs-tools and git.
 It drops the machine's caches, so run it where nothing else is going on.
@@ -36,7 +36,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--runs", type=int, default=3, help="interleaved runs to take the median of")
-    parser.add_argument("--peer", action="append", choices=NAMES[1:], help="only this peer; may be repeated")
+    parser.add_argument("--peer", action="append", choices=NAMES[1:], help="only this peer or mode; may be repeated")
     parser.add_argument("--binary", type=Path, help="a built crimpfs; by default a release build is made")
     parser.add_argument("--work", type=Path, default=PROJECT / "target/bench", help="for inputs and disk images")
     parser.add_argument("--chart", type=Path, help="write the ratios to this SVG file")

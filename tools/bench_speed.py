@@ -34,7 +34,7 @@ TARGETS = [
 # The peer has no import, so it untars.
 PEER_ROWS = {"import the source tree": "untar the source tree"}
 # Only these run the warm rows and the further bulk writes, which take the FUSE peers minutes.
-FAST = ["crimpfs", "ext4", "btrfs"]
+FAST = ["crimpfs", "writeback", "ext4", "btrfs"]
 
 
 def cpu_seconds() -> float:
@@ -57,7 +57,7 @@ class Results:
             for step in steps:
                 step()
         except OSError as error:
-            if filesystem.name == "crimpfs":
+            if filesystem.is_crimpfs:
                 raise
             self.failures.append(f"{filesystem.name} fails {row}: {error.strerror}.")
             return
@@ -68,8 +68,8 @@ class Results:
         times = self.seconds.get((row, name))
         return statistics.median(times) if times else None
 
-    def ratio(self, row: str, peer: str) -> float | None:
-        ours, theirs = self.median(row, "crimpfs"), self.median(PEER_ROWS.get(row, row), peer)
+    def ratio(self, row: str, peer: str, name: str = "crimpfs") -> float | None:
+        ours, theirs = self.median(row, name), self.median(PEER_ROWS.get(row, row), peer)
         return ours / theirs if ours and theirs else None
 
 
@@ -147,10 +147,11 @@ def report(results: Results, names: list[str]) -> None:
     def size(data: str, name: str) -> str:
         return f"{results.megabytes[data, name]:.1f}" if (data, name) in results.megabytes else ""
 
-    print("| Workload | Peer | Ratio | Target | Met |\n|---|---|--:|--:|---|")
+    print("| Workload | Peer | Ratio | Target | Met | With `--writeback` |\n|---|---|--:|--:|---|--:|")
     for row, peer, target in TARGETS:
         if (ratio := results.ratio(row, peer)) is not None:
-            print(f"| {row} | {peer} | {ratio:.2f} | {target} | {'yes' if ratio <= target else '**no**'} |")
+            met, cached = "yes" if ratio <= target else "**no**", results.ratio(row, peer, "writeback")
+            print(f"| {row} | {peer} | {ratio:.2f} | {target} | {met} | {f'{cached:.2f}' if cached else ''} |")
     print(f"\n| Seconds (CPU seconds) | {' | '.join(names)} |\n|---|{'--:|' * len(names)}")
     for row in dict.fromkeys(row for row, _, _ in TARGETS if (row, names[0]) in results.seconds):
         print(f"| {row} | {' | '.join(cell(row, name) for name in names)} |")

@@ -9,7 +9,8 @@ from pathlib import Path
 
 from workloads import make_durable, run
 
-NAMES = ["crimpfs", "ext4", "btrfs", "ntfs-3g", "bindfs"]
+# "writeback" is crimpfs mounted with --writeback.
+NAMES = ["crimpfs", "writeback", "ext4", "btrfs", "ntfs-3g", "bindfs"]
 
 
 class Filesystem:
@@ -17,7 +18,8 @@ class Filesystem:
 
     def __init__(self, name: str, place: Path, device: str, binary: Path) -> None:
         self.name, self.device, self.binary = name, device, binary
-        self.is_stacked = name in ("crimpfs", "bindfs")
+        self.is_crimpfs = name in ("crimpfs", "writeback")
+        self.is_stacked = self.is_crimpfs or name == "bindfs"
         self.host = place / "host"
         self.root = place / "mnt" if self.is_stacked else self.host
         self.store = self.host / "store"
@@ -44,11 +46,13 @@ class Filesystem:
         if self.name == "bindfs":
             self.store.mkdir(exist_ok=True)
             run("bindfs", self.store, self.root)
-        if self.name == "crimpfs":
+        if self.is_crimpfs:
             self.start_daemon()
 
     def start_daemon(self, *flags: str) -> None:
         command = [str(self.binary), "mount", str(self.store), str(self.root), "--foreground", *flags]
+        if self.name == "writeback":
+            command.append("--writeback")
         self.daemon = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         deadline = time.monotonic() + 60
         while not self.is_served():
@@ -94,7 +98,7 @@ class Filesystem:
         self.mount()
 
     def sync(self) -> None:
-        if self.name == "crimpfs":
+        if self.is_crimpfs:
             run(self.binary, "sync", self.root)
         else:
             make_durable(self.root)

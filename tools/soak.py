@@ -168,7 +168,8 @@ def work(root: Path, number: int, seed: int, stop: Event) -> None:
 class Store:
     """A store and its daemon, in a scratch directory."""
 
-    def __init__(self, binary: str, root: Path) -> None:
+    def __init__(self, binary: str, root: Path, flags: Sequence[str]) -> None:
+        self.flags = flags
         self.binary = binary
         self.root = root
         self.daemon: subprocess.Popen[bytes] | None = None
@@ -181,7 +182,7 @@ class Store:
 
     def mount(self) -> int:
         """Give the daemon's process id."""
-        flags = ["--foreground", "--cold-after", "2s", "--cache-size", "16MiB"]
+        flags = ["--foreground", "--cold-after", "2s", "--cache-size", "16MiB", *self.flags]
         with (self.root / "log").open("ab") as log:
             command = [self.binary, "mount", "store", "mnt", *flags]
             self.daemon = subprocess.Popen(command, cwd=self.root, stderr=log)
@@ -283,6 +284,7 @@ def main() -> int:
     parser.add_argument("--minutes", type=float, default=30, help="default: %(default)s")
     parser.add_argument("--workers", type=int, default=16, help="default: %(default)s")
     parser.add_argument("--seed", type=int, default=int(time.time()), help="default: the time")
+    parser.add_argument("--writeback", action="store_true", help="mount with --writeback")
     built = Path(__file__).resolve().parent.parent / "target/release/crimpfs"
     parser.add_argument("--binary", default=str(built), help="default: the release build")
     args = parser.parse_args()
@@ -292,7 +294,8 @@ def main() -> int:
     if args.workers < 1:
         parser.error("--workers must be at least 1")
     print(f"seed {args.seed}", flush=True)
-    store = Store(os.path.abspath(binary), Path(tempfile.mkdtemp(prefix="crimpfs-soak-")).resolve())
+    root = Path(tempfile.mkdtemp(prefix="crimpfs-soak-")).resolve()
+    store = Store(os.path.abspath(binary), root, ["--writeback"] if args.writeback else [])
     try:
         run_load(store, args.workers, args.minutes * 60, args.seed)
         verify_after_remount(store)

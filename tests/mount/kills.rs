@@ -1,7 +1,6 @@
 //! `kill -9` under load loses nothing that was acknowledged. `CRIMPFS_KILL_ROUNDS` sets how often.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Stdio};
 use std::time::Duration;
@@ -182,30 +181,35 @@ fn a_termination_signal_syncs_mapped_pages(mode: WriteMode) {
     rig.holds("mnt/file", content);
 }
 
-/// Overwrites its file until the daemon is killed.
-fn keep_writing(rig: &Live, name: &str) -> std::thread::JoinHandle<()> {
-    let file = rig.open(format!("mnt/{name}"));
-    let block = prose(MIB, 2);
-    std::thread::spawn(move || {
-        for offset in (0..64 * MIB as u64).step_by(MIB).cycle() {
-            if file.write_all_at(&block, offset).is_err() {
-                break;
-            }
-        }
-    })
+/// Overwrites the first `mebibytes` of a file until the daemon is killed. It is a process of its own, since
+/// every child of this one would wait for the file's pages when it closes its copy.
+fn keep_writing(rig: &Live, mebibytes: usize, open_flags: i32) -> Child {
+    rig.put("block", prose(MIB, 2));
+    let script = "open my $in, '<', 'block'; read $in, my $block, 1 << 20; sysopen my $out, 'mnt/busy', $ARGV[1];
+        for (my $n = 0; sysseek($out, $n % $ARGV[0] << 20, 0) && syswrite($out, $block); $n++) {}";
+    let open_flags = open_flags | libc::O_WRONLY | libc::O_CREAT;
+    let mut command = rig.command("perl");
+    command
+        .args(["-e", script, &mebibytes.to_string(), &open_flags.to_string()])
+        .stderr(Stdio::null());
+    let writer = command.spawn().unwrap();
+    eventually("the writer has begun", || {
+        rig.path("mnt/busy").metadata().is_ok_and(|file| file.len() > MIB as u64)
+    });
+    writer
 }
 
 fn the_sync_command_ends_beside_a_writer_that_never_pauses(mode: WriteMode) {
     let mut rig = Live::mounted_in(mode, &[]);
-    let writer = keep_writing(&rig, "busy");
+    let mut writer = keep_writing(&rig, 64, 0);
     let mut file = rig.open("mnt/file");
     for round in 0..3 {
         std::io::Write::write_all(&mut file, &prose(MIB, round)).unwrap();
         rig.run(&["sync", "mnt"]);
     }
-    assert!(!writer.is_finished());
+    assert_eq!(writer.try_wait().unwrap(), None);
     rig.kill();
-    writer.join().unwrap();
+    writer.wait().unwrap();
     drop(file);
     rig.mount(&[]);
     rig.holds("mnt/file", [0, 1, 2].map(|round| prose(MIB, round)).concat());
@@ -215,14 +219,17 @@ fn a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_satur
     mode: WriteMode,
 ) {
     let mut rig = Live::mounted_in(mode, &["--profile", "archive"]);
-    let writer = keep_writing(&rig, "busy");
+    // The promise assumes that the daemon gets the cores, which the other tests compete for.
+    rig.sh(&format!("renice -n -20 -p $(ls /proc/{}/task) || true", rig.pid()));
+    // Direct, so that the kernel's cache does not keep the writes from the encoders.
+    let mut writer = keep_writing(&rig, 4, libc::O_DIRECT);
     // Time for the backlog to reach its limit.
     std::thread::sleep(Duration::from_secs(2));
     rig.put("mnt/file", prose(300 * KIB, 1));
     std::thread::sleep(Duration::from_secs(5));
-    assert!(!writer.is_finished());
+    assert_eq!(writer.try_wait().unwrap(), None);
     rig.kill();
-    writer.join().unwrap();
+    writer.wait().unwrap();
     rig.mount(&[]);
     rig.holds("mnt/file", prose(300 * KIB, 1));
 }

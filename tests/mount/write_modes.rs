@@ -1,8 +1,10 @@
 //! What `write` reports, who keeps the times, and what the system's own `sync` and `umount` wait for.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::os::fd::IntoRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::process::{Command, Stdio};
 use std::time::{Duration, SystemTime};
 
 use rustix::io::Errno;
@@ -72,17 +74,23 @@ fn pages_that_fail_late_are_logged_with_their_path(mode: WriteMode) {
 #[test]
 fn a_process_that_is_killed_in_a_rename_gives_others_no_error() {
     let rig = Live::mounted(&[]);
-    let renamer = "1 while rename('mnt/a', 'mnt/b') | rename('mnt/b', 'mnt/a')";
-    for round in 0..100 {
+    let renamer =
+        "syswrite STDOUT, 'x'; 1 while rename('mnt/a', 'mnt/b') | rename('mnt/b', 'mnt/a')";
+    for round in 0..150 {
         rig.put("mnt/a", "");
-        let mut command = std::process::Command::new("perl");
-        let mut child = command.args(["-e", renamer]).current_dir(rig.path("")).spawn().unwrap();
-        std::thread::sleep(Duration::from_millis(10 + round % 7));
+        let mut command = Command::new("perl");
+        command.args(["-e", renamer]).current_dir(rig.path("")).stdout(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        child.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+        std::thread::sleep(Duration::from_micros(1000 + 10 * round));
         child.kill().unwrap();
         child.wait().unwrap();
         let path = rig.path(if rig.path("mnt/a").exists() { "mnt/a" } else { "mnt/b" });
         let mut file = File::options().append(true).open(&path).unwrap();
-        file.write_all(b"more").and_then(|()| file.sync_all()).unwrap();
+        file.write_all(b"more").unwrap();
+        // SAFETY: the descriptor is ours. Dropping the file would hide the error.
+        let closed = unsafe { libc::close(file.into_raw_fd()) };
+        assert_eq!(closed, 0, "round {round}: {}", std::io::Error::last_os_error());
         std::fs::remove_file(path).unwrap();
     }
 }

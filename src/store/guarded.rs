@@ -85,6 +85,22 @@ impl GuardedDisk {
         Ok(Self(Arc::new(Guard { host, lock, state: Mutex::new(state), harm: OnceLock::new() })))
     }
 
+    fn create_with(
+        &self,
+        name: &str,
+        create: fn(&HostDisk, &str) -> io::Result<Arc<dyn File>>,
+    ) -> io::Result<Arc<dyn File>> {
+        let guard = &self.0;
+        let is_held = guard.state.lock().inventory.get(name).is_some();
+        if is_held && let Ok(file) = self.open(name) {
+            return Ok(file);
+        }
+        let mut state = guard.allow_change_of_name(name)?;
+        let file = create(&guard.host, name).map_err(|error| guard.explain(&mut state, error))?;
+        state.inventory.hold(&guard.host, name);
+        Ok(self.wrap(name, file, state.inventory.get(name)))
+    }
+
     fn wrap(&self, name: &str, file: Arc<dyn File>, held: Option<Arc<HeldFile>>) -> Arc<dyn File> {
         let guard = Arc::clone(&self.0);
         Arc::new(GuardedFile { guard, file, held, holds_data: holds_data(name) })
@@ -196,15 +212,11 @@ impl Disk for GuardedDisk {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let guard = &self.0;
-        let is_held = guard.state.lock().inventory.get(name).is_some();
-        if is_held && let Ok(file) = self.open(name) {
-            return Ok(file);
-        }
-        let mut state = guard.allow_change_of_name(name)?;
-        let file = guard.host.create(name).map_err(|error| guard.explain(&mut state, error))?;
-        state.inventory.hold(&guard.host, name);
-        Ok(self.wrap(name, file, state.inventory.get(name)))
+        self.create_with(name, HostDisk::create)
+    }
+
+    fn create_in_place(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        self.create_with(name, HostDisk::create_in_place)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -146,6 +146,18 @@ impl Disk for HostDisk {
         Ok(Arc::new(HostFile(file)))
     }
 
+    fn create_in_place(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let file = self.create(name)?;
+        // btrfs takes the flag only on an empty file. Other hosts refuse it, and go on copying.
+        if self.copies_on_write() && file.size()? == 0 {
+            let same = self.open_with(name, OFlags::RDWR)?;
+            if let Ok(flags) = fs::ioctl_getflags(&same) {
+                let _ = fs::ioctl_setflags(&same, flags | fs::IFlags::NOCOW);
+            }
+        }
+        Ok(file)
+    }
+
     fn remove(&self, name: &str) -> io::Result<()> {
         match fs::unlinkat(self.writable()?, name, AtFlags::empty()) {
             Err(Errno::NOENT) => Ok(()),

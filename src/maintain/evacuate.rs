@@ -51,6 +51,10 @@ pub fn evacuate(fs: &Fs, segment: SegmentId, urgency: Urgency, watch: Watch) -> 
         return Ok(());
     }
     let mut left = keep_live(fs, chunks_in(fs, segment, u64::MAX)?)?;
+    if urgency == Urgency::Free {
+        // The copies may take the last block, so the database goes first.
+        left = cut_behind(fs, segment, left)?;
+    }
     while !left.is_empty() {
         let (first, mut promised) = match promise_for(fs, &left, urgency) {
             Err(Error::NoSpace) => {

@@ -96,6 +96,7 @@ fn reopen_with_nothing_free(disk: &Simulated, fs: Arc<Fs>, options: &Options) ->
 fn settle(fs: &Fs) {
     fs.apply().map(drop).or_else(Error::ignore_no_space).unwrap();
     reclaim::reclaim(fs, Effort::Quiet, &mut |_| Ok(())).or_else(Error::ignore_no_space).unwrap();
+    fs.segments.trim().unwrap();
 }
 
 fn long_name(number: usize) -> Vec<u8> {

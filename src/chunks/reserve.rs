@@ -1,6 +1,4 @@
 //! A file that holds nothing but space, which is given back when freeing space takes some first.
-//!
-//! Where the host can allocate without writing, it is empty, with blocks beyond its end. Elsewhere it is noise.
 
 use std::sync::Arc;
 
@@ -9,16 +7,26 @@ use crate::store::{Disk, File};
 
 pub const NAME: &str = "reserve";
 const BLOCK: u64 = 4096;
-/// It grows by at most this much at a time.
+/// It grows by at most this much at a time, since a host that copies on write frees each piece only as a whole.
 const PIECE: u64 = 256 << 10;
+
+/// How space can be held on a host.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Holding {
+    /// Allocated beyond the end of the file that will use it, as on ext4, XFS and tmpfs.
+    BeyondEnd,
+    /// Allocated, but only in the reserve: btrfs would never take back the unused part of a piece of a segment.
+    Allocated,
+    /// By writing noise, where nothing can be allocated ahead.
+    Written,
+}
 
 pub(super) struct Reserve {
     disk: Arc<dyn Disk>,
     /// `None` while the host is too full to create it.
     file: Option<Arc<dyn File>>,
     len: u64,
-    /// Whether `File::reserve` really takes space on this host.
-    pub host_reserves: bool,
+    pub holding: Holding,
     /// Whether `File::punch` really frees space on this host.
     pub host_punches: bool,
 }
@@ -26,7 +34,8 @@ pub(super) struct Reserve {
 impl Reserve {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         let host_punches = !disk.copies_on_write();
-        let mut reserve = Self { disk, file: None, len: 0, host_reserves: true, host_punches };
+        let holding = if host_punches { Holding::BeyondEnd } else { Holding::Allocated };
+        let mut reserve = Self { disk, file: None, len: 0, holding, host_punches };
         unless_full(reserve.create())?;
         Ok(reserve)
     }
@@ -36,20 +45,31 @@ impl Reserve {
         let file = self.disk.create(NAME).context(NAME)?;
         let (size, allocated) = (file.size().context(NAME)?, file.allocated().context(NAME)?);
         let beyond = size.max(allocated).next_multiple_of(BLOCK);
-        self.host_punches &= unless_full(file.punch(beyond, BLOCK).context(NAME))?.unwrap_or(true);
-        if size == 0 && allocated >= BLOCK {
-            self.host_reserves = unless_full(file.reserve(0, BLOCK).context(NAME))?.unwrap_or(true);
-            if !self.host_reserves {
-                file.truncate(0).context(NAME)?;
-            }
-        } else {
-            // ZFS accepts the call, and takes nothing.
-            let accepted = unless_full(file.reserve(beyond, BLOCK).context(NAME))?;
-            let has_grown = file.allocated().context(NAME)? >= allocated + BLOCK;
-            self.host_reserves = accepted.is_none_or(|accepted| accepted && has_grown);
-            file.truncate(if self.host_reserves { 0 } else { size }).context(NAME)?;
+        if self.host_punches {
+            self.host_punches =
+                unless_full(file.punch(beyond, BLOCK).context(NAME))?.unwrap_or(true);
         }
-        self.len = if self.host_reserves { file.allocated().context(NAME)? } else { size };
+        let is_held_beyond_end = size == 0 && allocated >= BLOCK;
+        let probe = if is_held_beyond_end { 0 } else { beyond };
+        if let Some(accepted) = unless_full(file.reserve(probe, BLOCK).context(NAME))? {
+            // ZFS accepts the call, and takes nothing.
+            let is_taken =
+                is_held_beyond_end || file.allocated().context(NAME)? >= allocated + BLOCK;
+            if !accepted || !is_taken {
+                self.holding = Holding::Written;
+            }
+        }
+        self.len = match self.holding {
+            Holding::BeyondEnd if is_held_beyond_end => allocated,
+            Holding::BeyondEnd => file.truncate(0).context(NAME).map(|()| 0)?,
+            Holding::Allocated | Holding::Written => {
+                // A copy of the store may have made a hole of it.
+                let is_hole = self.holding == Holding::Allocated && allocated < size;
+                let kept = if is_hole { 0 } else { size };
+                unless_full(file.truncate(kept).context(NAME))?;
+                kept
+            }
+        };
         self.file = Some(file);
         Ok(())
     }
@@ -76,21 +96,29 @@ impl Reserve {
 
     fn take(&self, len: u64) -> Result<()> {
         let file = self.file.as_ref().ok_or(Error::NoSpace)?;
-        if self.host_reserves {
-            return file.reserve(self.len, len).map(drop).context(NAME);
+        match self.holding {
+            Holding::BeyondEnd => file.reserve(self.len, len).map(drop),
+            Holding::Allocated => {
+                file.reserve(self.len, len).and_then(|_| file.truncate(self.len + len))
+            }
+            Holding::Written => {
+                // The host may compress, or deduplicate.
+                let mut noise = vec![0; len as usize];
+                blake3::Hasher::new()
+                    .update(&self.len.to_le_bytes())
+                    .finalize_xof()
+                    .fill(&mut noise);
+                file.write_at(&noise, self.len).inspect(|()| file.write_behind(self.len, len))
+            }
         }
-        // The host may compress, or deduplicate.
-        let mut noise = vec![0; len as usize];
-        blake3::Hasher::new().update(&self.len.to_le_bytes()).finalize_xof().fill(&mut noise);
-        file.write_at(&noise, self.len).context(NAME)?;
-        file.write_behind(self.len, len);
-        Ok(())
+        .context(NAME)
     }
 
     /// Gives back all but `kept` bytes; all of it, where it lies beyond the file's end. False if that is nothing.
     pub fn shrink_to(&mut self, kept: u64) -> Result<bool> {
+        let kept = kept.next_multiple_of(BLOCK);
         let Some(file) = self.file.as_ref().filter(|_| kept < self.len) else { return Ok(false) };
-        let kept = if self.host_reserves { 0 } else { kept };
+        let kept = if self.holding == Holding::BeyondEnd { 0 } else { kept };
         file.truncate(kept).context(NAME)?;
         self.len = kept;
         Ok(true)

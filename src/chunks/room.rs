@@ -2,14 +2,14 @@
 //!
 //! Whoever accepts data first calls `promise`. The bytes come out of blocks already allocated beyond the tail's
 //! end, so nobody else filling the disk can take them away. On top of all promises lies a *ballast*, which lets
-//! deletions be recorded on a full disk. Where the host cannot allocate ahead, the reserve file stands for both.
+//! deletions be recorded on a full disk. On hosts where that cannot be done, the reserve file stands for both.
 
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::Segments;
-use super::reserve::Reserve;
+use super::reserve::{Holding, Reserve};
 use super::segments::Segment;
 use super::tail::Tail;
 use crate::error::{Context, Error, Result};
@@ -21,8 +21,6 @@ const MAX_BALLAST: u64 = 4 << 20;
 /// Space is taken in steps that double between these two.
 const MIN_STEP: u64 = 256 << 10;
 const MAX_STEP: u64 = 16 << 20;
-/// A host that copies on write frees what it allocated in one call only as a whole.
-const COPY_ON_WRITE_PIECE: u64 = 1 << 20;
 /// New data leaves this much of the host to the database and to reclaim.
 const MAX_HEADROOM: u64 = 12 << 20;
 /// Enough for a small transaction of the database.
@@ -68,34 +66,24 @@ pub(super) struct Room {
     len: u64,
     ballast: u64,
     step: u64,
-    piece: u64,
     reserve: Reserve,
-    /// Set while the host could not hold both the promised data and the noise that stands for it: the size of
-    /// the reserve without that noise. It then goes as the data comes.
+    /// Set while the host could not hold both the promised data and the part of the reserve that stands for it:
+    /// the size of the reserve without that part, which then goes as the data comes.
     bare_reserve: Option<u64>,
 }
 
 impl Room {
     pub fn new(disk: Arc<dyn Disk>) -> Result<Self> {
-        let piece = if disk.copies_on_write() { COPY_ON_WRITE_PIECE } else { u64::MAX };
-        Ok(Self {
-            len: 0,
-            ballast: 0,
-            step: MIN_STEP,
-            piece,
-            reserve: Reserve::open(disk)?,
-            bare_reserve: None,
-        })
+        let reserve = Reserve::open(disk)?;
+        Ok(Self { len: 0, ballast: 0, step: MIN_STEP, reserve, bare_reserve: None })
     }
 
-    fn allocate(&self, file: &dyn File, mut offset: u64, len: u64) -> io::Result<()> {
-        let end = offset + len;
-        while offset < end && self.reserve.host_reserves {
-            let piece = self.piece.min(end - offset);
-            file.reserve(offset, piece)?;
-            offset += piece;
-        }
-        Ok(())
+    fn is_in_tail(&self) -> bool {
+        self.reserve.holding == Holding::BeyondEnd
+    }
+
+    fn allocate(&self, file: &dyn File, offset: u64, len: u64) -> io::Result<()> {
+        if self.is_in_tail() && len > 0 { file.reserve(offset, len).map(drop) } else { Ok(()) }
     }
 
     /// Allocates as much again in a new segment.
@@ -120,7 +108,7 @@ impl Room {
 
     /// The part of the room that the host knows nothing of.
     fn unallocated(&self) -> u64 {
-        if self.reserve.host_reserves { 0 } else { self.len }
+        if self.is_in_tail() { 0 } else { self.len }
     }
 
     /// What the host has, if the reserve were given back and the promises kept.
@@ -141,8 +129,7 @@ impl Segments {
     /// What the reserve should hold for reclaim.
     fn reserve_wanted(&self, room: &Room, space: &Space) -> u64 {
         let stored = self.stored_bytes() + self.accounts.table_bytes.load(Relaxed);
-        let reserve = &room.reserve;
-        let frees_in_place = reserve.host_reserves && reserve.host_punches;
+        let frees_in_place = room.is_in_tail() && room.reserve.host_punches;
         let wanted = match frees_in_place && room.free(space) >= LOW_SPACE {
             true => SMALL_RESERVE + stored / 2048,
             false => SMALL_RESERVE + LARGE_RESERVE.min(stored / 2) + stored / 32,
@@ -157,8 +144,8 @@ impl Segments {
             Urgency::Grow => headroom(space) + self.accounts.owed_to_tables.load(Relaxed),
             Urgency::Rewrite => headroom(space) / 2,
             // Root may use more than the host calls available.
-            Urgency::Keep if room.reserve.host_reserves => return space.usable().max(space.free),
-            Urgency::Free if room.reserve.host_reserves => {
+            Urgency::Keep if room.is_in_tail() => return space.usable().max(space.free),
+            Urgency::Free if room.is_in_tail() => {
                 return room.free(space).max(space.free + room.reserve.len());
             }
             Urgency::Keep => 0,
@@ -184,7 +171,7 @@ impl Segments {
 
     /// Takes the ballast and the reserve, as far as the host has them.
     pub(super) fn take_first_room(&self, tail: &mut Tail) -> Result<()> {
-        if tail.room.reserve.host_reserves {
+        if tail.room.is_in_tail() {
             // An earlier mount has left its ballast, which a full XFS would refuse to allocate again.
             let allocated = tail.segment.file.allocated().context(&tail.segment.name)?;
             tail.room.len =
@@ -227,7 +214,7 @@ impl Segments {
 
     fn extend(&self, tail: &mut Tail, len: u64) -> Result<bool> {
         let Segment { file, name, .. } = &*tail.segment;
-        if tail.room.reserve.host_reserves {
+        if tail.room.is_in_tail() {
             let before = file.allocated().context(name)?;
             match tail.room.allocate(&**file, tail.len + tail.room.len, len).context(name) {
                 Err(Error::NoSpace) if file.allocated().context(name)? <= before => {
@@ -294,10 +281,11 @@ impl Segments {
         }
         if urgency != Urgency::Free {
             let mut wanted = self.reserve_wanted(&tail.room, &space);
-            if !tail.room.reserve.host_reserves {
+            if !tail.room.is_in_tail() {
                 ahead = ahead.min(wanted / 2);
                 // Writing noise costs as much as writing data, so promises are covered only when it may matter.
-                if urgency == Urgency::Grow && tail.room.free(&space) < LOW_SPACE {
+                let is_cheap = tail.room.reserve.holding == Holding::Allocated;
+                if urgency == Urgency::Grow && (is_cheap || tail.room.free(&space) < LOW_SPACE) {
                     let room = tail.room.len + missing + ahead;
                     let surplus = tail.room.reserve.len().saturating_sub(wanted);
                     tail.room.bare_reserve =
@@ -341,7 +329,9 @@ impl Segments {
             {
                 self.charge(tail.room.len as i64 - slack);
                 tail.room.len = 0;
-                tail.segment.file.truncate(tail.len).context(&tail.segment.name)?;
+                if tail.room.is_in_tail() {
+                    tail.segment.file.truncate(tail.len).context(&tail.segment.name)?;
+                }
             }
             self.refill(tail)
         })

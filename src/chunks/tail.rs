@@ -10,6 +10,8 @@ use crate::error::{Context, Error, Result};
 use crate::store;
 
 const WRITE_BEHIND: u64 = 2 << 20;
+/// A host that copies on write frees what it wrote in one go only as a whole, and the reserve must cover that.
+const WRITE_BEHIND_IN_PIECES: u64 = 512 << 10;
 
 pub(super) struct Tail {
     id: SegmentId,
@@ -17,6 +19,7 @@ pub(super) struct Tail {
     pub len: u64,
     pub room: Room,
     written_behind: u64,
+    write_behind_every: u64,
     /// Sealed since the last commit, which must sync them and the directory.
     sealed: Vec<Arc<Segment>>,
 }
@@ -40,7 +43,17 @@ impl Segments {
         store::sync(segment.file.sync().and_then(|()| self.disk.sync()), &segment.name)?;
         self.sizes.lock().insert(id, len);
         let room = Room::new(Arc::clone(&self.disk))?;
-        let mut tail = Tail { id, segment, len, room, written_behind: len, sealed: Vec::new() };
+        let write_behind_every =
+            if self.disk.copies_on_write() { WRITE_BEHIND_IN_PIECES } else { WRITE_BEHIND };
+        let mut tail = Tail {
+            id,
+            segment,
+            len,
+            room,
+            written_behind: len,
+            write_behind_every,
+            sealed: Vec::new(),
+        };
         self.take_first_room(&mut tail)?;
         *self.tail.lock() = Some(tail);
         Ok(())
@@ -59,7 +72,7 @@ impl Segments {
             }
             let place = self.write(tail, frame, payload, promised)?;
             let from = tail.written_behind;
-            let due = tail.len - from >= WRITE_BEHIND;
+            let due = tail.len - from >= tail.write_behind_every;
             if due {
                 tail.written_behind = tail.len & !4095;
             }

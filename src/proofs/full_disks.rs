@@ -73,7 +73,9 @@ fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() 
             .map(|(name, _)| name.clone())
             .collect();
         for op in names.into_iter().map(|name| Op::Remove((Ino::ROOT, name), false)) {
-            op.run(&fs).unwrap();
+            op.run(&fs).unwrap_or_else(|error| {
+                panic!("seed {seed}, {host:?}: {error}, {}", listing(&disk))
+            });
             model.apply(&op).unwrap();
         }
         let refilled = fill(&mut rng, &fs, &mut model, most);

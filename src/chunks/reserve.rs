@@ -94,6 +94,13 @@ impl Reserve {
         Ok(self.len >= wanted)
     }
 
+    /// So that it is still there after a power cut. It holds no data, so a failure loses nothing.
+    pub fn sync(&self) {
+        if let Some(file) = &self.file {
+            let _ = file.sync();
+        }
+    }
+
     fn take(&self, len: u64) -> Result<()> {
         let file = self.file.as_ref().ok_or(Error::NoSpace)?;
         match self.holding {

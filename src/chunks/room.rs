@@ -195,7 +195,11 @@ impl Segments {
         if tail.room.reserve.len() > wanted + wanted / 4 {
             tail.room.reserve.shrink_to(wanted)?;
         }
-        tail.room.reserve.grow_to(wanted).map(drop)
+        if tail.room.reserve.len() < wanted {
+            tail.room.reserve.grow_to(wanted)?;
+            tail.room.reserve.sync();
+        }
+        Ok(())
     }
 
     /// Lets work that frees space use the reserve, until `restore_reserve`. False if there is none.

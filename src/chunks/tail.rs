@@ -40,9 +40,9 @@ impl Segments {
         if sizes.get(&id).is_some_and(|size| *size > len) {
             segment.file.truncate(len).context(&segment.name)?;
         }
+        let room = Room::new(Arc::clone(&self.disk))?;
         store::sync(segment.file.sync().and_then(|()| self.disk.sync()), &segment.name)?;
         self.sizes.lock().insert(id, len);
-        let room = Room::new(Arc::clone(&self.disk))?;
         let write_behind_every =
             if self.disk.copies_on_write() { WRITE_BEHIND_IN_PIECES } else { WRITE_BEHIND };
         let mut tail = Tail {

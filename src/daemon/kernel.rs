@@ -76,9 +76,14 @@ pub fn check_prerequisites() -> Result<()> {
     if geteuid().is_root() { Ok(()) } else { helper().map(drop) }
 }
 
+/// A read-only mount has nothing to wait for, and the kernel never asks it to sync.
+fn waits_on_sync(config: &Config) -> bool {
+    config.wait_on_sync && !config.flags.contains(MountFlags::RDONLY)
+}
+
 /// As `check_prerequisites`, for what the options ask.
 pub fn check_options(config: &Config) -> Result<()> {
-    if config.wait_on_sync {
+    if waits_on_sync(config) {
         block_mount::open_loop_control()?;
     }
     heap::request_threads(config.options.cache_size).map(drop)
@@ -93,7 +98,7 @@ pub fn mount(config: &Config) -> Result<OwnedFd> {
     let data =
         CString::new(format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},{common}"))
             .unwrap_or_default();
-    if config.wait_on_sync {
+    if waits_on_sync(config) {
         return block_mount::mount(config, &data).map(|()| device);
     }
     match rustix::mount::mount(
@@ -168,7 +173,7 @@ pub fn start_session(
         mountpoint: mount.point.clone(),
         write_mode,
         threads: heap::request_threads(config.options.cache_size)?,
-        waits_on_sync: config.wait_on_sync,
+        waits_on_sync: waits_on_sync(config),
     };
     let session = Session::start(fs, device, &settings)?;
     tune(config, mount);
@@ -177,7 +182,7 @@ pub fn start_session(
 
 /// Raises the kernel's readahead for our mount. Only root may; others rely on our own prefetching.
 fn tune(config: &Config, mount: &Mount) {
-    let suffix = if config.wait_on_sync { "-fuseblk" } else { "" };
+    let suffix = if waits_on_sync(config) { "-fuseblk" } else { "" };
     let setting = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device);
     let _ = std::fs::write(setting, READ_AHEAD_KB);
 }

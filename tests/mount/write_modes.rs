@@ -215,3 +215,11 @@ fn wait_on_sync_is_refused_to_an_ordinary_user() {
         "only root may mount with --wait-on-sync",
     );
 }
+
+#[test]
+fn a_read_only_mount_accepts_wait_on_sync() {
+    let mut rig = Live::mounted(&[]);
+    rig.put("mnt/file", "data");
+    rig.remount(&["--read-only", "--wait-on-sync"]);
+    rig.holds("mnt/file", "data");
+}

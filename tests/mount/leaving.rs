@@ -8,7 +8,7 @@ const TOOLS: &str = r#"
     start() {
         crimpfs mount store mnt --foreground --profile archive "$@" 2>> log & daemon=$!
         until crimpfs sync mnt 2> /dev/null; do sleep 0.05; done
-        rm -f data; seq $RANDOM 130000 > data; cat data > mnt/data
+        rm -f data; seq $RANDOM 60000 > data; cat data > mnt/data
     }
     kept() {
         kill -9 $daemon 2> /dev/null || true; wait $daemon || true
@@ -132,6 +132,7 @@ fn umount_waits_through_the_helper() {
         for flags in '' -c -nv "-N $$"; do
             start; umount $flags "$PWD/mnt"; is_free; kept
         done
+        start --wait-on-sync; umount mnt; is_free; kept
         ln -s mnt link; start; umount "$PWD/link/"; is_free; kept
         start
         refuses 32 'is busy' umount mnt 3< mnt/data

@@ -180,6 +180,8 @@ impl Admin {
     }
 
     fn mount_stats(&self, dirty_bytes: u64) -> MountStats {
+        // This records the failure of a store that has been removed.
+        let _ = self.fs.check_intact();
         let cache = self.fs.cache.stats();
         MountStats {
             cache_hits: cache.hits,

@@ -75,13 +75,13 @@ while True:
     let script = r#"exec 2> errors
         trap 'umount -f mnt || true' EXIT
         for round in {1..60}; do
-            crimpfs mount store mnt --foreground > /dev/null & daemon=$!
+            crimpfs mount store mnt --foreground --writeback > /dev/null & daemon=$!
             until crimpfs sync mnt; do sleep 0.05; done
             echo $round > mnt/file; crimpfs sync mnt
             python3 seek.py > /dev/null & seeker=$!
-            for _ in {1..2000}; do grep -qs '(seek) D' /proc/$daemon/task/*/stat && break; done
+            for _ in {1..2000}; do grep -qs '(fetch) D' /proc/$daemon/task/*/stat && break; done
             kill -9 $daemon; sleep 0.3
-            stuck=$(grep -ls '(seek) D' /proc/$daemon/task/*/stat || true)
+            stuck=$(grep -ls '(fetch) D' /proc/$daemon/task/*/stat || true)
             timeout 60 crimpfs mount store mnt --log log
             wait $daemon $seeker || true
             [[ $(< mnt/file) == $round ]]

@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, SystemTime};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -154,11 +154,16 @@ impl Admin {
         self.turns.writeback.wait(&self.turns, Some(REPORT_WAIT));
         let dirty_bytes = self.fs.dirty_bytes();
         let is_job = matches!(request.command, Command::Optimize { .. });
-        self.status.jobs.fetch_add(is_job.into(), Relaxed);
+        self.status.jobs.fetch_add(is_job.into(), SeqCst);
         let mut emit = |reply| self.emit(stream, &reply);
-        let reply =
-            contain(|| commands::run(&self.fs, &caller, &view, path, &request.command, &mut emit));
-        self.status.jobs.fetch_sub(is_job.into(), Relaxed);
+        let reply = contain(|| {
+            // Checked once the job is counted, so that `stop_jobs` cannot miss it.
+            if self.status.stopping.load(SeqCst) {
+                return Err(Error::Interrupted);
+            }
+            commands::run(&self.fs, &caller, &view, path, &request.command, &mut emit)
+        });
+        self.status.jobs.fetch_sub(is_job.into(), SeqCst);
         if is_job {
             // It may have been interrupted, or run by someone who may not reclaim.
             self.fs.request_tidying();
@@ -176,7 +181,7 @@ impl Admin {
         let is_stalled = matches!(reply, Reply::Progress(_))
             && poll(&mut socket, Some(&Timespec::default())) == Ok(0);
         let is_gone = !is_stalled && channel::send(stream, reply).is_err();
-        if is_gone || self.status.stopping.load(Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
+        if is_gone || self.status.stopping.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
     fn mount_stats(&self, dirty_bytes: u64) -> MountStats {
@@ -251,8 +256,11 @@ impl Admin {
 
     /// Interrupts the jobs of clients, and waits until none of them changes the store.
     pub fn stop_jobs(&self) {
-        self.status.stopping.store(true, Relaxed);
-        drop(self.fs.rewriting.lock());
+        self.status.stopping.store(true, SeqCst);
+        // A job that waits for its turn holds no lock, and may still take one.
+        while self.status.jobs.load(SeqCst) > 0 {
+            std::thread::sleep(Duration::from_millis(5));
+        }
     }
 
     /// Tells those who wait how closing the store went.

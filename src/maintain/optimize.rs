@@ -1,10 +1,14 @@
 //! Recompresses, repacks and deduplicates a tree on request.
 
+mod turn;
+
+use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use self::turn::Turn;
 use super::compact::Effort;
 use super::drafts::{Mode, Target};
 use super::rewrite::Rewriter;
@@ -64,9 +68,7 @@ pub fn optimize(
     if !dry_run {
         fs.check_writable()?;
     }
-    let _rewriting = reclaim::lock(&fs.rewriting, watch)?;
-    // A chunk that was repacked under this run would be missed by it.
-    let _repacking = reclaim::lock(&fs.repacking, watch)?;
+    let mut turn = Turn::take(fs, watch)?;
     let (began, mut report) = (Instant::now(), Report::default());
     let each_file = |denied: &mut u64, work: &mut dyn FnMut(Ino, &Inode, Policy) -> Result<()>| {
         walk(fs, caller, root, |visit| match visit.step {
@@ -100,17 +102,39 @@ pub fn optimize(
         watch(Progress::default())
     })?;
     let total = report.bytes;
-    let mut last = Progress::default();
+    let last = Cell::new(Progress::default());
+    let watch = RefCell::new(watch);
+    let mut watch_waiting = |_| (watch.borrow_mut())(last.get());
     if total > 0 {
         let mut with_total = |progress: Progress| {
-            last = Progress { total, done: progress.done.min(total), ..progress };
-            watch(last)
+            last.set(Progress { total, done: progress.done.min(total), ..progress });
+            (watch.borrow_mut())(last.get())
         };
-        let mut rewriter =
-            Rewriter::new(fs, if dry_run { Mode::Dry } else { Mode::Foreground }, &mut with_total);
+        let mode = if dry_run { Mode::Dry } else { Mode::Foreground };
+        let mut rewriter = Rewriter::new(fs, mode, &mut with_total);
         each_file(&mut 0, &mut |ino, inode, policy| {
             let target = Target { policy, optimized: true, forced: false };
-            rewriter.file(ino, inode, &target, &|_, chunk| !is_done(chunk, &target.policy))
+            let mut length = turn::LENGTH;
+            loop {
+                // A dry run marks nothing as done, so it could not go on in the middle of a file.
+                let is_cut_short = Cell::new(false);
+                rewriter.file(ino, inode, &target, &|_, chunk| {
+                    let is_due = !is_done(chunk, &target.policy);
+                    if is_due && !dry_run && turn.is_over(length) {
+                        is_cut_short.set(true);
+                    }
+                    is_due && !is_cut_short.get()
+                })?;
+                if is_cut_short.get() || turn.is_over(length) {
+                    rewriter.finish()?;
+                    turn.give_way(&mut watch_waiting)?;
+                }
+                if !is_cut_short.get() {
+                    return Ok(());
+                }
+                // Damaged chunks are tried again in each turn, and must not fill every one of them.
+                length += turn::LENGTH / 8;
+            }
         })?;
         let outcome = rewriter.finish()?;
         report.damaged = rewriter.damaged.iter().take(1000).map(|ino| fs.describe(*ino)).collect();
@@ -120,7 +144,7 @@ pub fn optimize(
     if !dry_run {
         // Others may tidy only at the usual pace: it is work on files that are not theirs.
         if caller.uid == 0 {
-            reclaim::reclaim_locked(fs, Effort::Thorough, Mode::Foreground, &mut |_| watch(last))?;
+            reclaim::reclaim_locked(fs, Effort::Thorough, Mode::Foreground, &mut watch_waiting)?;
         }
         fs.commit()?;
     }

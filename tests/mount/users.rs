@@ -1,8 +1,9 @@
 //! What other users may do on a mount, and may ask of its daemon.
 
-use crate::expect::require_root;
+use crate::expect::{eventually, require_root};
 use crate::install::as_root;
 use crate::live::Live;
+use crate::samples::{MIB, prose};
 
 /// Users 7001 and 7002 each get a home; `secret` is root's alone.
 pub fn shared(flags: &[&str]) -> Live {
@@ -219,4 +220,25 @@ fn a_users_walk_of_an_endlessly_deep_tree_is_refused() {
 for _ in range(4200): os.mkdir("d"); os.chdir("d")'"#);
     rig.fails(&as_user(7001, "crimpfs stats mnt/7001"), "too deep");
     assert_eq!(rig.stat("mnt/7001", "files"), 0);
+}
+
+#[test]
+fn a_users_long_optimize_gives_way_to_anothers() {
+    let rig = shared(&["--allow-other"]);
+    for number in 0..60 {
+        rig.put(format!("mnt/7001/{number}"), prose(MIB, number));
+    }
+    rig.sh("seq 9000 > mnt/7002/short; chown -R 7001 mnt/7001; chown -R 7002 mnt/7002");
+    let waiting = || rig.stat("mnt/7001", "waiting_bytes");
+    let before = waiting();
+    let script = as_user(7001, "exec crimpfs optimize mnt/7001 --profile small");
+    let mut long = rig.command("bash").args(["-c", &script]).spawn().unwrap();
+    eventually("the long run has begun", || waiting() < before);
+    rig.sh(&as_user(7002, "crimpfs optimize mnt/7002"));
+    let left = waiting();
+    assert!(left > 0, "the short run had to wait for all of the long one");
+    assert_eq!(rig.stat("mnt/7002", "waiting_bytes"), 0);
+    eventually("the long run goes on", || waiting() < left);
+    rig.run(&["unmount", "mnt"]);
+    long.wait().unwrap();
 }

@@ -70,12 +70,24 @@ pub(super) struct Room {
     /// Set while the host could not hold both the promised data and the part of the reserve that stands for it:
     /// the size of the reserve without that part, which then goes as the data comes.
     bare_reserve: Option<u64>,
+    /// A host that copies on write may report space as free for many seconds after it was taken.
+    host_counts_late: bool,
+    /// What it may not have counted yet.
+    uncounted: u64,
 }
 
 impl Room {
     pub fn new(disk: Arc<dyn Disk>) -> Result<Self> {
-        let reserve = Reserve::open(disk)?;
-        Ok(Self { len: 0, ballast: 0, step: MIN_STEP, reserve, bare_reserve: None })
+        let (host_counts_late, reserve) = (disk.copies_on_write(), Reserve::open(disk)?);
+        Ok(Self {
+            len: 0,
+            ballast: 0,
+            step: MIN_STEP,
+            reserve,
+            bare_reserve: None,
+            host_counts_late,
+            uncounted: 0,
+        })
     }
 
     fn is_in_tail(&self) -> bool {
@@ -95,6 +107,7 @@ impl Room {
     pub fn spend(&mut self, bytes: u64) -> Result<u64> {
         let spent = bytes.min(self.len);
         self.len -= spent;
+        self.note_taken(bytes);
         if let Some(bare) = self.bare_reserve {
             self.reserve.shrink_to(bare + self.len)?;
         }
@@ -104,6 +117,30 @@ impl Room {
     /// For an append that the host has refused although it was promised. True if it is worth repeating.
     pub fn make_good(&mut self, bytes: u64) -> Result<bool> {
         self.reserve.shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(BLOCK)))
+    }
+
+    /// Makes the reserve hold `kept`, and stand for the room and `more`. False if the host lacks the space.
+    fn cover(&mut self, more: u64, kept: u64, spare: u64, space: &Space) -> Result<bool> {
+        // Writing noise costs as much as writing data, so it is done only when it may matter.
+        if self.reserve.holding == Holding::Written && self.free(space) >= LOW_SPACE {
+            self.bare_reserve = None;
+            return self.reserve.grow_to(kept);
+        }
+        let (before, room) = (self.reserve.len(), self.len + more);
+        if !self.reserve.grow_to(kept + room)? {
+            self.reserve.shrink_to(before.max(kept + self.len))?;
+            return Ok(false);
+        }
+        self.note_taken(self.reserve.len() - before);
+        let is_tight = spare < more + self.reserve.len() - kept;
+        self.bare_reserve = is_tight.then_some(kept);
+        Ok(true)
+    }
+
+    fn note_taken(&mut self, bytes: u64) {
+        if self.host_counts_late {
+            self.uncounted += bytes;
+        }
     }
 
     /// The part of the room that the host knows nothing of.
@@ -272,7 +309,13 @@ impl Segments {
     }
 
     fn take_from_host(&self, tail: &mut Tail, urgency: Urgency) -> Result<()> {
-        let (space, missing) = (self.disk.checked_space()?, self.missing());
+        let (mut space, missing) = (self.disk.checked_space()?, self.missing());
+        let uncounted = tail.room.uncounted;
+        if uncounted > 0 && self.spare(&tail.room, &space, urgency) < missing + uncounted {
+            self.disk.settle_space();
+            tail.room.uncounted = 0;
+            space = self.disk.checked_space()?;
+        }
         let spare = self.spare(&tail.room, &space, urgency);
         if spare < missing || (urgency == Urgency::Grow && spare == 0) {
             return Err(Error::NoSpace);
@@ -283,23 +326,19 @@ impl Segments {
             ahead = if missing > 0 { tail.room.step.min((spare - missing) / 8) } else { 0 };
             tail.room.step = (tail.room.step + ahead).min(MAX_STEP);
         }
-        if urgency != Urgency::Free {
-            let mut wanted = self.reserve_wanted(&tail.room, &space);
-            if !tail.room.is_in_tail() {
-                ahead = ahead.min(wanted / 2);
-                // Writing noise costs as much as writing data, so promises are covered only when it may matter.
-                let is_cheap = tail.room.reserve.holding == Holding::Allocated;
-                if urgency == Urgency::Grow && (is_cheap || tail.room.free(&space) < LOW_SPACE) {
-                    let room = tail.room.len + missing + ahead;
-                    let surplus = tail.room.reserve.len().saturating_sub(wanted);
-                    tail.room.bare_reserve =
-                        (spare < missing + ahead + room.max(surplus)).then_some(wanted);
-                    wanted += room;
+        let kept =
+            if urgency == Urgency::Free { 0 } else { self.reserve_wanted(&tail.room, &space) };
+        if !tail.room.is_in_tail() {
+            // Slack that is not covered must stay within what the reserve holds anyway.
+            for len in [missing + ahead.min(kept / 2), missing] {
+                if tail.room.cover(len, kept, spare, &space)? {
+                    return self.extend(tail, len).map(drop);
                 }
             }
-            if !tail.room.reserve.grow_to(wanted)? {
-                return Err(Error::NoSpace);
-            }
+            return Err(Error::NoSpace);
+        }
+        if !tail.room.reserve.grow_to(kept)? {
+            return Err(Error::NoSpace);
         }
         if missing == 0 || self.extend(tail, missing + ahead)? || self.extend(tail, missing)? {
             return Ok(());

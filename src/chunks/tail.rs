@@ -93,7 +93,9 @@ impl Segments {
     ) -> Result<Place> {
         loop {
             match tail.segment.frames().write(tail.len, frame, payload) {
-                Err(Error::NoSpace) if tail.room.make_good(frame.size())? => {}
+                Err(Error::NoSpace) if tail.room.make_good(frame.size())? => {
+                    self.disk.settle_space()
+                }
                 result => break result?,
             }
         }

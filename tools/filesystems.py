@@ -47,6 +47,8 @@ class Filesystem:
             self.store.mkdir(exist_ok=True)
             run("bindfs", self.store, self.root)
         if self.is_crimpfs:
+            if not self.store.exists():
+                run(self.binary, "init", self.store)
             self.start_daemon()
 
     def start_daemon(self, *flags: str) -> None:

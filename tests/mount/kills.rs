@@ -5,6 +5,8 @@ use std::path::Path;
 use std::process::{Child, Stdio};
 use std::time::Duration;
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use crate::content::Mapping;
 use crate::expect::eventually;
 use crate::live::{Live, WriteMode, in_both_modes};
@@ -181,7 +183,7 @@ fn a_termination_signal_syncs_mapped_pages(mode: WriteMode) {
     rig.holds("mnt/file", content);
 }
 
-/// Overwrites the first `mebibytes` of a file until the daemon is killed. It is a process of its own, since
+/// Overwrites the first `mebibytes` of a file until it is stopped. It is a process of its own, since
 /// every child of this one would wait for the file's pages when it closes its copy.
 fn keep_writing(rig: &Live, mebibytes: usize, open_flags: i32) -> Child {
     rig.put("block", prose(MIB, 2));
@@ -199,6 +201,12 @@ fn keep_writing(rig: &Live, mebibytes: usize, open_flags: i32) -> Child {
     writer
 }
 
+/// Older kernels go on caching writes to a dead mount. `timeout` passes the signal on.
+fn stop(mut writer: Child) {
+    kill_process(Pid::from_child(&writer), Signal::TERM).unwrap();
+    writer.wait().unwrap();
+}
+
 fn the_sync_command_ends_beside_a_writer_that_never_pauses(mode: WriteMode) {
     let mut rig = Live::mounted_in(mode, &[]);
     let mut writer = keep_writing(&rig, 64, 0);
@@ -209,7 +217,7 @@ fn the_sync_command_ends_beside_a_writer_that_never_pauses(mode: WriteMode) {
     }
     assert_eq!(writer.try_wait().unwrap(), None);
     rig.kill();
-    writer.wait().unwrap();
+    stop(writer);
     drop(file);
     rig.mount(&[]);
     rig.holds("mnt/file", [0, 1, 2].map(|round| prose(MIB, round)).concat());
@@ -229,7 +237,7 @@ fn a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_satur
     std::thread::sleep(Duration::from_secs(5));
     assert_eq!(writer.try_wait().unwrap(), None);
     rig.kill();
-    writer.wait().unwrap();
+    stop(writer);
     rig.mount(&[]);
     rig.holds("mnt/file", prose(300 * KIB, 1));
 }

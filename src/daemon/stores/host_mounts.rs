@@ -47,6 +47,19 @@ impl HostMount {
     }
 }
 
+/// Whether a filesystem is mounted at `point` that holds nothing but the way to the store: the disk has been
+/// formatted again, rather than left out or mistaken for another.
+fn is_blank(point: &Path, store: &Path) -> bool {
+    let Ok(store) = mounts::absolute(store) else { return false };
+    let is_on_the_way = |entry: std::io::Result<std::fs::DirEntry>| {
+        entry
+            .is_ok_and(|entry| entry.file_name() == "lost+found" || store.starts_with(entry.path()))
+    };
+    HostMount::at(point).is_some()
+        && store.starts_with(point)
+        && point.read_dir().is_ok_and(|mut entries| entries.all(is_on_the_way))
+}
+
 /// The path with its links resolved, and as written: a link may itself lie on the disk that is absent.
 fn spellings(store: &Path) -> Vec<PathBuf> {
     let written = std::path::absolute(store).map(|path| path.components().collect());
@@ -85,9 +98,12 @@ pub fn refuse_if_absent(store: &Path, salt: Option<u64>) -> Result<()> {
     if salt.map(fingerprint) == Some(record.fingerprint) || record.mount.is_present() {
         return Ok(());
     }
+    if salt.is_none() && is_blank(&record.mount.point, store) {
+        return Ok(());
+    }
     let (store, point) = (show(store), show(&record.mount.point));
     Err(Error::Refused(format!(
         "the disk that holds the store {store} is not mounted on {point}: mount it first, or run \
-         crimpfs init {store} if that disk was reformatted or is gone for good"
+         crimpfs init {store} if that disk is gone for good"
     )))
 }

@@ -39,6 +39,11 @@ impl Frame {
         }
     }
 
+    /// The size of a frame around this payload.
+    pub fn size_of(payload: &[u8]) -> u64 {
+        (HEADER + payload.len()) as u64
+    }
+
     pub fn size(&self) -> u64 {
         HEADER as u64 + u64::from(self.payload_len)
     }

@@ -7,6 +7,7 @@ mod attributes;
 mod buffers;
 mod change;
 mod commit;
+mod encoders;
 mod lifetime;
 pub mod locks;
 mod namespace;
@@ -92,7 +93,7 @@ pub struct Fs {
     changed: Signal,
     committed: Signal,
     encoders: Pool,
-    in_flight: buffers::InFlight,
+    in_flight: encoders::InFlight,
     choosers: write::Choosers,
     prefetch: prefetch::Prefetch,
     sizes: sizes::Sizes,

@@ -177,6 +177,9 @@ impl Fs {
         if self.access == Access::ReadOnly {
             return Ok(());
         }
+        // The first commit is soon done, should the process be killed while it waits for slow codecs.
+        self.commit()?;
+        self.finish_encoding();
         self.commit()?;
         // All is safe in the segments by now, and the next opening catches up.
         self.apply().map(drop).or_else(Error::ignore_no_space)?;

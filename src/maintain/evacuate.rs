@@ -112,7 +112,8 @@ fn copy(fs: &Fs, chunk: Found, promised: &mut u64) -> Result<()> {
     *promised -= frame.size();
     fs.record(|txn| {
         txn.update_chunk(chunk.id, |row| {
-            if let Some(stored) = &mut row.stored {
+            // A worker may have stored it anew since, with another codec.
+            if let Some(stored) = row.stored.as_mut().filter(|stored| stored.place == chunk.place) {
                 stored.place = moved;
             }
         })

@@ -21,6 +21,7 @@ const BLOCK: (usize, usize, usize) = (16 << 10, 64 << 10, 256 << 10);
 const BATCH: usize = 32 << 20;
 const MAX_MOVES: usize = 16 << 10;
 const MAX_OPEN_BYTES: usize = 40 << 20;
+const CACHE_SIZE: u64 = 40 << 20;
 const MAX_OPEN: usize = 32;
 /// A window of a file is rewritten whole if it has more extents than this, and a quarter of it is wanted.
 const WINDOW: u64 = 1 << 20;
@@ -68,7 +69,7 @@ impl<'a> Rewriter<'a> {
         Self {
             fs,
             drafts: Drafts::new(fs, mode, watch),
-            cache: Cache::new(40 << 20),
+            cache: Cache::new(CACHE_SIZE),
             duplicates,
             verified,
             imagined,
@@ -156,6 +157,7 @@ impl<'a> Rewriter<'a> {
             self.close_pack(id)?;
         }
         self.land_duplicates()?;
+        self.cache = Cache::new(CACHE_SIZE);
         self.drafts.land_all()
     }
 

@@ -258,6 +258,58 @@ fn random_operations_commits_and_reopenings_match_the_model() {
 }
 
 #[test]
+fn a_large_file_gets_chunks_of_the_same_size_from_small_writes_as_from_large_ones() {
+    let data = b"a crimp holds the wire fast. ".repeat(1 << 17);
+    for policy in ["balanced", "zstd:level=19"] {
+        let chunks_of = |call: usize| {
+            let options = Options { policy: policy.parse().unwrap(), ..options() };
+            let fs = open(&Simulated::default(), options).unwrap();
+            let node = NewNode::new(Kind::File, 0o600, 0, 0);
+            let ino = fs.create(Ino::ROOT, Some(b"file"), &node).unwrap().ino;
+            for (index, part) in data.chunks(call).enumerate() {
+                fs.write(ino, (index * call) as u64, part).unwrap();
+            }
+            crate::maintain::extents(&fs, ino).count()
+        };
+        let expected = chunks_of(1 << 20);
+        for call in [4096, 128 << 10] {
+            assert!(
+                chunks_of(call).abs_diff(expected) <= 1,
+                "{policy}: {} chunks from writes of {call}",
+                chunks_of(call)
+            );
+        }
+    }
+}
+
+#[test]
+fn a_commit_need_not_wait_for_a_slow_codec_whose_result_still_takes_over() {
+    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let fs =
+        open(&disk, Options { workers: 1, policy: "cm".parse().unwrap(), ..options() }).unwrap();
+    // The only worker is taken until the commit is over.
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    fs.occupy_a_worker(move || _ = released.recv());
+    let text = b"a crimp holds the wire fast. ".repeat(20_000);
+    let create = Op::Create((Ino::ROOT, b"file".into()), NewNode::new(Kind::File, 0o600, 0, 0));
+    for op in [create, Op::Write(Ino(2), 0, text), Op::Commit] {
+        op.run(&fs).unwrap();
+        model.apply(&op).unwrap();
+    }
+    let codecs = |fs: &Fs| fs.meta().usage().map(|row| row.unwrap().0).collect::<Vec<_>>();
+    let mut survivor = || {
+        let fs = open(&disk.after_power_cut(&mut rng), options()).unwrap();
+        assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
+        assert_clean(&fs, "after the cut");
+        codecs(&fs)
+    };
+    assert_eq!(survivor(), ["zstd"]);
+    drop(release);
+    fs.close().unwrap();
+    assert_eq!(survivor(), ["cm"]);
+}
+
+#[test]
 fn operations_on_thousands_of_extents_match_the_model() {
     let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
     let fs = open(&disk, options()).unwrap();

@@ -75,6 +75,14 @@ impl Chooser {
         plans
     }
 
+    /// As `plan`, for data that must stay one chunk.
+    pub fn plan_whole(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Plan {
+        match <[_; 1]>::try_from(self.plan(policy, offset, data)) {
+            Ok([(_, plan)]) => plan,
+            Err(_) => Plan::pack(policy),
+        }
+    }
+
     /// A remembered contest on content like this, or else a new one.
     fn contest(&mut self, profile: Profile, hint: Hint, offset: u64, data: &[u8]) -> Arc<Contest> {
         let traits = Traits::of(profile, hint, offset, data);

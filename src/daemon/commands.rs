@@ -130,8 +130,9 @@ pub fn resolve(fs: &Fs, caller: &Caller, view: &View, path: &[u8]) -> Result<Ino
     walk::resolve(fs, caller, view.root, &view.covered, path)
 }
 
-/// Commits, and gives back the space that the tail held ready.
+/// Commits all data with its own codec, and gives back the space that the tail held ready.
 pub fn settle(fs: &Fs) -> Result<()> {
+    fs.finish_encoding();
     fs.commit()?;
     if fs.check_writable().is_ok() { fs.guard(fs.segments.trim()) } else { Ok(()) }
 }

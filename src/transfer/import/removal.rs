@@ -95,6 +95,8 @@ impl<'a> Remover<'a> {
                 self.fs.set_attributes(folder.ino, &attributes::times(&folder.status))?;
             }
         }
+        // What is read back must be what will stay.
+        self.fs.finish_encoding();
         self.fs.commit()?;
         self.forget_cached_segments();
         for copied in std::mem::take(&mut self.batch) {

@@ -47,8 +47,6 @@ class Filesystem:
             self.store.mkdir(exist_ok=True)
             run("bindfs", self.store, self.root)
         if self.is_crimpfs:
-            if not self.store.exists():
-                run(self.binary, "init", self.store)
             self.start_daemon()
 
     def start_daemon(self, *flags: str) -> None:

@@ -45,8 +45,18 @@ fn another_disk_in_its_place_is_refused_and_another_device_number_is_not() {
     rig.sh("crimpfs init disk/store; rm -r disk/store; sync -f disk; cp image same-disk");
     unplug(&rig);
     rig.sh("truncate -s 64M other-disk; mkfs.ext4 -q other-disk; mount -o loop other-disk disk");
+    rig.put("disk/holiday.jpg", "someone else's");
     rig.refuses(&["mount", "disk/store", "mnt"], ABSENT);
     rig.sh("mount -o loop same-disk disk; crimpfs mount disk/store mnt --log log");
+}
+
+#[test]
+fn a_disk_that_was_formatted_again_gets_a_new_store() {
+    let rig = with_disk();
+    rig.run(&["init", "disk/store"]);
+    unplug(&rig);
+    rig.sh("truncate -s 64M blank; mkfs.ext4 -q blank; mount -o loop blank disk
+        crimpfs mount disk/store mnt --log log");
 }
 
 #[test]

@@ -24,7 +24,7 @@ use super::schedule::{Schedule, Status};
 use super::view::View;
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Fs};
-use crate::fuse::Turns;
+use crate::fuse::{Flusher, Session, Turns};
 use crate::maintain::usage::{MountStats, Stats};
 
 /// How long a report waits for the kernel's queued writes; a sync waits for them all.
@@ -35,6 +35,7 @@ const UNMOUNT_POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 pub struct Admin {
     fs: Arc<Fs>,
     turns: Arc<Turns>,
+    flusher: Flusher,
     status: Arc<Status>,
     device: String,
     socket: String,
@@ -58,7 +59,7 @@ struct Received {
 impl Admin {
     pub fn start(
         fs: &Arc<Fs>,
-        turns: &Arc<Turns>,
+        session: &Session,
         schedule: &Schedule,
         mount: &Mount,
         allow_other: bool,
@@ -67,7 +68,8 @@ impl Admin {
         let (listener, socket) = channel::listen(mount).context("cannot open the admin channel")?;
         let admin = Arc::new(Self {
             fs: Arc::clone(fs),
-            turns: Arc::clone(turns),
+            turns: Arc::clone(&session.turns),
+            flusher: session.flusher.clone(),
             status: Arc::clone(&schedule.status),
             device: mount.device.clone(),
             socket,
@@ -78,7 +80,8 @@ impl Admin {
             leave: Box::new(leave),
         });
         let called = Arc::clone(&admin);
-        let _ = turns
+        let _ = admin
+            .turns
             .on_call
             .set(Box::new(move |uid, message, answer| called.receive_call(uid, message, answer)));
         let accepting = Arc::clone(&admin);
@@ -199,7 +202,11 @@ impl Admin {
     }
 
     fn sync(&self, since: SystemTime) -> Result<()> {
-        self.wait_for_writes();
+        self.flusher.flush()?;
+        self.store_received_writes(since)
+    }
+
+    fn store_received_writes(&self, since: SystemTime) -> Result<()> {
         commands::settle(&self.fs)?;
         self.fs.publish_sizes();
         self.check_late_writes(since)
@@ -246,8 +253,15 @@ impl Admin {
         self.check_late_writes(since).map(|()| Reply::Done)
     }
 
+    /// The client has synced before it unmounted. Another flush would make the remaining mount busy.
     fn sync_and_stay(&self, since: SystemTime) -> Reply {
-        Reply::StillMounted { failure: self.sync(since).err().map(|error| error.to_string()) }
+        self.wait_for_writes();
+        let failure = self.store_received_writes(since).err();
+        Reply::StillMounted { failure: failure.map(|error| error.to_string()) }
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.flusher.flush()
     }
 
     pub fn wait_for_writes(&self) {

@@ -17,7 +17,7 @@ use rustix::mount::MountFlags;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::mounts::{Mount, TYPE};
+use super::mounts::{self, Mount, TYPE};
 use super::{Config, heap};
 use crate::error::{Context, Error, Result, describe};
 use crate::fs::Fs;
@@ -169,8 +169,10 @@ pub fn start_session(
     mount: &Mount,
 ) -> Result<Session> {
     let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
+    let number = mount.device.clone();
     let settings = Settings {
         mountpoint: mount.point.clone(),
+        open_directory: Arc::new(move || mounts::open_directory(&number)),
         write_mode,
         threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: waits_on_sync(config),

@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
 
 use crate::error::{Context, Error, Result};
 use crate::text::show;
@@ -117,6 +117,25 @@ pub fn holding(path: &Path) -> Result<Option<Mount>> {
 
 pub fn at(path: &Path) -> Result<Option<Mount>> {
     Ok(holding(path)?.filter(|mount| mount.point == path))
+}
+
+/// As `Mount::device`.
+pub fn device_of(status: &Statx) -> String {
+    format!("{}:{}", status.stx_dev_major, status.stx_dev_minor)
+}
+
+/// Opens the first mount of a device that is not covered by another, and that we may read.
+pub fn open_directory(device: &str) -> Option<OwnedFd> {
+    all().ok()?.iter().filter(|mount| mount.device == device).find_map(|mount| {
+        let held = mount.hold()?;
+        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let status = rustix::fs::statx(&held, "", cached, StatxFlags::empty()).ok()?;
+        if device_of(&status) != device {
+            return None;
+        }
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        rustix::fs::openat(&held, ".", flags, Mode::empty()).ok()
+    })
 }
 
 /// Resolves links as far as the path can be followed. The rest, missing or a dead mount, is taken as written.

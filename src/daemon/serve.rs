@@ -48,7 +48,7 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
         let unmounts = events.clone();
         let leave = move || _ = unmounts.send(Event::Unmounted);
         let admin =
-            admin::Admin::start(&fs, &session.turns, &schedule, &mount, config.allow_other, leave)?;
+            admin::Admin::start(&fs, &session, &schedule, &mount, config.allow_other, leave)?;
         process::spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
         Ok((mount, timers, schedule, admin))
     };
@@ -59,6 +59,9 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     ready();
     let mut ended = inbox.recv().ok();
     if let Some(Event::Signal) = ended {
+        if let Err(error) = admin.flush() {
+            log::warn!("cannot get the pages that the kernel holds: {error}");
+        }
         process::detach_mount(&mount);
         ended = inbox.recv_timeout(GRACE).ok();
     }

@@ -41,7 +41,7 @@ impl View {
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let found = rustix::fs::statx(&proof, "", flags, StatxFlags::INO | StatxFlags::MNT_ID)?;
         drop(proof);
-        if format!("{}:{}", found.stx_dev_major, found.stx_dev_minor) != device {
+        if mounts::device_of(&found) != device {
             return Err(not_shown());
         }
         let root = Ino(found.stx_ino);

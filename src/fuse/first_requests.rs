@@ -62,7 +62,7 @@ fn ask_for_space(mountpoint: &Path, turns: &Turns) -> std::io::Result<()> {
 
 /// Leaves this thread without the device. If the daemon is killed while the thread waits for an answer, the
 /// device then closes, which ends the wait. A sandbox may forbid the call, and only that safeguard is lost.
-fn let_go_of_descriptors() {
+pub(super) fn let_go_of_descriptors() {
     // SAFETY: the thread gets a table of descriptors of its own first, and uses none of the closed ones.
     unsafe {
         libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE)

@@ -6,7 +6,9 @@ mod dirty_pages;
 mod escort;
 mod first_requests;
 mod flags;
+mod flusher;
 mod forgetting;
+mod handshake;
 mod listing;
 mod requests;
 mod seeking;
@@ -23,9 +25,10 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
-use fuser::{Config, INodeNo, SessionACL};
+use fuser::{Config, INodeNo};
 use parking_lot::Mutex;
 
+pub use flusher::{Flusher, OpenDirectory};
 pub use turns::Turns;
 
 use crate::chunks::Pool;
@@ -56,6 +59,7 @@ pub enum WriteMode {
 
 pub struct Settings {
     pub mountpoint: PathBuf,
+    pub open_directory: OpenDirectory,
     pub write_mode: WriteMode,
     /// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
     pub threads: usize,
@@ -71,6 +75,9 @@ struct Handler {
     dirty_pages: DirtyPages,
     /// Answers the requests that first need the kernel's dirty pages.
     fetcher: Pool,
+    flusher: Flusher,
+    /// Answers SYNCFS.
+    syncer: Pool,
     writers: times::Writers,
     logged_losses: writing::LoggedLosses,
     /// The thread that last took the capabilities off a file, and that file.
@@ -81,6 +88,7 @@ struct Handler {
 pub struct Session {
     serving: JoinHandle<Result<()>>,
     pub turns: Arc<Turns>,
+    pub flusher: Flusher,
 }
 
 impl Session {
@@ -92,6 +100,8 @@ impl Session {
         let turns = Turns::new(our_device, settings.threads, before_unmount);
         let notifier = Arc::new(OnceLock::new());
         let saw_sync = Arc::default();
+        let open_directory = Arc::clone(&settings.open_directory);
+        let flusher = Flusher { turns: Arc::clone(&turns), open_directory };
         let handler = Handler {
             write_mode: settings.write_mode,
             threads: settings.threads,
@@ -99,6 +109,8 @@ impl Session {
             turns: Arc::clone(&turns),
             dirty_pages: DirtyPages { notifier: Arc::clone(&notifier), turns: Arc::clone(&turns) },
             fetcher: Pool::new("fetch", 1, || {})?,
+            flusher: flusher.clone(),
+            syncer: Pool::new("sync", 1, || {})?,
             writers: Default::default(),
             logged_losses: Default::default(),
             lost_capabilities: Mutex::new(None),
@@ -106,9 +118,7 @@ impl Session {
         };
         let mut config = Config::default();
         config.n_threads = Some(settings.threads);
-        // The kernel decides who may use the mount. fuser's own check would refuse the kernel's writeback.
-        let session =
-            fuser::Session::from_fd(handler, device, SessionACL::All, config).context(what)?;
+        let session = handshake::perform(handler, device, config).context(what)?;
         let _ = notifier.set(session.notifier());
         let notifier = session.notifier();
         // A negative offset drops the attributes and leaves the pages.
@@ -119,7 +129,7 @@ impl Session {
             .spawn(move || session.run().context("the FUSE session failed"))
             .context(what)?;
         let tried = first_requests::send(settings, &turns, &saw_sync, &serving);
-        let session = Self { serving, turns };
+        let session = Self { serving, turns, flusher };
         if session.serving.is_finished() {
             session.run()?;
             return Err(Error::Io("the mount went away while it was starting".into()));

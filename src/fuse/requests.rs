@@ -5,7 +5,6 @@ use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::SystemTime;
 
 use fuser::*;
@@ -333,10 +332,8 @@ impl Filesystem for Handler {
         }
     }
 
-    /// The kernel has waited for its page writes.
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.saw_sync.store(true, SeqCst);
-        self.serve_empty(request, reply, Fs::commit);
+        self.sync_filesystem(request, reply);
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

@@ -77,7 +77,7 @@ impl Writeback {
         self.pages_answered.load(SeqCst)
     }
 
-    fn transfers_answered(&self) -> u64 {
+    pub(super) fn transfers_answered(&self) -> u64 {
         let answered = self.answered.lock();
         answered.all_below + answered.others.len() as u64
     }

@@ -12,6 +12,7 @@ use crate::expect::eventually;
 use crate::live::{Live, WriteMode, in_both_modes};
 use crate::programs::GIT;
 use crate::samples::{KIB, MIB, prose};
+use crate::write_modes::mounted_to_wait_on_sync;
 
 in_both_modes!(
     git_sqlite_and_replaced_files_survive_kills,
@@ -19,6 +20,7 @@ in_both_modes!(
     the_sync_command_covers_files_that_are_still_open,
     the_sync_command_covers_a_long_queue_of_mapped_pages,
     a_termination_signal_syncs_mapped_pages,
+    every_way_to_sync_covers_many_files_with_dirty_pages,
     the_sync_command_ends_beside_a_writer_that_never_pauses,
     a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_saturated,
 );
@@ -181,6 +183,43 @@ fn a_termination_signal_syncs_mapped_pages(mode: WriteMode) {
     drop(mapping);
     rig.mount(&[]);
     rig.holds("mnt/file", content);
+}
+
+fn every_way_to_sync_covers_many_files_with_dirty_pages(mode: WriteMode) {
+    let content = prose(100 * KIB, 1);
+    for (flags, ending) in [
+        (&[][..], "crimpfs sync mnt && kill -KILL $0"),
+        (&[], "kill -TERM $0"),
+        (&["--wait-on-sync"], "sync -f mnt && kill -KILL $0"),
+        (&["--wait-on-sync"], "sync && kill -KILL $0"),
+    ] {
+        let rig = match flags {
+            [] => Some(Live::mounted_in(mode, flags)),
+            _ => mounted_to_wait_on_sync(mode, flags),
+        };
+        let Some(mut rig) = rig else { continue };
+        let script = format!("touch ready; read -r; {ending}");
+        let mut command = rig.command("bash");
+        command.args(["-c", &script, &rig.pid().to_string()]).stdin(Stdio::piped());
+        let mut shell = command.spawn().unwrap();
+        eventually("the shell has started", || rig.path("ready").exists());
+        let names: Vec<_> = (0..100).map(|number| format!("mnt/{number}")).collect();
+        let mut mappings = Vec::new();
+        for name in &names {
+            let file = rig.open(name);
+            file.set_len(content.len() as u64).unwrap();
+            mappings.push(Mapping::new(&file, content.len()));
+        }
+        for mapping in &mut mappings {
+            mapping.write(0, &content);
+        }
+        assert!(shell.wait().unwrap().success(), "{ending}\n{}", rig.log());
+        rig.wait();
+        drop(mappings);
+        rig.mount(&[]);
+        let is_lost = |name: &&String| fs::read(rig.path(name)).unwrap() != content;
+        assert_eq!(names.iter().filter(is_lost).count(), 0, "{ending}");
+    }
 }
 
 /// Overwrites the first `mebibytes` of a file until it is stopped. It is a process of its own, since

@@ -73,6 +73,30 @@ fn a_user_and_root_unmount_the_users_private_mount_from_any_network_namespace() 
         crimpfs unmount mnt; is_gone mnt"#);
 }
 
+#[test]
+fn roots_sync_covers_the_mapped_files_of_a_users_private_mount() {
+    run(r#"
+        install -d -o nobody home; cd home; head -c 100000 ../data > data
+        user="setpriv --reuid nobody --regid $(id -g nobody) --clear-groups env HOME=$PWD"
+        $user crimpfs mount store mnt --foreground 2> log & daemon=$!
+        until $user crimpfs sync mnt 2> /dev/null; do sleep 0.05; done
+        $user python3 -c "if True:
+            import mmap, os, time
+            data, mappings = open('data', 'rb').read(), []
+            for name in range(100):
+                file = os.open(f'mnt/{name}', os.O_RDWR | os.O_CREAT)
+                os.ftruncate(file, len(data))
+                mappings.append(mmap.mmap(file, len(data)))
+            for mapping in mappings:
+                mapping[:] = data
+            os.mkdir('ready')
+            time.sleep(300)" & writer=$!
+        await ready; crimpfs sync mnt
+        kill -9 $daemon; wait $daemon || true
+        $user crimpfs extract store out > /dev/null
+        for name in {0..99}; do cmp data out/$name; done"#);
+}
+
 /// The sandbox writes before the unmount and keeps its files open, so their pages stay in the kernel.
 const SANDBOX: &str = "import mmap, os, time
 plain = os.open('mnt/plain', os.O_WRONLY | os.O_CREAT)

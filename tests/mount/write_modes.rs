@@ -148,7 +148,7 @@ fn mapped_pages_do_not_undo_a_later_utimes(mode: WriteMode) {
 }
 
 /// Earlier kernels must refuse the option.
-fn mounted_to_wait_on_sync(mode: WriteMode, flags: &[&str]) -> Option<Live> {
+pub fn mounted_to_wait_on_sync(mode: WriteMode, flags: &[&str]) -> Option<Live> {
     require_root();
     let mut rig = Live::new();
     rig.mode = mode;

@@ -1,0 +1,47 @@
+//! Passes INIT to fuser and its answer back, to set what fuser cannot.
+//!
+//! The kernel's flusher skips every file while the queue of page writes is at the congestion threshold, and on
+//! recent kernels `syncfs` is only a pass of that flusher. fuser caps the threshold at the few requests that
+//! may be at the device together.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+
+use fuser::{Config, Session, SessionACL};
+use rustix::io::{read, retry_on_intr, write};
+use rustix::net::{AddressFamily, Shutdown, SocketFlags, SocketType, shutdown, socketpair};
+
+use super::Handler;
+
+/// The kernel refuses a read of less than 8 KiB.
+const BUFFER_LEN: usize = 64 << 10;
+/// The field `congestion_threshold` of `fuse_init_out`, counted from the start of the answer's header.
+const THRESHOLD_FIELD: std::ops::Range<usize> = 34..36;
+const USER_LIMIT: &str = "/sys/module/fuse/parameters/max_user_congthresh";
+/// That limit on a machine with 200 MiB of memory.
+const SMALL_USER_LIMIT: u64 = 64;
+
+/// The threshold is at least this. The kernel lowers it that far for a daemon that is not root.
+pub fn lowest_congestion_threshold() -> u64 {
+    let limit = std::fs::read_to_string(USER_LIMIT).unwrap_or_default();
+    limit.trim().parse().unwrap_or(SMALL_USER_LIMIT)
+}
+
+pub fn perform(handler: Handler, device: OwnedFd, config: Config) -> io::Result<Session<Handler>> {
+    let (ours, fusers) =
+        socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+    let mut buffer = vec![0; BUFFER_LEN];
+    let len = retry_on_intr(|| read(&device, &mut buffer[..]))?;
+    write(&ours, &buffer[..len])?;
+    shutdown(&ours, Shutdown::Write)?;
+    // The kernel decides who may use the mount. fuser's own check would refuse the kernel's writeback.
+    let session = Session::from_fd(handler, fusers, SessionACL::All, config)?;
+    let len = read(&ours, &mut buffer[..])?;
+    buffer[THRESHOLD_FIELD].copy_from_slice(&u16::MAX.to_ne_bytes());
+    write(&device, &buffer[..len])?;
+    // SAFETY: both descriptors are open, and the session still owns one of that number afterwards.
+    if unsafe { libc::dup3(device.as_raw_fd(), session.as_fd().as_raw_fd(), libc::O_CLOEXEC) } < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(session)
+}

@@ -83,7 +83,9 @@ fn punch_dead(fs: &Fs, state: &mut Reclaiming) -> Result<()> {
             }
         }
         if !dead.is_empty() {
-            // Their death becomes durable, and they are no longer among the last commit's chunks, which recovery verifies.
+            // Recovery verifies every frame between the last two records. A chunk that never got a row may lie
+            // behind the last one, so it takes two more to be past all of these.
+            fs.force_commit()?;
             fs.force_commit()?;
             dead.iter().try_for_each(|place| fs.segments.punch(*place))?;
         }
@@ -138,4 +140,32 @@ fn is_still_short(fs: &Fs) -> Result<bool> {
         fs.disk.settle_space();
     }
     fs.segments.is_short_of_space()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::chunks::frame::{Frame, Kind};
+    use crate::fs::Options;
+    use crate::store::simulated::Simulated;
+
+    #[test]
+    fn punching_a_chunk_that_never_had_a_row_undoes_no_commit() {
+        let disk = Simulated::default();
+        let open = |disk: Simulated| {
+            let options = Options { create: true, workers: 0, ..Options::default() };
+            Fs::open(Arc::new(disk), options).unwrap()
+        };
+        let fs = open(disk.clone());
+        let payload = vec![7; 20_000];
+        let frame = Frame::new(Kind::Chunk, fs.new_chunk_id().0, &payload, payload.len());
+        fs.segments.append(&frame, &payload, 0).unwrap();
+        punch_dead(&fs, &mut Reclaiming::default()).unwrap();
+        for seed in 0..100 {
+            let recovered = open(disk.after_power_cut(&mut fastrand::Rng::with_seed(seed)));
+            assert_eq!(recovered.meta().totals, fs.meta().totals, "seed {seed}");
+        }
+    }
 }

@@ -99,8 +99,13 @@ impl Mender<'_> {
             step(fs, |txn| {
                 txn.forget_extent(ino, extent);
                 if let Some(kept) = kept {
-                    if txn.find_chunk(kept.slice.chunk)?.is_none() {
-                        txn.replace_chunk(kept.slice.chunk, None, Some(&lost_row))?;
+                    let id = kept.slice.chunk;
+                    match txn.find_chunk(id)? {
+                        None => txn.replace_chunk(id, None, Some(&lost_row))?,
+                        Some(chunk) if chunk.owner != inode.uid => {
+                            txn.add_chore(Chore::Mixed, id.0)
+                        }
+                        Some(_) => {}
                     }
                     txn.set_extent(ino, kept, true);
                 }

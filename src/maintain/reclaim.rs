@@ -132,7 +132,7 @@ fn find_mixed_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
 }
 
 enum Verdict {
-    /// Still in a write buffer.
+    /// Still in a write buffer, or changed while it was examined.
     Later,
     Fine,
     Repack(Target, Vec<Ino>),
@@ -161,10 +161,7 @@ fn examine(fs: &Fs, chore: Chore, id: ChunkId, effort: Effort) -> Result<Verdict
     let tolerated = if effort == Effort::Thorough { stored.len / 20 } else { stored.len / 4 };
     let is_due = match (chore, owners.first()) {
         (Chore::Mixed, Some(owner)) if owners.len() == 1 => {
-            // A file that has changed hands or shared it since then has a chore that leads here again.
-            return fs
-                .record(|txn| txn.update_chunk(id, |chunk| chunk.owner = *owner))
-                .map(|_| Verdict::Fine);
+            return fs.record(|txn| hand_over(txn, id, *owner));
         }
         (Chore::Sparse, _) => stored.len.saturating_sub(live) > tolerated,
         _ => true,
@@ -175,6 +172,16 @@ fn examine(fs: &Fs, chore: Chore, id: ChunkId, effort: Effort) -> Result<Verdict
         forced: true,
     };
     Ok(if is_due { Verdict::Repack(target, files) } else { Verdict::Fine })
+}
+
+/// Gives a chunk to the one owner that its files were seen to have. A file that has changed hands since then has a
+/// chore that leads here again.
+fn hand_over(txn: &mut Txn, id: ChunkId, owner: u32) -> Result<Verdict> {
+    if !txn.is_undisturbed(Chore::Mixed, id.0) {
+        return Ok(Verdict::Later);
+    }
+    txn.update_chunk(id, |chunk| chunk.owner = owner)?;
+    Ok(Verdict::Fine)
 }
 
 fn repack(fs: &Fs, chore: Chore, effort: Effort, mode: Mode, watch: Watch) -> Result<()> {
@@ -231,10 +238,14 @@ fn sweep_hashes(fs: &Fs, watch: Watch) -> Result<()> {
         last.map_or(Table::Hashes.key(), |(key, _)| key.successor())
     };
     for row in paged(|last| fs.meta().hashes(after(last)).take(PAGE).collect()) {
-        let (key, id) = row?;
+        let (key, _) = row?;
         step(fs, watch)?;
         fs.record(|txn| {
-            if txn.find_chunk(id)?.is_none() {
+            // The cold pass may have entered the same content anew since the page was read.
+            let current = txn.hashes(key).next().transpose()?;
+            if let Some((key, id)) = current
+                && txn.find_chunk(id)?.is_none()
+            {
                 txn.set(key, None);
             }
             Ok(())
@@ -244,4 +255,36 @@ fn sweep_hashes(fs: &Fs, watch: Watch) -> Result<()> {
         txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(totals.hashed_dead);
         Ok(())
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::fs::{NewNode, Options};
+    use crate::meta::Kind;
+    use crate::store::simulated::Simulated;
+
+    #[test]
+    fn a_chunk_that_gains_a_file_while_it_is_examined_keeps_its_owner_and_its_chore() {
+        let options = Options { create: true, workers: 0, ..Options::default() };
+        let fs = Fs::open(Arc::new(Simulated::default()), options).unwrap();
+        let node = NewNode::new(Kind::File, 0o644, 1, 1);
+        let [source, target] =
+            [b"a", b"b"].map(|name| fs.create(Ino::ROOT, Some(name), &node).unwrap().ino);
+        fs.write(source, 0, b"content").unwrap();
+        let id = fs.meta().extents(source, 0, 1).next().unwrap().unwrap().slice.chunk;
+        fs.record(|txn| {
+            txn.add_chore(Chore::Mixed, id.0);
+            Ok(())
+        })
+        .unwrap();
+        begin_chore(&fs, Chore::Mixed, id.0).unwrap();
+        fs.share(source, 0, target, 0, 7).unwrap();
+        fs.record(|txn| hand_over(txn, id, 2)).unwrap();
+        finish_chunk_chore(&fs, Chore::Mixed, id).unwrap();
+        assert_eq!(fs.meta().chunk(id).unwrap().owner, 1);
+        assert!(fs.meta().has_chore(Chore::Mixed, id.0).unwrap());
+    }
 }

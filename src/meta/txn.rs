@@ -184,9 +184,14 @@ impl<'a> Txn<'a> {
 
     /// Removes a chore that was begun, unless a change has asked for it again in the meantime.
     pub fn finish_chore(&mut self, chore: Chore, id: u64) {
-        if self.meta.begun_chores.contains(&chore_key(chore, id)) {
+        if self.is_undisturbed(chore, id) {
             self.remove_chore(chore, id);
         }
+    }
+
+    /// Whether what was read for a chore since `begin_chore` still holds.
+    pub fn is_undisturbed(&self, chore: Chore, id: u64) -> bool {
+        self.meta.begun_chores.contains(&chore_key(chore, id))
     }
 
     pub fn put_hash(&mut self, hash: &Hash, slice: Slice) {
@@ -251,6 +256,10 @@ impl<'a> Txn<'a> {
         self.set(reference_key(&Reference { ino, extent }), present.then(|| len.encode()));
         *self.ref_changes.entry(extent.slice.chunk).or_default() +=
             if present { len as i64 } else { -(len as i64) };
+        if present && !self.meta.begun_chores.is_empty() {
+            // Whoever is listing this chunk's owners may have missed this one.
+            self.meta.begun_chores.remove(&chore_key(Chore::Mixed, extent.slice.chunk.0));
+        }
     }
 
     /// Deletes an extent that no reference or count knows of.

@@ -45,7 +45,10 @@ impl Fs {
             }
             self.trim(ino)?;
         }
-        let need = if changes.size.is_some() { Need::Free } else { Need::Keep };
+        let need = match changes.size {
+            Some(size) => self.need_of_hole(ino, size, u64::MAX)?,
+            None => Need::Keep,
+        };
         let attributes = self.change(need, |txn| {
             let inode = txn.update_inode(ino, |txn, inode| {
                 if let Some(size) = changes.size {

@@ -226,7 +226,7 @@ impl Fs {
                 None
             }
         };
-        self.record_with(|txn, buffers| {
+        let recorded = self.record_with(|txn, buffers| {
             let mut refs = 0;
             let is_alive = txn.update_chunk(id, |row| {
                 refs = row.refs;
@@ -240,7 +240,9 @@ impl Fs {
             }
             buffers.sealed.remove(&id);
             Ok(())
-        })
+        });
+        // The buffer stays sealed, and storing it again spends its promise again.
+        recorded.inspect_err(|_| self.segments.charge(buffer.promised as i64))
     }
 
     /// Replaces the frame that was stored in haste. Both decode to the same bytes.

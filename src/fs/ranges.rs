@@ -11,6 +11,8 @@ use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
 
 /// The extents of one step.
 pub(super) const STEP: usize = 256;
+/// Cutting less than this out of an extent frees no more than it takes to record.
+const LEAST_FREED: u32 = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -49,6 +51,20 @@ impl Inode {
 }
 
 impl Fs {
+    /// What making a hole of `from..to` needs. Only one that frees something may use what a full disk keeps for
+    /// deleting: the others can be repeated for ever.
+    pub(super) fn need_of_hole(&self, ino: Ino, from: u64, to: u64) -> Result<Need> {
+        let meta = self.meta();
+        for extent in meta.extents(ino, from, to) {
+            let extent = extent?;
+            let Some(part) = extent.clip(from, to) else { continue };
+            if part == extent || part.slice.len >= LEAST_FREED {
+                return Ok(Need::Free);
+            }
+        }
+        Ok(Need::Keep)
+    }
+
     /// Makes a hole of the range if `zero`, and grows the file to cover it if `grow`. No space is set
     /// aside, since what data will take is unknown until it is compressed.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, zero: bool, grow: bool) -> Result<()> {
@@ -68,7 +84,7 @@ impl Fs {
                 inode.touch();
                 Ok(())
             };
-            let need = if zero { Need::Free } else { Need::Keep };
+            let need = if zero { self.need_of_hole(ino, from, end)? } else { Need::Keep };
             self.change(need, |txn| txn.update_inode(ino, step))?;
             if resume.is_some() {
                 blocking::announce();

@@ -72,7 +72,11 @@ impl Fs {
             Some(b"") => Err(Errno::INVAL)?,
             _ => {}
         }
-        let need = if value.is_some() { Need::Grow } else { Need::Keep };
+        let need = match value {
+            Some(_) => Need::Grow,
+            None if self.meta().xattr(ino, name)?.is_some() => Need::Free,
+            None => Need::Keep,
+        };
         let result = self.change(need, |txn| {
             txn.update_inode(ino, |txn, inode| {
                 let exists = inode.has_xattrs && txn.xattr(ino, name)?.is_some();

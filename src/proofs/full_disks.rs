@@ -169,6 +169,65 @@ fn with_nothing_free_deleting_a_part_of_a_segment_or_of_each_pack_returns_that_s
     }
 }
 
+/// Holds one file of noise, named "0".
+fn store_with_a_large_file(disk: &Simulated, options: &Options) -> Arc<Fs> {
+    let (fs, mut data) = (open(disk, options.clone()).unwrap(), vec![0; 8 << 20]);
+    Rng::with_seed(1).fill(&mut data);
+    create(0).run(&fs).unwrap();
+    fs.write(Ino(2), 0, &data).unwrap();
+    settle(&fs);
+    fs
+}
+
+fn assert_deleting_the_large_file_frees_it(disk: &Simulated, fs: &Fs, host: Host) {
+    fs.remove(Ino::ROOT, b"0", false).unwrap_or_else(|error| panic!("{host:?}: {error}"));
+    settle(fs);
+    assert!(disk.space().unwrap().free > 4 << 20, "{host:?}: {}", listing(disk));
+}
+
+#[test]
+fn changes_that_free_nothing_do_not_use_up_what_is_kept_for_deleting() {
+    for host in HOSTS {
+        let disk = Simulated::on(host);
+        disk.set_capacity(Some(2 << 30));
+        let options = Options { segment_size: 32 << 20, ..options() };
+        let fs = store_with_a_large_file(&disk, &options);
+        create(1).run(&fs).unwrap();
+        let fs = reopen_with_nothing_free(&disk, fs, &options);
+        let hole = Op::Zero { ino: Ino(3), offset: 0, len: 1 << 20, grow: false };
+        let changes = [Op::Truncate(Ino(3), 0), hole, Op::Commit];
+        for op in changes.iter().cycle().take(9000) {
+            op.run(&fs).or_else(Error::ignore_no_space).unwrap();
+        }
+        assert!(!fs.tables.copy_is_damaged(), "{host:?}");
+        assert_deleting_the_large_file_frees_it(&disk, &fs, host);
+    }
+}
+
+#[test]
+fn deleting_frees_space_although_the_disk_filled_before_the_database_took_many_new_rows() {
+    for (host, is_killed) in HOSTS.into_iter().flat_map(|host| [(host, false), (host, true)]) {
+        let (mut rng, mut disk) = (Rng::with_seed(2), Simulated::on(host));
+        disk.set_capacity(Some(128 << 20));
+        let options = Options { segment_size: 32 << 20, ..options() };
+        let mut fs = store_with_a_large_file(&disk, &options);
+        for number in 1..900 {
+            let mut value = vec![0; 3000];
+            rng.fill(&mut value);
+            create(number).run(&fs).unwrap();
+            Op::Xattr(Ino(2 + number), b"user.noise".into(), Some(value)).run(&fs).unwrap();
+        }
+        fs.commit().unwrap();
+        disk.set_capacity(Some(disk.usage().unwrap()));
+        if is_killed {
+            disk = disk.after_kill();
+            fs = open(&disk, options).unwrap();
+        }
+        settle(&fs);
+        assert_deleting_the_large_file_frees_it(&disk, &fs, host);
+    }
+}
+
 #[test]
 fn a_damaged_database_is_rebuilt_with_nothing_free() {
     for host in HOSTS {

@@ -28,6 +28,8 @@ const SMALL_RESERVE: u64 = 128 << 10;
 /// Enough to move a chunk as well: a usual one, and the largest there is.
 const LARGE_RESERVE: u64 = 2 << 20;
 const MAX_RESERVE: u64 = 18 << 20;
+/// The most that the reserve holds on top of that, for rows that the database does not have yet.
+const MAX_FOR_ROWS: u64 = 12 << 20;
 /// A host with less than this may soon be full.
 const LOW_SPACE: u64 = 1 << 30;
 /// With less than this to spare, a few large writes would be refused.
@@ -59,6 +61,8 @@ pub(super) struct Accounts {
     owed_to_tables: AtomicU64,
     /// What they take now.
     table_bytes: AtomicU64,
+    /// What `owed_to_tables` must stay within for the reserve to cover it; zero if that does not matter.
+    most_owed: AtomicU64,
 }
 
 pub(super) struct Room {
@@ -158,6 +162,10 @@ fn headroom(space: &Space) -> u64 {
     MAX_HEADROOM.min(space.total / 16)
 }
 
+fn most_for_rows(space: &Space) -> u64 {
+    MAX_FOR_ROWS.min(space.total / 16)
+}
+
 impl Segments {
     fn stored_bytes(&self) -> u64 {
         self.sizes.lock().values().sum()
@@ -173,6 +181,23 @@ impl Segments {
         };
         let most = if space.total == 0 { MAX_RESERVE } else { MAX_RESERVE.min(space.total / 16) };
         wanted.min(most).next_multiple_of(8 * BLOCK)
+    }
+
+    /// A host that cannot punch frees nothing of the newest segments until the database has taken their records.
+    /// So there the reserve also covers the rows so far, and those that may come before the host is asked again.
+    fn reserve_for_rows(&self, room: &Room, space: &Space) -> u64 {
+        let is_needless = room.reserve.holding == Holding::Written && room.free(space) >= LOW_SPACE;
+        if room.reserve.host_punches || is_needless {
+            return 0;
+        }
+        let coming = 3 * self.accounts.row_allowance.load(Relaxed).max(0) as u64;
+        (self.accounts.owed_to_tables.load(Relaxed) + coming).min(most_for_rows(space))
+    }
+
+    /// Whether the database must catch up before new rows are admitted.
+    pub fn owes_too_much(&self) -> bool {
+        let most = self.accounts.most_owed.load(Relaxed);
+        most > 0 && self.accounts.owed_to_tables.load(Relaxed) > most
     }
 
     /// What a promise of this urgency may still take from the host.
@@ -228,7 +253,9 @@ impl Segments {
         while missing >= BLOCK && !self.extend(tail, missing)? {
             missing /= 2;
         }
-        let wanted = self.reserve_wanted(&tail.room, &space) + tail.room.unallocated();
+        let wanted = self.reserve_wanted(&tail.room, &space)
+            + self.reserve_for_rows(&tail.room, &space)
+            + tail.room.unallocated();
         if tail.room.reserve.len() > wanted + wanted / 4 {
             tail.room.reserve.shrink_to(wanted)?;
         }
@@ -325,12 +352,19 @@ impl Segments {
             self.accounts.row_allowance.store((spare / 8).min(MAX_ROW_ALLOWANCE) as i64, Relaxed);
             ahead = if missing > 0 { tail.room.step.min((spare - missing) / 8) } else { 0 };
             tail.room.step = (tail.room.step + ahead).min(MAX_STEP);
+            let is_at_risk = !tail.room.reserve.host_punches && tail.room.free(&space) < LOW_SPACE;
+            let most_owed = if is_at_risk { most_for_rows(&space) } else { 0 };
+            self.accounts.most_owed.store(most_owed, Relaxed);
         }
-        let kept =
-            if urgency == Urgency::Free { 0 } else { self.reserve_wanted(&tail.room, &space) };
+        let wanted = self.reserve_wanted(&tail.room, &space);
+        let kept = match urgency {
+            Urgency::Grow => wanted + self.reserve_for_rows(&tail.room, &space),
+            Urgency::Rewrite | Urgency::Keep => wanted,
+            Urgency::Free => 0,
+        };
         if !tail.room.is_in_tail() {
             // Slack that is not covered must stay within what the reserve holds anyway.
-            for len in [missing + ahead.min(kept / 2), missing] {
+            for len in [missing + ahead.min(kept.min(wanted) / 2), missing] {
                 if tail.room.cover(len, kept, spare, &space)? {
                     return self.extend(tail, len).map(drop);
                 }

@@ -98,6 +98,8 @@ impl Fs {
             let refused = self.refused_backlog.load(Ordering::Relaxed);
             self.relieve_beyond(MAX_BACKLOG.max(refused + EAGER_BACKLOG))
                 .or_else(Error::ignore_no_space)?;
+        } else if need == Need::Grow && self.segments.owes_too_much() {
+            self.relieve_beyond(0)?;
         } else {
             self.relieve()?;
         }

@@ -101,11 +101,11 @@ impl Fs {
                 segments.sizes().into_keys().next_back().unwrap_or_default().max(start.segment);
             recovered.resume = Position { segment: SegmentId(last.0 + 1), ..recovered.resume };
         }
+        segments.owe_to_tables(meta.disk_needed());
         if writable {
             segments.resume(recovered.resume)?;
         }
         meta.load_totals(!options.repair)?;
-        segments.owe_to_tables(meta.disk_needed());
         let (totals, backlog) = (meta.totals, meta.backlog());
         let encoders = Pool::new("encode", options.workers, priority::run_in_bulk)?;
         let prefetch = Prefetch::new(options.workers)?;

@@ -11,6 +11,8 @@ use crate::meta::{Key, Layer, sql};
 const COPY_SLACK: u64 = 128 << 10;
 /// The rows of the first piece. Pieces double while they fit, and shrink when one does not.
 const FIRST_PIECE: usize = 256;
+/// So few bytes of new rows may fit into the pages that the database has.
+const FEW_NEW_BYTES: u64 = 64 << 10;
 
 /// `None` deletes the row.
 type Change<'a> = (&'a Key, Option<&'a [u8]>);
@@ -30,9 +32,12 @@ impl Tables {
             Err(Error::NoSpace) => {
                 let (rows, last) = changes.split_at(layer.len());
                 // Deletions go first, since they shrink the file.
-                let mut rows = rows.to_vec();
-                rows.sort_by_key(|(_, value)| value.is_some());
-                self.write_in_pieces(&copy, &rows)?;
+                let (deletions, others): (Vec<Change>, Vec<Change>) =
+                    rows.iter().partition(|(_, value)| value.is_none());
+                let generation = self.database.read().1;
+                self.write_in_pieces(&copy, &deletions, generation)?;
+                self.require_room_for_new_rows(&copy, &others)?;
+                self.write_in_pieces(&copy, &others, generation)?;
                 self.write_both(&mut copy, position.commit, &changes, last)?;
             }
             result => result?,
@@ -80,8 +85,26 @@ impl Tables {
         )
     }
 
-    fn write_in_pieces(&self, copy: &Option<Copy>, changes: &[Change]) -> Result<()> {
-        let (mut done, mut len, mut generation) = (0, FIRST_PIECE, self.database.read().1);
+    /// Space that goes to a part of the new rows gains nothing, and may be the last that deleting has.
+    fn require_room_for_new_rows(&self, copy: &Option<Copy>, rows: &[Change]) -> Result<()> {
+        let mut needed = 0;
+        for (key, value) in rows {
+            if self.using(|| copy, |database| database.get(key))?.is_none() {
+                needed += (key.whole().len() + value.map_or(0, <[u8]>::len)) as u64;
+            }
+        }
+        let fits = needed <= FEW_NEW_BYTES || needed <= self.disk.checked_space()?.usable();
+        if fits { Ok(()) } else { Err(Error::NoSpace) }
+    }
+
+    /// A rebuild of the database since `generation` has undone the earlier pieces, so all must be tried again.
+    fn write_in_pieces(
+        &self,
+        copy: &Option<Copy>,
+        changes: &[Change],
+        generation: u64,
+    ) -> Result<()> {
+        let (mut done, mut len) = (0, FIRST_PIECE);
         while done < changes.len() {
             let piece = &changes[done..changes.len().min(done + len)];
             match self.write_database(copy, piece) {
@@ -92,11 +115,7 @@ impl Tables {
                 Err(Error::NoSpace) if piece.len() > 1 => len = piece.len().div_ceil(4),
                 Err(error) => return Err(error),
             }
-            // A rebuild has undone the earlier pieces.
-            if std::mem::replace(&mut generation, self.database.read().1) != generation {
-                done = 0;
-            }
         }
-        Ok(())
+        if self.database.read().1 == generation { Ok(()) } else { Err(Error::NoSpace) }
     }
 }

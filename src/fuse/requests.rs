@@ -479,16 +479,12 @@ impl Filesystem for Handler {
     ) {
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         self.serve_empty(request, reply, |fs| {
-            match mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) {
-                0 => fs.allocate(
-                    ino.into(),
-                    offset,
-                    len,
-                    mode & zeroing != 0,
-                    mode & libc::FALLOC_FL_KEEP_SIZE == 0,
-                ),
-                _ => Err(Posix::OPNOTSUPP.into()),
+            if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+                return Err(Posix::OPNOTSUPP.into());
             }
+            self.drop_set_ids_unless_privileged(request, ino.into())?;
+            let (zero, grow) = (mode & zeroing != 0, mode & libc::FALLOC_FL_KEEP_SIZE == 0);
+            fs.allocate(ino.into(), offset, len, zero, grow)
         });
     }
 
@@ -523,6 +519,7 @@ impl Filesystem for Handler {
         let len = len.min(MAX_COPY);
         let work = |fs: &Fs| {
             self.note_writer(request, target.into());
+            self.drop_set_ids_unless_privileged(request, target.into())?;
             if len > 16 * MAX_WRITE as u64 {
                 blocking::announce();
             }

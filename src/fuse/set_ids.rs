@@ -11,16 +11,21 @@ use crate::meta::{Ino, Kind};
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
+const CAP_FOWNER: u64 = 1 << 3;
 const CAP_FSETID: u64 = 1 << 4;
 const CAPABILITIES: &[u8] = b"security.capability";
 
-fn may_keep_set_ids(request: &Request) -> bool {
+fn has_capability(request: &Request, capability: u64) -> bool {
     let status = process_status(request);
     let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
     match effective.and_then(|bits| u64::from_str_radix(bits.trim(), 16).ok()) {
-        Some(bits) => bits & CAP_FSETID != 0,
+        Some(bits) => bits & capability != 0,
         None => request.uid() == Some(0),
     }
+}
+
+fn may_keep_set_ids(request: &Request) -> bool {
+    has_capability(request, CAP_FSETID)
 }
 
 impl Handler {
@@ -47,6 +52,15 @@ impl Handler {
         Ok(())
     }
 
+    /// For fallocate and copies, which unlike writes do not say whether the bits must go.
+    pub fn drop_set_ids_unless_privileged(&self, request: &Request, ino: Ino) -> Result<()> {
+        let has_set_ids = self.fs.meta().inode(ino)?.mode & (SET_UID | SET_GID) != 0;
+        if has_set_ids && !may_keep_set_ids(request) {
+            self.drop_set_ids_for_write(request, ino)?;
+        }
+        Ok(())
+    }
+
     pub fn note_removed_xattr(&self, request: &Request, ino: Ino, name: &[u8]) {
         if name == CAPABILITIES {
             *self.lost_capabilities.lock() = Some((request.pid(), ino));
@@ -55,9 +69,14 @@ impl Handler {
 
     /// The kernel sends a SETATTR that names nothing for `chown(-1, -1)`, and before a write, fallocate or copy
     /// into a file that has privileges. It spares set-id bits only if it came for the file's capabilities.
+    ///
+    /// It lets anyone send this. So for others than the owner the bits go only with the change that follows.
     pub fn empty_change_drops_set_ids(&self, request: &Request, ino: Ino) -> bool {
         let this = (request.pid(), ino);
         let lost = self.lost_capabilities.lock().take_if(|last| *last == this);
-        lost.is_none() || !may_keep_set_ids(request)
+        let Ok(inode) = self.fs.meta().inode(ino) else { return false };
+        inode.mode & (SET_UID | SET_GID) != 0
+            && (request.uid() == Some(inode.uid) || has_capability(request, CAP_FOWNER))
+            && (lost.is_none() || !may_keep_set_ids(request))
     }
 }

@@ -99,6 +99,15 @@ fn a_change_by_another_user_drops_setuid_setgid_and_capabilities() {
 }
 
 #[test]
+fn a_chown_that_names_nobody_drops_no_bit_of_anothers_file() {
+    let mut rig = shared(&["--allow-other"]);
+    rig.sh("install -m 6755 /dev/null mnt/tool");
+    rig.sh(&as_user(7001, "chown : mnt/tool"));
+    rig.remount(&[]);
+    rig.prints("stat -c %a mnt/tool", "6755");
+}
+
+#[test]
 fn a_copy_into_a_setuid_file_drops_the_bit() {
     let mut rig = shared(&["--allow-other"]);
     rig.sh("install -m 4777 /dev/null mnt/target");

@@ -34,8 +34,16 @@ impl Target {
             let below = absolute.strip_prefix(&mount.point).unwrap_or(Path::new("")).to_owned();
             Place::Mount(mount, below)
         } else if stores::is_store(&absolute) {
-            stores::mount_of(&absolute)?
-                .map_or(Place::Store(absolute), |mount| Place::Mount(mount, PathBuf::new()))
+            match stores::mount_of(&absolute)? {
+                Some(mount) if mount.root != Path::new("/") => {
+                    return Err(Error::Refused(format!(
+                        "only a part of {name} is mounted here: name {} instead",
+                        show(&mount.point)
+                    )));
+                }
+                Some(mount) => Place::Mount(mount, PathBuf::new()),
+                None => Place::Store(absolute),
+            }
         } else {
             if absolute.metadata().context(&name)?.is_dir() {
                 absolute.read_dir().context(&name)?;

@@ -192,7 +192,7 @@ pub fn run(
             if !caller.owns(&inode) && !caller.may(&fs.meta(), ino, &inode, READ)? {
                 return Err(Errno::ACCESS.into());
             }
-            policy(fs, ino)?
+            policy(fs, view, ino)?
         }
         Command::SetPolicy(_) if !caller.owns(&fs.meta().inode(ino)?) => {
             return Err(Errno::PERM.into());
@@ -200,7 +200,7 @@ pub fn run(
         Command::SetPolicy(text) => {
             fs.set_policy(ino, parse(text)?.as_ref())?;
             fs.commit()?;
-            policy(fs, ino)?
+            policy(fs, view, ino)?
         }
         Command::Optimize { policy, dry_run } => {
             let report =
@@ -220,10 +220,22 @@ pub fn run(
     })
 }
 
-fn policy(fs: &Fs, ino: Ino) -> Result<Reply> {
+/// A path from the root of what the caller may see.
+fn describe_directory(fs: &Fs, view: &View, directory: Ino) -> String {
+    let path = fs.describe(directory);
+    if view.shows_all {
+        return path;
+    }
+    match Path::new(&path).strip_prefix(fs.describe(view.root)) {
+        Ok(below) => format!("/{}", below.display()),
+        Err(_) => "a directory above this mount".into(),
+    }
+}
+
+fn policy(fs: &Fs, view: &View, ino: Ino) -> Result<Reply> {
     let (policy, set_on) = fs.policy(ino)?;
     let mut inherited_from =
-        set_on.filter(|set_on| *set_on != ino).map(|set_on| fs.describe(set_on));
+        set_on.filter(|set_on| *set_on != ino).map(|set_on| describe_directory(fs, view, set_on));
     // A file with several links inherits through only one of them, which the caller may have no right to see.
     let inode = fs.meta().inode(ino)?;
     if inode.kind != crate::meta::Kind::Directory && inode.nlink > 1 {

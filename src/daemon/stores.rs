@@ -72,9 +72,11 @@ pub fn init(path: &Path) -> Result<Initialized> {
     Ok(Initialized::Created)
 }
 
-/// The live mount of the store at this absolute path.
+/// The live mount of the store at this absolute path; one that shows all of it, if there is one.
 pub fn mount_of(path: &Path) -> Result<Option<mounts::Mount>> {
-    Ok(mounts::all()?.into_iter().find(|mount| {
+    let mut all = mounts::all()?;
+    all.sort_by_key(|mount| mount.root != Path::new("/"));
+    Ok(all.into_iter().find(|mount| {
         mount.store == path && !mount.release_if_stuck() && Client::connect(mount).is_ok()
     }))
 }

@@ -223,6 +223,21 @@ fn a_bind_mount_shows_its_own_directory_and_what_is_not_covered_in_it() {
 }
 
 #[test]
+fn a_bind_mount_names_no_directory_above_it_and_does_not_stand_for_the_store() {
+    as_root(&format!(
+        r#"{BEHIND_A_CLOSED_DIRECTORY}
+        mount --bind closed/mnt/open/inner bound; crimpfs policy closed/mnt/open --profile fast
+        [[ $($user crimpfs policy bound/inside) == 'fast (inherited from a directory above this mount)' ]]
+        crimpfs policy bound --profile off
+        [[ $($user crimpfs policy bound/inside) == 'off (inherited from /)' ]]
+        mkdir whole; mount --bind closed/mnt whole; umount -i closed/mnt
+        [[ $(crimpfs stats store --files) == *outside* ]]
+        umount -i whole
+        refuses 1 'only a part of store' crimpfs stats store"#
+    ));
+}
+
+#[test]
 fn a_users_walk_of_an_endlessly_deep_tree_is_refused() {
     let rig = shared(&["--allow-other"]);
     rig.sh(r#"cd mnt/7001; umask 022; python3 -c 'import os

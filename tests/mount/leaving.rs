@@ -183,3 +183,27 @@ fn the_helper_hands_other_fuse_filesystems_back_to_umount() {
         umount "$PWD/other"; is_gone other"#
     ));
 }
+
+#[test]
+fn the_helper_detaches_a_mount_that_hangs_from_inside_it() {
+    run(&format!(
+        r#"{HELPER}
+        mkdir other; exec 4<> /dev/fuse
+        mount -i -t fuse.other -o fd=4,rootmode=40000,user_id=0,group_id=0 other other
+        hung=$PWD/other
+        PWD=$hung OLDPWD=$hung timeout -s KILL 60 umount.fuse "$hung" -l 4<&-
+        is_gone "$hung""#
+    ));
+}
+
+#[test]
+fn any_user_unmounts_what_fstab_lets_users_unmount() {
+    run(&format!(
+        r#"{HELPER}
+        echo "$PWD/store $PWD/mnt fuse.crimpfs users,allow_other 0 0" > fstab
+        mount -n --bind fstab /etc/fstab
+        start --allow-other; chmod 755 mnt
+        setpriv --reuid 7001 --regid 7001 --clear-groups umount "$PWD/mnt"
+        is_gone mnt; kept"#
+    ));
+}

@@ -2,20 +2,21 @@
 //!
 //! The command line is the interface; this library only holds its entry point.
 
-mod chunks;
 mod cli;
 mod codec;
 mod daemon;
+mod disk;
 mod error;
 mod fs;
 mod fuse;
 mod maintain;
 mod meta;
-mod store;
+mod segments;
 mod text;
+mod threads;
 mod transfer;
 
 pub use cli::main;
 
 #[cfg(test)]
-mod proofs;
+mod simulation;

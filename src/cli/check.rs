@@ -9,10 +9,10 @@ use super::quantities::{count, size};
 use super::target::{Place, Target, mismatch};
 use crate::daemon::commands::{Command, Reply};
 use crate::daemon::stores;
+use crate::disk::{Access, Disk};
 use crate::error::{Error, Result};
 use crate::maintain::check::Report;
 use crate::maintain::repair;
-use crate::store::{Access, Disk};
 use crate::text::show;
 
 /// The text form lists this many problems; damaged files are all listed.

@@ -9,9 +9,9 @@ use super::mount_options::{self, ColdAfter};
 use super::policy::Choice;
 use super::{Status, output, quantities};
 use crate::daemon::{self, Config};
+use crate::disk::Access;
 use crate::error::Result;
 use crate::fs::Options;
-use crate::store::Access;
 
 /// Mount a store, creating it and the mount point if need be
 ///

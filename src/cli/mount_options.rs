@@ -10,7 +10,7 @@ use rustix::mount::MountFlags;
 use super::{Cli, quantities};
 use crate::codec::{Pipeline, Policy, Profile};
 use crate::daemon::Config;
-use crate::store::Access;
+use crate::disk::Access;
 
 /// Our own options: those that take a value, and those that take none.
 const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];

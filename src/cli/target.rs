@@ -9,9 +9,9 @@ use crate::daemon::commands::{self, Command, Emit, Reply, Request};
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::view::View;
 use crate::daemon::{leaving, stores};
+use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Options, Timers};
-use crate::store::Access;
 use crate::text::show;
 
 pub struct Target {

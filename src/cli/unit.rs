@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use super::output::{self, say};
 use super::{Status, mount, mount_options, quantities};
 use crate::daemon::Config;
+use crate::disk::Access;
 use crate::error::{self, describe};
-use crate::store::Access;
 use crate::text::show;
 
 /// Mount a store in the foreground, with the mount point and the options from a file

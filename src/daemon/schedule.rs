@@ -11,12 +11,13 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::{heap, process};
-use crate::chunks::priority;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Signal};
+use crate::fs::Fs;
 use crate::fuse::Turns;
 use crate::maintain::reclaim::{self, Effort};
 use crate::maintain::{Progress, cold};
+use crate::threads::Signal;
+use crate::threads::priority;
 
 /// A mount with no change for this long is quiet.
 const QUIET: Duration = Duration::from_secs(1);

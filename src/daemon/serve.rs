@@ -4,10 +4,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::{Config, admin, kernel, mounts, process, schedule, unmount};
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Timers};
 use crate::maintain::reclaim::{self, Effort};
-use crate::store::Access;
 use crate::text::show;
 
 /// After a signal, how long programs that still have files open get before the store closes.

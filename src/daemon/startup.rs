@@ -5,8 +5,8 @@ use std::path::Path;
 
 use super::serve::{Inbox, serve};
 use super::{Config, heap, kernel, logging, mounts, process, stores, unmount};
+use crate::disk::Access;
 use crate::error::{Context, Error, Result};
-use crate::store::Access;
 use crate::text::show;
 
 /// Returns once the mount is usable, or in the foreground once it is gone. Call it before starting any thread.

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use super::channel::Client;
 use super::mounts;
+use crate::disk::header::{self, Found};
+use crate::disk::{Access, Disk, GuardedDisk, HostDisk, WriterLock};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Fs, Options};
-use crate::store::header::{self, Found};
-use crate::store::{Access, Disk, GuardedDisk, HostDisk, WriterLock};
 use crate::text::show;
 
 /// `umount` returns while the daemon is still closing the store, so the lock is worth waiting for.

@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 
 use super::Fs;
 use super::encoders::Stage;
-use crate::chunks::{ChunkId, Slice};
 use crate::codec::Policy;
 use crate::codec::chooser::{Chooser, Class, Plan};
 use crate::meta::Ino;
+use crate::segments::{ChunkId, Slice};
 
 const MAX_OPEN: usize = 16;
 

@@ -6,10 +6,11 @@ use rustix::io::Errno;
 
 use super::buffers::Buffers;
 use super::{Fs, State};
-use crate::chunks::{Urgency, blocking};
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::meta::Txn;
-use crate::store::Access;
+use crate::segments::Urgency;
+use crate::threads::blocking;
 
 /// Past these numbers of bytes, whoever makes a change waits for the commit or the database.
 const MAX_JOURNAL: usize = 16 << 20;

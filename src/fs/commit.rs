@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::Fs;
-use super::locks::RwLockReadGuard;
-use crate::chunks::{Position, blocking};
+use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::meta::{self, Layer};
-use crate::store::Access;
+use crate::segments::Position;
+use crate::threads::blocking;
+use crate::threads::locks::RwLockReadGuard;
 
 pub(super) struct Committer {
     position: Position,

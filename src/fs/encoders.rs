@@ -12,12 +12,13 @@ use parking_lot::{Condvar, Mutex};
 
 use super::Fs;
 use super::buffers::Buffer;
-use crate::chunks::frame::{Frame, Kind};
-use crate::chunks::{ChunkId, Place, Urgency, blocking};
 use crate::codec::Policy;
 use crate::codec::chooser::{Encoded, Plan};
 use crate::error::{Error, Result};
 use crate::meta::{Chore, Stored};
+use crate::segments::frame::{Frame, Kind};
+use crate::segments::{ChunkId, Place, Urgency};
+use crate::threads::blocking;
 
 /// The bytes that may wait for a worker, at the speed of a fast codec.
 const BUDGET: u64 = 24 << 20;

@@ -5,9 +5,9 @@ use std::collections::hash_map::Entry;
 use rustix::io::Errno;
 
 use super::{Fs, Need};
-use crate::chunks::blocking;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
+use crate::threads::blocking;
 
 /// Twice the number of holds, plus one if the inode has no links; packed, as there may be millions.
 #[derive(Default)]

@@ -9,7 +9,6 @@ mod change;
 mod commit;
 mod encoders;
 mod lifetime;
-pub mod locks;
 mod namespace;
 mod open;
 mod policy;
@@ -26,7 +25,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
-use locks::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
+use crate::threads::locks::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard};
 
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
@@ -35,14 +34,15 @@ pub use commit::Circumstances;
 pub use namespace::{NewNode, RenameMode};
 pub use open::{Options, REPAIR_MARK};
 pub use ranges::Seek;
-pub use timers::{Signal, Timers};
+pub use timers::Timers;
 pub use write::Times;
 pub use xattr::XattrMode;
 
-use crate::chunks::{Cache, ChunkId, Pool, SegmentId, Segments};
 use crate::codec::Policy;
+use crate::disk::{Access, Disk};
 use crate::meta::{Ino, Meta, Tables};
-use crate::store::{Access, Disk};
+use crate::segments::{Cache, ChunkId, SegmentId, Segments};
+use crate::threads::{Pool, Signal};
 
 pub const MAX_NAME: usize = 255;
 pub const MAX_LINKS: u32 = 65_000;

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use super::commit::Committer;
-use super::locks::{Mutex, RwLock};
 use super::prefetch::Prefetch;
 use super::{Fs, NewNode, State};
-use crate::chunks::{Cache, Pool, Position, RESERVE, SegmentId, Segments, cores, priority};
 use crate::codec::Policy;
+use crate::disk::header::{self, Found, Header};
+use crate::disk::{Access, Disk};
 use crate::error::{Context, Error, Result};
 use crate::meta::{Ino, Kind, Meta, Tables};
-use crate::store::header::{self, Found, Header};
-use crate::store::{Access, Disk};
+use crate::segments::{Cache, Position, RESERVE, SegmentId, Segments};
+use crate::threads::locks::{Mutex, RwLock};
+use crate::threads::{Pool, cores, priority};
 
 /// A file that exists while a repair is under way, when the counts cannot be trusted.
 pub const REPAIR_MARK: &str = "repair.unfinished";

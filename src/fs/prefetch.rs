@@ -9,10 +9,11 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::Fs;
-use crate::chunks::{ChunkId, Place, Pool, priority};
 use crate::codec::Pipeline;
 use crate::error::Result;
 use crate::meta::{Chunk, Ino, Inode, Meta};
+use crate::segments::{ChunkId, Place};
+use crate::threads::{Pool, priority};
 
 const WINDOW: u64 = 8 << 20;
 /// The kernel sends readahead from several threads, so large reads arrive a little out of order.

@@ -5,9 +5,9 @@ use rustix::io::Errno;
 
 use super::write::end_of;
 use super::{Fs, Need};
-use crate::chunks::blocking;
 use crate::error::Result;
 use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
+use crate::threads::blocking;
 
 /// The extents of one step.
 pub(super) const STEP: usize = 256;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::Fs;
-use crate::chunks::{ChunkId, Place};
 use crate::error::{Error, Result};
 use crate::meta::{Chunk, Extent, Ino, Meta};
+use crate::segments::{ChunkId, Place};
 
 enum Source {
     /// Just the extent's bytes.

@@ -4,9 +4,9 @@
 //! any two steps. So each step reads the size and the mark afresh, and nothing grows a file that is still marked.
 
 use super::{Fs, Need};
-use crate::chunks::blocking;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
+use crate::threads::blocking;
 
 impl Inode {
     /// Must precede any growth in the same transaction, or data that was truncated away would show again.

@@ -10,11 +10,12 @@ use rustix::io::Errno;
 
 use super::buffers::{Buffer, Buffers, Content, PackKind, Planning};
 use super::{Fs, MAX_SIZE, MAX_WRITE, Need};
-use crate::chunks::{Segments, Slice, blocking};
 use crate::codec::Policy;
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::Result;
 use crate::meta::{Chunk, Extent, Ino, Inode, Kind, Time, Txn};
+use crate::segments::{Segments, Slice};
+use crate::threads::blocking;
 
 const BLOCK: usize = 4096;
 /// Shorter runs of zeros amid data compress to less than the extent that a hole would add.

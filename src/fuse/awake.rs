@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::Thread;
 use std::time::{Duration, Instant};
 
-use crate::chunks::{cores, priority};
+use crate::threads::{cores, priority};
 
 /// With more cores, one thread would seldom be on the right one.
 const CORES: usize = 2;

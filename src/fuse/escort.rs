@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, Pid, gettid, sched_getaffinity, sched_setaffinity};
 
-use crate::chunks::{cores, priority};
+use crate::threads::{cores, priority};
 
 /// A starved request thread gets its priority back after two of these at most.
 const TICK: Duration = Duration::from_millis(2);

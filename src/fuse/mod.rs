@@ -31,10 +31,10 @@ use parking_lot::Mutex;
 pub use flusher::{Flusher, OpenDirectory};
 pub use turns::Turns;
 
-use crate::chunks::Pool;
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
 use crate::meta::Ino;
+use crate::threads::Pool;
 use device::Device;
 use dirty_pages::DirtyPages;
 

@@ -15,10 +15,10 @@ use super::setattr::Setattr;
 use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
 use super::turns::BULK;
 use super::{CALL, Handler, WriteMode, flags};
-use crate::chunks::blocking;
 use crate::error::Context;
 use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, XattrMode};
 use crate::meta::Kind;
+use crate::threads::blocking;
 
 /// How many large page writes another request can find queued before it.
 const MAX_BACKGROUND: usize = 8;

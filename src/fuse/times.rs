@@ -11,8 +11,8 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::{Handler, WriteMode};
-use crate::chunks::blocking;
 use crate::meta::{Ino, Kind};
+use crate::threads::blocking;
 
 const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 

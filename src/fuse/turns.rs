@@ -20,7 +20,7 @@ use super::awake::Awake;
 use super::device::Device;
 use super::escort::{self, Escort};
 use super::writeback::Writeback;
-use crate::chunks::{blocking, cores};
+use crate::threads::{blocking, cores};
 
 /// How long to poll after a request. An idle mount sleeps in `read`.
 const POLL_FOR: Duration = Duration::from_micros(150);

@@ -11,10 +11,10 @@ use rustix::io::Errno;
 use super::translate::contain;
 use super::turns::{BULK, Turn};
 use super::{Handler, WriteMode};
-use crate::chunks::blocking;
 use crate::error::Error;
 use crate::fs::Times;
 use crate::meta::Ino;
+use crate::threads::blocking;
 
 /// Finding a path is slow, so a file whose pages keep failing is logged this often.
 const LOG_EVERY: Duration = Duration::from_secs(10);

@@ -7,12 +7,12 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::walk::{Step, walk};
 use super::{Progress, Watch, chunks, entries, extents, inodes, references};
-use crate::chunks::{ChunkId, SegmentId};
+use crate::disk::Access;
+use crate::disk::header::{self, Found};
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs, REPAIR_MARK};
 use crate::meta::{Chore, Chunk, Ino, Inode, Kind, Reference, Totals, Usage};
-use crate::store::Access;
-use crate::store::header::{self, Found};
+use crate::segments::{ChunkId, SegmentId};
 use crate::text::escape;
 
 const MAX_PROBLEMS: usize = 1000;

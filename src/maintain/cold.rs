@@ -31,7 +31,7 @@ fn age(chunk: &Chunk) -> Duration {
 /// `cold_after` lets data that was written together be packed together.
 pub fn due_in(fs: &Fs, cold_after: Duration) -> Result<Option<Duration>> {
     let meta = fs.meta();
-    let oldest = meta.chunks(crate::chunks::ChunkId(meta.totals.cold_mark)).next().transpose()?;
+    let oldest = meta.chunks(crate::segments::ChunkId(meta.totals.cold_mark)).next().transpose()?;
     Ok(oldest
         .map(|(_, chunk)| cold_after.saturating_add(cold_after / 4).saturating_sub(age(&chunk))))
 }

@@ -2,9 +2,9 @@
 
 use super::Watch;
 use super::evacuate::evacuate;
-use crate::chunks::{SegmentId, Urgency};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Reclaiming};
+use crate::segments::{SegmentId, Urgency};
 
 /// How much copying a dead byte is worth.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -8,13 +8,14 @@ use super::compact::{self, Effort};
 use super::forecast::Forecast;
 use super::repoint::{Move, normalize, repoint};
 use super::{PAGE, Progress, Watch, full_disk};
-use crate::chunks::frame::{Frame, HEADER, Kind};
-use crate::chunks::{ChunkId, Pool, Slice, Urgency, cores, priority};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Encoded, Plan, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Chunk, Hash, Stored};
+use crate::segments::frame::{Frame, HEADER, Kind};
+use crate::segments::{ChunkId, Slice, Urgency};
+use crate::threads::{Pool, cores, priority};
 
 /// The memory of all encoders at work, and of one with a model or without.
 const MEMORY: usize = 460 << 20;

@@ -5,10 +5,10 @@
 
 use super::compact::move_recovery_past;
 use super::{Progress, Watch};
-use crate::chunks::frame::HEADER;
-use crate::chunks::{ChunkId, Place, SegmentId, Urgency};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::segments::frame::HEADER;
+use crate::segments::{ChunkId, Place, SegmentId, Urgency};
 
 /// About what the rows take that say where a chunk has gone.
 const ROWS_OF_A_MOVE: u64 = 128;

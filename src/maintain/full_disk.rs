@@ -4,9 +4,9 @@ use std::cmp::Reverse;
 
 use super::compact::{empty, remove_empty, survey};
 use super::evacuate::chunks_in;
-use crate::chunks::Urgency;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, Reclaiming};
+use crate::segments::Urgency;
 
 /// Punching stops once this much is free: it only has to get things moving again.
 const ENOUGH_PUNCHED: u64 = 64 << 20;

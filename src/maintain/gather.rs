@@ -3,9 +3,9 @@
 use std::collections::{HashSet, VecDeque};
 
 use super::repoint::Move;
-use crate::chunks::{Cache, Place, Slice};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
+use crate::segments::{Cache, Place, Slice};
 
 /// A slice that is to be rewritten.
 #[derive(Clone, Copy)]

@@ -3,10 +3,10 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::{PAGE, chunks, entries, extents, inodes, paged};
-use crate::chunks::{ChunkId, Slice};
 use crate::error::Result;
 use crate::fs::{Fs, Need, NewNode};
 use crate::meta::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Kind, Table, Totals, Txn};
+use crate::segments::{ChunkId, Slice};
 use crate::text::escape;
 
 /// The longest extent that stands for lost data, and the most of them for one gap.

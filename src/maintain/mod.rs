@@ -20,10 +20,10 @@ pub mod walk;
 
 use serde::{Deserialize, Serialize};
 
-use crate::chunks::ChunkId;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::{Chunk, Entry, Extent, Ino, Inode, Reference};
+use crate::segments::ChunkId;
 
 /// The rows that are read or changed under one hold of the lock.
 const PAGE: usize = 256;

@@ -10,11 +10,11 @@ use super::drafts::{Mode, Target};
 pub use super::full_disk::free_at_once;
 use super::rewrite::Rewriter;
 use super::{PAGE, Progress, Watch, compact, full_disk, paged, references};
-use crate::chunks::{ChunkId, Urgency};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::locks::{Mutex, MutexGuard};
 use crate::meta::{Chore, Extent, Ino, Key, Table, Txn};
+use crate::segments::{ChunkId, Urgency};
+use crate::threads::locks::{Mutex, MutexGuard};
 
 /// The chunks and files that are repacked together.
 const ROUND: usize = 1 << 15;

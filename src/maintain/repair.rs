@@ -7,12 +7,12 @@ use std::sync::Arc;
 use super::Watch;
 use super::check::{Report, check};
 use super::mend::{Mender, step};
-use crate::chunks::Position;
+use crate::disk::header::{self, Found};
+use crate::disk::{self, Access, Disk};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Fs, Options, REPAIR_MARK};
 use crate::meta::{FILES, Tables, Time};
-use crate::store::header::{self, Found};
-use crate::store::{self, Access, Disk};
+use crate::segments::Position;
 
 /// Checks a store that is not in use. Metadata too damaged to open is a finding, not an error.
 pub fn check_store(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
@@ -50,7 +50,7 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
             keep(&**disk, name, &kept_name(name), &mut repairs)?;
         }
         disk.create(REPAIR_MARK).context(REPAIR_MARK)?;
-        store::sync(disk.sync(), "the store's directory")?;
+        disk::sync(disk.sync(), "the store's directory")?;
         let open = || {
             let fs = Fs::open(
                 Arc::clone(disk),
@@ -102,7 +102,7 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
             )));
         }
         disk.remove(REPAIR_MARK).context(REPAIR_MARK)?;
-        store::sync(disk.sync(), "the store's directory")?;
+        disk::sync(disk.sync(), "the store's directory")?;
         repairs.extend((!only_data).then(|| "restored both copies of the metadata".into()));
         let newly_lost = after.lost_files.iter().filter(|path| !report.lost_files.contains(path));
         has_losses |= newly_lost.clone().next().is_some();
@@ -126,7 +126,7 @@ fn keep(disk: &dyn Disk, name: &str, kept: &str, repairs: &mut Vec<String>) -> R
     else {
         return Ok(());
     };
-    store::write_whole(disk, kept, |to| store::copy(&*from, to).context(name))?;
+    disk::write_whole(disk, kept, |to| disk::copy(&*from, to).context(name))?;
     repairs.push(format!("kept the old {name} as {kept}"));
     Ok(())
 }

@@ -5,11 +5,11 @@
 //! taken its range out of reach.
 
 use super::PAGE;
-use crate::chunks::{ChunkId, Slice};
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::fs::locks::RwLockReadGuard;
 use crate::meta::{Chore, Chunk, Extent, Ino, Reference, Txn};
+use crate::segments::{ChunkId, Slice};
+use crate::threads::locks::RwLockReadGuard;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Move {

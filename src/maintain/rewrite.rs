@@ -9,11 +9,11 @@ use super::drafts::{Draft, Drafts, Mode, Outcome, Target};
 use super::gather::{Gathered, Piece};
 use super::repoint::{Move, normalize, repoint};
 use super::{Watch, extents, full_disk};
-use crate::chunks::{Cache, ChunkId, Slice, Urgency};
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Chunk, Hash, Ino, Inode};
+use crate::segments::{Cache, ChunkId, Slice, Urgency};
 
 /// The smallest, mean and largest block. They decide what the hash index can find again, so they stay.
 const BLOCK: (usize, usize, usize) = (16 << 10, 64 << 10, 256 << 10);

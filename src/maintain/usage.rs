@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::walk::{Step, walk_except};
 use super::{Progress, Watch, extents};
-use crate::chunks::ChunkId;
 use crate::error::{Context, Result};
 use crate::fs::{Caller, Fs, READ};
 use crate::meta::{Chunk, Ino, Inode, Kind};
+use crate::segments::ChunkId;
 use crate::text::escape;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]

@@ -4,9 +4,9 @@
 //! shares with the one before, and then the values, which compresses a fifth better.
 
 use super::Key;
-use crate::chunks::frame::{Frame, Kind};
 use crate::codec::{ZSTD, varint};
 use crate::error::{Error, Result};
+use crate::segments::frame::{Frame, Kind};
 
 fn put_value(out: &mut Vec<u8>, value: Option<&[u8]>) {
     varint::put(out, value.map_or(0, |value| value.len() as u64 + 1));

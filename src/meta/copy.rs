@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use super::{Key, Table, batch};
-use crate::chunks::frame::{Frame, Frames, HEADER, Kind};
+use crate::disk::{self, Disk, File};
 use crate::error::{Context, Error, Result};
-use crate::store::{self, Disk, File};
+use crate::segments::frame::{Frame, Frames, HEADER, Kind};
 
 pub const NAME: &str = "meta.copy";
 const FRAME_LEN: usize = 1 << 20;
@@ -65,7 +65,7 @@ impl Copy {
         level: u32,
         fill: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<Self> {
-        let len = store::write_whole(disk, NAME, |file| {
+        let len = disk::write_whole(disk, NAME, |file| {
             write_run(frames(file, salt), 0, commit, level, fill)
         })?;
         Ok(Self {
@@ -85,7 +85,7 @@ impl Copy {
     ) -> Result<()> {
         self.cut_to(self.len, self.commit)?;
         let len = write_run(frames(&*self.file, self.salt), self.len, commit, 1, fill)?;
-        store::sync(self.file.sync(), NAME)?;
+        disk::sync(self.file.sync(), NAME)?;
         (self.len, self.commit) = (len, commit);
         Ok(())
     }
@@ -96,7 +96,7 @@ impl Copy {
         (self.len, self.commit) = (len, commit);
         if self.file.size().context(NAME)? > len {
             self.file.truncate(len).context(NAME)?;
-            store::sync(self.file.sync(), NAME)?;
+            disk::sync(self.file.sync(), NAME)?;
         }
         Ok(())
     }

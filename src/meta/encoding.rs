@@ -3,8 +3,8 @@
 use smallvec::SmallVec;
 
 use super::{Chunk, Entry, Ino, Inode, Kind, Stored, Time, Totals, Usage};
-use crate::chunks::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
 use crate::codec::varint;
+use crate::segments::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
 
 pub type Value = SmallVec<[u8; 40]>;
 

@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::chunks::{Place, Slice};
 use crate::codec::Profile;
+use crate::segments::{Place, Slice};
 
 /// Never given out twice in one store.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -9,8 +9,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::encoding::Value;
 use super::volume::{PAGE, Volume};
 use super::{Key, Table, vfs};
+use crate::disk::{self, Disk};
 use crate::error::{Context, Error, Result};
-use crate::store::{self, Disk};
 
 pub const NAME: &str = "meta.db";
 pub const WAL: &str = "meta.db-wal";
@@ -278,7 +278,7 @@ impl Database {
             connection.execute_batch(
                 "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL",
             )?;
-            store::sync(self.disk.open(DRAFT).context(DRAFT)?.sync(), DRAFT)
+            disk::sync(self.disk.open(DRAFT).context(DRAFT)?.sync(), DRAFT)
         });
         result.inspect_err(|_| _ = self.discard_draft())
     }
@@ -295,7 +295,7 @@ impl Database {
         *self = Self::new(Arc::clone(&self.disk), self.salt, false);
         for name in [NAME, WAL] {
             self.disk.remove(name).context(name)?;
-            store::sync(self.disk.sync(), "the store's directory")?;
+            disk::sync(self.disk.sync(), "the store's directory")?;
         }
         Ok(())
     }
@@ -304,7 +304,7 @@ impl Database {
         self.remove()?;
         self.disk.rename(DRAFT, NAME).context(DRAFT)?;
         self.disk.create(WAL).context(WAL)?;
-        store::sync(self.disk.sync(), "the store's directory")?;
+        disk::sync(self.disk.sync(), "the store's directory")?;
         self.discard_draft()
     }
 }

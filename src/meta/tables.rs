@@ -11,9 +11,9 @@ use super::copy::{self, Copy};
 use super::encoding::{Row, Value};
 use super::sql::{self, Database};
 use super::{Key, Layer, Table};
-use crate::chunks::Position;
+use crate::disk::{Access, Disk, HostDisk};
 use crate::error::{Context, Error, Result};
-use crate::store::{Access, Disk, HostDisk};
+use crate::segments::Position;
 
 /// The files that hold metadata.
 pub const FILES: [&str; 3] = [sql::NAME, sql::WAL, copy::NAME];
@@ -175,7 +175,7 @@ impl Tables {
         for name in files {
             let (from, to) =
                 (self.disk.open(name).context(name)?, scratch.create(name).context(what)?);
-            crate::store::copy(&*from, &*to).context(what)?;
+            crate::disk::copy(&*from, &*to).context(what)?;
         }
         *self.scratch.lock() = Some(directory);
         Ok(Database::new(Arc::new(scratch), self.salt, false))

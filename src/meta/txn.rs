@@ -9,8 +9,8 @@ use super::view::{Hash, chore_key, entry_key, extent_key, reference_key, xattr_k
 use super::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Key, Kind, Meta, Reference, Table, Totals, Usage,
 };
-use crate::chunks::{ChunkId, Slice};
 use crate::error::Result;
+use crate::segments::{ChunkId, Slice};
 
 /// Undone when dropped without `finish`, by an error or a panic.
 pub struct Txn<'a> {

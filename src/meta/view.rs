@@ -7,8 +7,8 @@ use super::encoding::Row;
 use super::key::take_number;
 use super::overlay::{decode, malformed};
 use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
-use crate::chunks::{ChunkId, SegmentId, Slice};
 use crate::error::{Error, Result};
+use crate::segments::{ChunkId, SegmentId, Slice};
 
 /// A keyed hash of a run of file content.
 pub type Hash = [u8; 16];

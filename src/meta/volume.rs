@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use rusqlite::ffi;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::disk::{self, Disk, File};
 use crate::error::{Context, Error, Result};
-use crate::store::{self, Disk, File};
 
 pub const PAGE: usize = 4096;
 pub const CHECKSUM: usize = 8;
@@ -164,9 +164,9 @@ impl Open {
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        store::sync(self.file.sync(), &self.name)?;
+        disk::sync(self.file.sync(), &self.name)?;
         if std::mem::take(&mut self.is_new) {
-            store::sync(self.volume.disk.sync(), "the store's directory")
+            disk::sync(self.volume.disk.sync(), "the store's directory")
         } else {
             Ok(())
         }

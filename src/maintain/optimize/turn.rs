@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::fs::locks::MutexGuard;
 use crate::maintain::{Watch, reclaim};
+use crate::threads::locks::MutexGuard;
 
 /// Changing turns closes packs early, so it should be rare beside the time that a chunk takes.
 pub const LENGTH: Duration = Duration::from_secs(2);

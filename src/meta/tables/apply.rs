@@ -1,11 +1,11 @@
 //! Writes a layer of changes to the copy and the database: at once, or in pieces when the disk is short of room.
 
 use super::{Tables, position_key};
-use crate::chunks::Position;
 use crate::error::{Error, Result};
 use crate::meta::copy::Copy;
 use crate::meta::encoding::Row;
 use crate::meta::{Key, Layer, sql};
+use crate::segments::Position;
 
 /// Changes may outgrow the copy's dump by this much before it is rewritten.
 const COPY_SLACK: u64 = 128 << 10;

@@ -7,9 +7,9 @@ use parking_lot::Mutex;
 use zstd::zstd_safe::CParameter;
 
 use super::layout::{Layout, Reader, Sample};
-use crate::chunks::cores;
 use crate::codec::chooser::{Chooser, Class, Plan, classify};
 use crate::codec::{MAX_CHUNK, Pipeline, Policy, Profile};
+use crate::threads::cores;
 
 const SAMPLES: u64 = 256;
 const SLICE: usize = 128 << 10;

@@ -14,9 +14,9 @@ use super::host::Identity;
 use super::import::is_inside;
 use super::{Observer, Tally};
 use crate::daemon::stores;
+use crate::disk::Access;
 use crate::error::{Error, Result, describe};
 use crate::fs::{Fs, Options};
-use crate::store::Access;
 use crate::text::show;
 use selection::Selection;
 

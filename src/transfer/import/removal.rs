@@ -8,10 +8,10 @@ use rustix::fs::{Advice, AtFlags, Mode, OFlags, fadvise, futimens, openat, unlin
 use rustix::io::Errno;
 
 use super::{Folder, attributes};
-use crate::chunks::SegmentId;
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Ino, Kind};
+use crate::segments::SegmentId;
 use crate::transfer::content::Copier;
 use crate::transfer::cursor::Cursor;
 use crate::transfer::host::{Identity, Node, Status, timestamps};

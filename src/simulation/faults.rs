@@ -7,10 +7,10 @@ use super::model::{Model, Picture};
 use super::power_cuts::{verify, work_until_failure};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
-use crate::chunks::Urgency;
+use crate::disk::simulated::{Fault, Simulated};
 use crate::fs::{NewNode, Options};
 use crate::meta::{Ino, Kind, Table};
-use crate::store::simulated::{Fault, Simulated};
+use crate::segments::Urgency;
 
 #[test]
 fn one_failed_write_or_sync_loses_nothing_that_was_acknowledged() {

@@ -7,12 +7,12 @@ use fastrand::Rng;
 use super::model::{Model, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
-use crate::chunks::RESERVE;
+use crate::disk::simulated::Simulated;
+use crate::disk::{Access, Disk};
 use crate::fs::{NewNode, Options};
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
-use crate::store::simulated::Simulated;
-use crate::store::{Access, Disk};
+use crate::segments::RESERVE;
 
 fn closed_store(rng: &mut Rng) -> (Simulated, Model) {
     let (disk, mut model) = (Simulated::default(), Model::new());

@@ -13,8 +13,8 @@ use super::room::Accounts;
 use super::tail::Tail;
 use super::{ChunkId, Place, SegmentId};
 use crate::codec::{self, Pipeline};
+use crate::disk::{self, Disk, File};
 use crate::error::{Context, Error, Result};
-use crate::store::{self, Disk, File};
 
 const MAX_OPEN: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// Models take up to hundreds of megabytes, so only this many decode at once.
@@ -165,7 +165,7 @@ impl Segments {
         let segment = self.segment(id)?;
         segment.file.truncate(len).context(&segment.name)?;
         self.sizes.lock().insert(id, len);
-        store::sync(segment.file.sync(), &segment.name)
+        disk::sync(segment.file.sync(), &segment.name)
     }
 
     /// The caller has made sure that no durable state needs these segments.
@@ -175,6 +175,6 @@ impl Segments {
             self.open.lock().pop(id);
             self.sizes.lock().remove(id);
         }
-        store::sync(self.disk.sync(), "the store's directory")
+        disk::sync(self.disk.sync(), "the store's directory")
     }
 }

@@ -10,8 +10,8 @@ use rustix::fs::Statx;
 use rustix::io::Errno;
 
 use super::Harm;
-use crate::store::host::{HostFile, drop_cached_pages};
-use crate::store::{File, HostDisk};
+use crate::disk::host::{HostFile, drop_cached_pages};
+use crate::disk::{File, HostDisk};
 
 /// As long as a frame's header, which its checksums make unique.
 const SAMPLE_LEN: usize = 32;

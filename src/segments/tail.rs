@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use super::files::Segment;
 use super::frame::{Frame, HEADER, Kind};
 use super::room::Room;
-use super::segments::Segment;
-use super::{Place, Position, SegmentId, Segments, blocking};
+use super::{Place, Position, SegmentId, Segments};
+use crate::disk;
 use crate::error::{Context, Error, Result};
-use crate::store;
+use crate::threads::blocking;
 
 const WRITE_BEHIND: u64 = 2 << 20;
 /// A host that copies on write frees what it wrote in one go only as a whole, and the reserve must cover that.
@@ -41,7 +42,7 @@ impl Segments {
             segment.file.truncate(len).context(&segment.name)?;
         }
         let room = Room::new(Arc::clone(&self.disk))?;
-        store::sync(segment.file.sync().and_then(|()| self.disk.sync()), &segment.name)?;
+        disk::sync(segment.file.sync().and_then(|()| self.disk.sync()), &segment.name)?;
         self.sizes.lock().insert(id, len);
         let write_behind_every =
             if self.disk.copies_on_write() { WRITE_BEHIND_IN_PIECES } else { WRITE_BEHIND };
@@ -151,12 +152,10 @@ impl Segments {
             if let Some(written) = written {
                 break written;
             }
-            sealed
-                .iter()
-                .try_for_each(|segment| store::sync(segment.file.sync(), &segment.name))?;
-            store::sync(self.disk.sync(), "the store's directory")?;
+            sealed.iter().try_for_each(|segment| disk::sync(segment.file.sync(), &segment.name))?;
+            disk::sync(self.disk.sync(), "the store's directory")?;
         };
-        store::sync(segment.file.sync(), &segment.name)?;
+        disk::sync(segment.file.sync(), &segment.name)?;
         // The seal spares recovery from verifying this commit's chunks. The commit stands without it.
         match self
             .with_tail(|tail| self.write(tail, &Frame::new(Kind::Seal, frame.id, &[], 0), &[], 0))

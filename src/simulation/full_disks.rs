@@ -9,12 +9,12 @@ use super::model::{Model, Picture};
 use super::power_cuts::verify;
 use super::workload::Op;
 use super::{assert_clean, number_from_env, open, options};
+use crate::disk::Disk;
+use crate::disk::simulated::{Fault, Host, Simulated};
 use crate::error::Error;
 use crate::fs::{Fs, NewNode, Options};
 use crate::maintain::reclaim::{self, Effort};
 use crate::meta::{Ino, Kind};
-use crate::store::Disk;
-use crate::store::simulated::{Fault, Host, Simulated};
 
 const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
 

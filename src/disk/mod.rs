@@ -1,14 +1,14 @@
 //! The store as a directory of files: the seam that all its I/O crosses, its header and its locks.
 
-mod disk;
 mod guarded;
 pub mod header;
 mod host;
 #[cfg(test)]
 pub mod simulated;
+mod traits;
 mod writer_lock;
 
-pub use disk::{Disk, File, Space, copy, read_all, sync, write_whole};
 pub use guarded::GuardedDisk;
 pub use host::{Access, HostDisk};
+pub use traits::{Disk, File, Space, copy, read_all, sync, write_whole};
 pub use writer_lock::WriterLock;

@@ -6,8 +6,9 @@ use std::sync::{Arc, OnceLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::{ChunkId, blocking};
+use super::ChunkId;
 use crate::error::Result;
+use crate::threads::blocking;
 
 /// What an entry costs beyond its bytes, so that tiny chunks cannot exceed the budget.
 const ENTRY_OVERHEAD: usize = 160;

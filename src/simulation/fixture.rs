@@ -9,9 +9,9 @@ use super::assert_clean;
 use super::model::{Model, Picture};
 use super::workload::Op;
 use crate::codec::{Pipeline, Policy, Role, ZSTD, registry};
+use crate::disk::{Access, HostDisk};
 use crate::fs::{Fs, NewNode, Options};
 use crate::meta::{Ino, Kind, Time};
-use crate::store::{Access, HostDisk};
 
 /// The codecs of format 1. Later ones get a fixture of their own.
 const LAST_CODEC_ID: u8 = 52;

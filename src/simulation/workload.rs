@@ -8,12 +8,12 @@ use rustix::io::Errno;
 use super::model::{Model, Picture};
 use super::{assert_clean, number_from_env, open, options};
 use crate::codec::Policy;
+use crate::disk::simulated::Simulated;
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Changes, Fs, NewNode, Options, RenameMode, Seek, XattrMode};
 use crate::maintain::reclaim::{self, Effort};
 use crate::maintain::{cold, optimize};
 use crate::meta::{Ino, Kind, Time};
-use crate::store::simulated::Simulated;
 
 type Name = (Ino, Vec<u8>);
 

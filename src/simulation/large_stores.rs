@@ -6,13 +6,13 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::{number_from_env, open, options};
+use crate::disk::simulated::{Fault, Simulated};
+use crate::disk::{Access, Disk};
 use crate::error::Result;
 use crate::fs::{Fs, NewNode, Options};
 use crate::maintain::check::check;
 use crate::maintain::repair::repair;
 use crate::meta::{Ino, Kind};
-use crate::store::simulated::{Fault, Simulated};
-use crate::store::{Access, Disk};
 
 /// The entries of the root, by number. Each is a link whose name and target follow from its number.
 type Tree = BTreeSet<u32>;

@@ -5,10 +5,10 @@ use fastrand::Rng;
 use super::model::{Model, Picture};
 use super::workload::Op;
 use super::{number_from_env, open, options};
+use crate::disk::Access;
+use crate::disk::simulated::{Fault, Simulated};
 use crate::fs::Options;
 use crate::maintain::check::check;
-use crate::store::Access;
-use crate::store::simulated::{Fault, Simulated};
 
 const CUTS_PER_STORE: u64 = 10;
 

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::disk::{Disk, File};
 use crate::error::{Context, Error, Result};
-use crate::store::{Disk, File};
 
 pub const NAME: &str = "reserve";
 const BLOCK: u64 = 4096;

@@ -8,7 +8,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::Harm;
 use super::held_file::HeldFile;
-use crate::store::{Disk, HostDisk, header};
+use crate::disk::{Disk, HostDisk, header};
 
 const SEGMENT_PREFIX: &str = "segment-";
 const METADATA_PREFIX: &str = "meta.";

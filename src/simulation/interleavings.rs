@@ -13,10 +13,10 @@ use super::model::{Model, Picture};
 use super::power_cuts::verify;
 use super::workload::{Op, assert_layout, content};
 use super::{assert_clean, number_from_env, open, options};
+use crate::disk::simulated::Simulated;
 use crate::fs::{Fs, NewNode, Options, RenameMode};
 use crate::maintain::reclaim::Effort;
 use crate::meta::{Ino, Kind, Time};
-use crate::store::simulated::Simulated;
 
 /// Never changes.
 const ORIGINAL: Ino = Ino(2);

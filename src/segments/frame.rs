@@ -2,8 +2,8 @@
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use crate::disk::File;
 use crate::error::{Context, Error, Result};
-use crate::store::File;
 
 pub const HEADER: usize = 32;
 /// Far above any chunk or record; it bounds what a reader allocates.

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::Segments;
+use super::files::Segment;
 use super::reserve::{Holding, Reserve};
-use super::segments::Segment;
 use super::tail::Tail;
+use crate::disk::{Disk, File, Space};
 use crate::error::{Context, Error, Result};
-use crate::store::{Disk, File, Space};
 
 const BLOCK: u64 = 4096;
 const MIN_BALLAST: u64 = 96 << 10;

@@ -1,21 +1,17 @@
-//! Segments of checksummed frames, and what moves chunks in and out of them: the worker pool and the cache.
+//! The append-only files of checksummed frames, and the space that they take on the host.
 
-pub mod blocking;
 mod cache;
+mod files;
 pub mod frame;
-mod pool;
-pub mod priority;
 pub mod recovery;
 mod reserve;
 mod room;
-mod segments;
 mod tail;
 
 pub use cache::Cache;
-pub use pool::{Pool, cores};
+pub use files::Segments;
 pub use reserve::NAME as RESERVE;
 pub use room::Urgency;
-pub use segments::Segments;
 
 /// Given out in the order of writing, and never twice.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -13,10 +13,10 @@ mod workload;
 
 use std::sync::Arc;
 
+use crate::disk::simulated::Simulated;
 use crate::error::Result;
 use crate::fs::{Fs, Options};
 use crate::maintain::{check, reclaim};
-use crate::store::simulated::Simulated;
 
 /// Small segments and a small cache, so that little data reaches every path.
 fn options() -> Options {

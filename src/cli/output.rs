@@ -9,7 +9,7 @@ use unicode_width::UnicodeWidthStr;
 
 use super::quantities;
 use crate::daemon::commands::Reply;
-use crate::error::{Error, Result, describe};
+use crate::error::{Error, Result};
 use crate::maintain::Progress;
 
 const BAR_WIDTH: usize = 10;
@@ -18,7 +18,7 @@ const BAR_WIDTH: usize = 10;
 pub fn say(line: impl Display) -> Result<()> {
     writeln!(std::io::stdout().lock(), "{line}").map_err(|error| match error.kind() {
         std::io::ErrorKind::BrokenPipe => Errno::PIPE.into(),
-        _ => Error::Io(format!("cannot write the output: {}", describe(&error))),
+        _ => Error::Host { action: "cannot write the output".into(), source: error.into() },
     })
 }
 
@@ -27,7 +27,7 @@ pub fn complain(problem: impl Display) {
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result<()> {
-    say(serde_json::to_string_pretty(value).map_err(|error| Error::Io(error.to_string()))?)
+    say(serde_json::to_string_pretty(value).map_err(|error| Error::Failed(error.to_string()))?)
 }
 
 fn allows_colour(stream: &impl IsTerminal) -> bool {

@@ -68,8 +68,7 @@ impl Target {
     fn named(&self, error: Error) -> Error {
         match error {
             Error::Posix(Errno::PIPE) => error,
-            Error::Damaged(text) => Error::Damaged(format!("{}: {text}", self.name)),
-            error => Error::Refused(format!("{}: {error}", self.name)),
+            error => error.within(&self.name),
         }
     }
 

@@ -215,7 +215,7 @@ impl Admin {
     fn check_late_writes(&self, since: SystemTime) -> Result<()> {
         match self.turns.writeback.failure_since(since) {
             None => Ok(()),
-            Some(errno) => Err(Error::Io(format!(
+            Some(errno) => Err(Error::Failed(format!(
                 "not all that was written could be stored: {}",
                 Error::from(errno)
             ))),
@@ -284,8 +284,7 @@ impl Admin {
 }
 
 fn contain(work: impl FnOnce() -> Result<Reply>) -> Result<Reply> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Error::Io("the command panicked".into())))
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Panicked("the command")))
 }
 
 fn not_yours() -> Error {

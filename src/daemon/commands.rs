@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::mounts::Mount;
 use super::view::View;
 use crate::codec::Policy;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::fs::{Caller, Fs, READ};
 use crate::maintain::inspect::{self, ChunkReport, ExtentReport, FileReport};
 use crate::maintain::usage::{self, Detail, Stats};
@@ -109,7 +109,7 @@ impl From<Error> for Reply {
 impl Reply {
     pub fn into_result(self) -> Result<Self> {
         match self {
-            Self::Failed { text, is_damage: true } => Err(Error::Damaged(text)),
+            Self::Failed { text, is_damage: true } => Err(Damage::Reported(text).into()),
             Self::Failed { text, .. } => Err(Error::Refused(text)),
             reply => Ok(reply),
         }

@@ -18,5 +18,5 @@ pub fn flush(path: &Path) -> Result<()> {
         return Ok(());
     };
     rustix::fs::syncfs(directory)
-        .map_err(|errno| Error::Io(format!("an earlier write failed: {}", Error::from(errno))))
+        .map_err(|errno| Error::from(errno).within("an earlier write failed"))
 }

@@ -159,7 +159,7 @@ fn mount_through_helper(config: &Config, common: &str) -> Result<OwnedFd> {
         RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
         _ => None,
     });
-    device.ok_or_else(|| Error::Io(what.into()))
+    device.ok_or_else(|| Error::Failed(what.into()))
 }
 
 pub fn start_session(

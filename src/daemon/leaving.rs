@@ -109,7 +109,7 @@ fn flush_and_unmount(mount: &Mount) -> Result<()> {
 fn conclude(reply: Result<Reply>, wait_for_exit: impl FnOnce()) -> Result<Outcome> {
     match reply {
         Ok(Reply::StillMounted { failure: None }) => Ok(Outcome::StillMounted),
-        Ok(Reply::StillMounted { failure: Some(text) }) => Err(Error::Io(text)),
+        Ok(Reply::StillMounted { failure: Some(text) }) => Err(Error::Failed(text)),
         closed => {
             wait_for_exit();
             closed.map(|_| Outcome::Closed)

@@ -44,7 +44,7 @@ pub fn in_background(serve: impl FnOnce(&mut dyn FnMut()) -> Result<()>) -> Resu
             from_child.read_to_string(&mut answer).context(what)?;
             match answer.as_str() {
                 READY => Ok(()),
-                "" => Err(Error::Io(
+                "" => Err(Error::Failed(
                     "the daemon ended while it was starting: try --foreground to see why".into(),
                 )),
                 _ => Err(Error::Refused(answer)),

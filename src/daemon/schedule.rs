@@ -133,7 +133,7 @@ impl Shared {
         let before = self.fs.admitted();
         let result = catch_unwind(AssertUnwindSafe(run));
         self.show(work, None);
-        match result.unwrap_or_else(|_| Err(Error::Io("it panicked".into()))) {
+        match result.unwrap_or_else(|_| Err(Error::Panicked("its thread"))) {
             Ok(value) => return Some(value),
             Err(Error::Interrupted) => return None,
             Err(error) => log::warn!("background work has stopped for now: {error}"),

@@ -41,7 +41,7 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     let device = kernel::mount(config)?;
     let start = || {
         let mount = mounts::at(&config.mountpoint)?
-            .ok_or_else(|| Error::Io("the new mount is not in the mount table".into()))?;
+            .ok_or_else(|| Error::Failed("the new mount is not in the mount table".into()))?;
         let session = kernel::start_session(config, &fs, device, &mount)?;
         let timers = Timers::start(&fs)?;
         let schedule = schedule::Schedule::start(&fs, &session.turns, config.cold_after)?;

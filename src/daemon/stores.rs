@@ -165,13 +165,8 @@ pub fn open_after(
         made.context(format_args!("cannot create the store {name}"))?;
     }
     let named = |error: Error| match error {
-        Error::Damaged(text) if text.contains("--repair") => {
-            Error::Damaged(format!("{name}: {text}"))
-        }
-        Error::Damaged(text) => {
-            Error::Damaged(format!("{name}: {text}: run crimpfs check --repair"))
-        }
-        error => Error::Refused(format!("cannot open the store {name}: {error}")),
+        Error::Damaged(damage) => Error::from(damage.with_advice()).within(&name),
+        error => error.within(format_args!("cannot open the store {name}")),
     };
     let mut locked = Locked::new(path, options.access)?;
     match header::probe(&locked.disk, false).map_err(named)? {

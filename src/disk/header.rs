@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Disk, read_all, write_whole, writer_lock};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result, unless_unreadable};
 
 /// Two equal files, so that damage to one costs nothing.
 pub const NAMES: [&str; 2] = ["header", "header.copy"];
@@ -45,7 +45,7 @@ pub fn probe(disk: &dyn Disk, lenient: bool) -> Result<Found> {
                     "it is on read-only media: mount it with --read-only".into(),
                 ));
             }
-            content => content.unwrap_or_default(),
+            content => unless_unreadable(content.context_of_read(name))?.unwrap_or_default(),
         };
         recognised |= content.starts_with(MAGIC.as_bytes());
         match parse(&String::from_utf8_lossy(&content), lenient)? {
@@ -56,9 +56,7 @@ pub fn probe(disk: &dyn Disk, lenient: bool) -> Result<Found> {
     let has = |wanted: &str| names.iter().any(|name| name == wanted);
     match header {
         Some(header) => Ok(Found::Store(header, damaged)),
-        None if recognised => {
-            Err(Error::Damaged("both copies of the store's header are damaged".into()))
-        }
+        None if recognised => Err(Damage::BothHeaders.into()),
         None if has(UNFINISHED) || names.iter().all(|name| HARMLESS.contains(&name.as_str())) => {
             Ok(Found::Empty)
         }

@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
-use crate::error::{Context, Error, Result, describe};
+use crate::error::{Context, Error, Result};
 
 /// The host filesystem's room, in bytes.
 #[derive(Debug, Clone, Copy, Default)]
@@ -46,8 +46,24 @@ pub trait Disk: Send + Sync {
         Ok(())
     }
 
+    /// `None` if there is no such file.
+    fn open_if_present(&self, name: &str) -> Result<Option<Arc<dyn File>>> {
+        match self.open(name) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some).context_of_read(name),
+        }
+    }
+
+    /// Zero if there is no such file.
+    fn size_of(&self, name: &str) -> Result<u64> {
+        match self.open_if_present(name)? {
+            Some(file) => file.size().context_of_read(name),
+            None => Ok(0),
+        }
+    }
+
     fn checked_space(&self) -> Result<Space> {
-        self.space().context("cannot ask the host for its free space")
+        self.space().context_of_read("cannot ask the host for its free space")
     }
 }
 
@@ -74,7 +90,10 @@ pub trait File: Send + Sync {
 
 /// A failed sync is never "no space": the kernel may have dropped the pages, so it must not be retried.
 pub fn sync(result: io::Result<()>, what: &str) -> Result<()> {
-    result.map_err(|error| Error::Io(format!("cannot sync {what}: {}", describe(&error))))
+    result.map_err(|error| Error::Host {
+        action: format!("cannot sync {what}"),
+        source: error.into(),
+    })
 }
 
 /// The first `limit` bytes of a small file.

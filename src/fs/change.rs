@@ -187,7 +187,8 @@ impl Fs {
     /// Passes on the result of a write or sync. After any failure but a full disk, what the disk holds
     /// is unknown and a retry could succeed falsely, so nothing more is written.
     pub fn guard<T>(&self, result: Result<T>) -> Result<T> {
-        if let Err(error @ (Error::Io(_) | Error::Damaged(_))) = &result
+        if let Err(error) = &result
+            && error.is_failure()
             && self.failure.set(error.to_string()).is_ok()
         {
             log::error!("the store is now read-only: {error}");

@@ -70,12 +70,13 @@ impl Fs {
 
     /// What is synced to a store that has been removed is not durable.
     pub fn check_intact(&self) -> Result<()> {
-        self.guard(self.disk.check_intact().map_err(|error| Error::Io(error.to_string())))
+        self.guard(self.disk.check_intact().map_err(|error| Error::Failed(error.to_string())))
     }
 
     fn check_sound(&self) -> Result<()> {
-        self.failure()
-            .map_or(Ok(()), |why| Err(Error::Io(format!("the store has turned read-only: {why}"))))
+        self.failure().map_or(Ok(()), |why| {
+            Err(Error::Failed(format!("the store has turned read-only: {why}")))
+        })
     }
 
     fn commit_locked(&self, committer: &mut Committer, freeze: bool) -> Result<()> {

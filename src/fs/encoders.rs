@@ -153,9 +153,9 @@ impl Fs {
 
     fn contained(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         if let Some(why) = self.failure() {
-            return Err(Error::Io(why.into()));
+            return Err(Error::Failed(why.into()));
         }
-        let panicked = |_| Err(Error::Io("a worker panicked".into()));
+        let panicked = |_| Err(Error::Panicked("a worker"));
         self.guard(catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(panicked))
     }
 

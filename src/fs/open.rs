@@ -9,8 +9,8 @@ use super::{Fs, NewNode, State};
 use crate::codec::Policy;
 use crate::disk::header::{self, Found, Header};
 use crate::disk::{Access, Disk};
-use crate::error::{Context, Error, Result};
-use crate::meta::{Ino, Kind, Meta, Tables};
+use crate::error::{Context, Damage, Error, Result};
+use crate::meta::{Ino, Kind, Meta, Opened, Tables};
 use crate::segments::{Cache, Position, RESERVE, SegmentId, Segments};
 use crate::threads::locks::{Mutex, RwLock};
 use crate::threads::{Pool, cores, priority};
@@ -68,9 +68,7 @@ impl Fs {
             }
         };
         if writable && !options.repair && disk.open(REPAIR_MARK).is_ok() {
-            return Err(Error::Damaged(
-                "a repair was cut short: run crimpfs check --repair again".into(),
-            ));
+            return Err(Damage::UnfinishedRepair.into());
         }
         for name in damaged {
             log::warn!("{name} is damaged or missing; its twin is used");
@@ -79,7 +77,7 @@ impl Fs {
             }
         }
         let open_tables = || Tables::open(Arc::clone(&disk), header.salt, options.access);
-        let (tables, start, ahead) = match open_tables() {
+        let Opened { tables, position: start, only_in_copy: ahead } = match open_tables() {
             // Only a rebuild of the database takes space here.
             Err(Error::NoSpace) if writable => {
                 disk.remove(RESERVE).context(RESERVE)?;
@@ -94,7 +92,7 @@ impl Fs {
         let mut recovered =
             segments.recover(start, |record| meta.replay(&record.payload, record.decoded_len))?;
         if let Some(lost) = recovered.lost.as_ref().filter(|_| !options.repair && writable) {
-            return Err(Error::Damaged(format!("{lost}: run crimpfs check --repair")));
+            return Err(lost.clone().with_advice().into());
         }
         if options.repair {
             // Nothing is cut off: salvaged rows may point anywhere.
@@ -118,7 +116,7 @@ impl Fs {
             cache: Cache::new(options.cache_size),
             salt: header.salt,
             access: options.access,
-            lost_commits: recovered.lost.filter(|_| !options.repair),
+            lost_commits: recovered.lost.filter(|_| !options.repair).map(|lost| lost.to_string()),
             default_policy: Arc::new(options.policy),
             on_full: Default::default(),
             on_resize: Default::default(),

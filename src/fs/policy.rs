@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::{Fs, Need};
 use crate::codec::Policy;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::meta::{Ino, Inode, Kind, Meta};
 
 const MAX_REMEMBERED: usize = 16_384;
@@ -29,10 +29,9 @@ impl Inherited {
 
 fn own(ino: Ino, inode: &Inode) -> Result<Option<Found>> {
     let parse = || {
-        inode
-            .policy
-            .parse()
-            .map_err(|error| Error::Damaged(format!("the policy of inode {}: {error}", ino.0)))
+        inode.policy.parse().map_err(|error| {
+            Error::from(Damage::Rows(format!("the policy of inode {}: {error}", ino.0)))
+        })
     };
     (!inode.policy.is_empty()).then(|| Ok((Arc::new(parse()?), Some(ino)))).transpose()
 }

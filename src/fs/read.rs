@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Fs;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Result};
 use crate::meta::{Chunk, Extent, Ino, Meta};
 use crate::segments::{ChunkId, Place};
 
@@ -18,9 +18,7 @@ impl Chunk {
     /// Where to read it from.
     pub fn place(&self, id: ChunkId) -> Result<Place> {
         let stored = self.stored.as_ref().filter(|_| !self.lost);
-        stored
-            .map(|stored| stored.place)
-            .ok_or_else(|| Error::Damaged(format!("chunk {} was lost", id.0)))
+        stored.map(|stored| stored.place).ok_or_else(|| Damage::LostChunk(id.0).into())
     }
 }
 
@@ -36,7 +34,8 @@ impl Fs {
                 result => break result,
             }
         };
-        if let Err(error @ (Error::Damaged(_) | Error::Io(_))) = &result
+        if let Err(error) = &result
+            && error.is_failure()
             && self.last_damage.lock().replace(ino) != Some(ino)
         {
             log::error!("cannot read {} at byte {offset}: {error}", self.describe(ino));

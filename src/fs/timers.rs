@@ -52,7 +52,7 @@ impl Timers {
         let run = move || {
             let mut was_full = false;
             while signal(&fs).wait(delay, None) {
-                let panicked = |_| fs.guard(Err(Error::Io("a commit panicked".into())));
+                let panicked = |_| fs.guard(Err(Error::Panicked("a commit")));
                 let is_full = matches!(
                     catch_unwind(AssertUnwindSafe(|| work(&fs))).unwrap_or_else(panicked),
                     Err(Error::NoSpace)

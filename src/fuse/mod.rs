@@ -132,14 +132,14 @@ impl Session {
         let session = Self { serving, turns, flusher };
         if session.serving.is_finished() {
             session.run()?;
-            return Err(Error::Io("the mount went away while it was starting".into()));
+            return Err(Error::Failed("the mount went away while it was starting".into()));
         }
         tried.map(|()| session)
     }
 
     /// Returns once the mount is gone.
     pub fn run(self) -> Result<()> {
-        self.serving.join().unwrap_or_else(|_| Err(Error::Io("the FUSE session panicked".into())))
+        self.serving.join().unwrap_or_else(|_| Err(Error::Panicked("the FUSE session")))
     }
 }
 

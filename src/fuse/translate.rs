@@ -94,10 +94,10 @@ pub fn caller(request: &Request, all_groups: bool) -> Caller {
 
 /// Turns a panic into EIO, and logs the errors that the caller sees only as EIO.
 pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Errno> {
-    let result = catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Error::Io("a request panicked".into())));
+    let result =
+        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Panicked("a request")));
     result.map_err(|error| {
-        if matches!(error, Error::Io(_) | Error::Damaged(_)) {
+        if error.is_failure() || matches!(error, Error::Unavailable { .. }) {
             log::error!("{error}");
         }
         Errno::from_i32(error.errno().raw_os_error())

@@ -9,7 +9,7 @@ use super::walk::{Step, walk};
 use super::{Progress, Watch, chunks, entries, extents, inodes, references};
 use crate::disk::Access;
 use crate::disk::header::{self, Found};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::fs::{Caller, Fs, REPAIR_MARK};
 use crate::meta::{Chore, Chunk, Ino, Inode, Kind, Reference, Totals, Usage};
 use crate::segments::{ChunkId, SegmentId};
@@ -78,7 +78,7 @@ pub fn check(fs: &Fs, watch: Watch) -> Result<Report> {
     match checker.run(watch) {
         Err(Error::Damaged(damage)) => {
             checker.report.inconsistent = true;
-            checker.report.problem(damage);
+            checker.report.problem(damage.to_string());
         }
         result => result?,
     }
@@ -269,7 +269,7 @@ impl Checker<'_> {
         let limit = self.totals.inodes as usize;
         walk(self.fs, &Caller::default(), Ino::ROOT, |visit| {
             if visit.depth > limit && self.report.inconsistent {
-                return Err(Error::Damaged("the directories form a cycle".into()));
+                return Err(Damage::Rows("the directories form a cycle".into()).into());
             }
             self.unreached -= i64::from(matches!(visit.step, Step::Enter | Step::Leaf));
             if let Some(is_known) = self.affected.get(&visit.ino) {

@@ -209,7 +209,7 @@ impl<'a> Drafts<'a> {
             return Ok(());
         };
         draft.hashes.iter().for_each(|(hash, _)| _ = self.pending.remove(hash));
-        let stretches = stretches.ok_or_else(|| Error::Io("an encoder panicked".into()))?;
+        let stretches = stretches.ok_or_else(|| Error::Panicked("an encoder"))?;
         let cost = normalize(&mut draft.moves);
         let size: usize = stretches.iter().map(|(_, encoded)| HEADER + encoded.payload.len()).sum();
         // The tolerance covers the rounding of rates, so that equal sizes count as equal.

@@ -5,7 +5,7 @@
 
 use super::compact::move_recovery_past;
 use super::{Progress, Watch};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::fs::Fs;
 use crate::segments::frame::HEADER;
 use crate::segments::{ChunkId, Place, SegmentId, Urgency};
@@ -134,7 +134,7 @@ fn cut_behind(fs: &Fs, segment: SegmentId, mut left: Vec<Found>) -> Result<Vec<F
         }
         // Unless some chunk has died meanwhile, there is one that was not found or not copied.
         if fs.meta().live(segment)? == before {
-            return Err(Error::Damaged("it holds a chunk that cannot be read".into()));
+            return Err(Damage::Rows("it holds a chunk that cannot be read".into()).into());
         }
     }
     let end = left.last().map_or(0, Found::end);

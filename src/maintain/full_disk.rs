@@ -28,8 +28,8 @@ pub fn promise(fs: &Fs, bytes: u64, usual: Urgency, at_most: Urgency) -> Result<
 
 /// Quick if nothing has changed since the last call.
 pub fn free_at_once(fs: &Fs) {
-    if let Err(error @ (Error::Io(_) | Error::Damaged(_))) =
-        try_to_free(fs, &mut fs.reclaiming.lock())
+    if let Err(error) = try_to_free(fs, &mut fs.reclaiming.lock())
+        && error.is_failure()
     {
         log::warn!("cannot free space: {error}");
     }
@@ -147,9 +147,9 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::chunks::frame::{Frame, Kind};
+    use crate::segments::frame::{Frame, Kind};
     use crate::fs::Options;
-    use crate::store::simulated::Simulated;
+    use crate::disk::simulated::Simulated;
 
     #[test]
     fn punching_a_chunk_that_never_had_a_row_undoes_no_commit() {

@@ -264,7 +264,7 @@ mod tests {
     use super::*;
     use crate::fs::{NewNode, Options};
     use crate::meta::Kind;
-    use crate::store::simulated::Simulated;
+    use crate::disk::simulated::Simulated;
 
     #[test]
     fn a_chunk_that_gains_a_file_while_it_is_examined_keeps_its_owner_and_its_chore() {

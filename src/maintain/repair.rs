@@ -9,10 +9,9 @@ use super::check::{Report, check};
 use super::mend::{Mender, step};
 use crate::disk::header::{self, Found};
 use crate::disk::{self, Access, Disk};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result};
 use crate::fs::{Fs, Options, REPAIR_MARK};
 use crate::meta::{FILES, Tables, Time};
-use crate::segments::Position;
 
 /// Checks a store that is not in use. Metadata too damaged to open is a finding, not an error.
 pub fn check_store(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
@@ -20,9 +19,11 @@ pub fn check_store(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
         Arc::clone(disk),
         Options { access: Access::ReadOnly, workers: 0, ..Options::default() },
     ) {
-        Err(Error::Damaged(damage)) => {
-            Ok(Report { problems: vec![damage], inconsistent: true, ..Report::default() })
-        }
+        Err(Error::Damaged(damage)) => Ok(Report {
+            problems: vec![damage.to_string()],
+            inconsistent: true,
+            ..Report::default()
+        }),
         fs => check(&*fs?, watch),
     }
 }
@@ -62,7 +63,7 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
             Err(Error::Damaged(_)) => {
                 repairs.push("both copies of the metadata were damaged: rows were salvaged, and some files may be older or missing".into());
                 has_losses = true;
-                Tables::salvage(Arc::clone(disk), header.salt, Position::default())?;
+                Tables::salvage(Arc::clone(disk), header.salt)?;
                 open()?
             }
             fs => fs?,
@@ -96,10 +97,11 @@ pub fn repair(disk: &Arc<dyn Disk>, watch: Watch) -> Result<Report> {
         }
         let after = check(&fs, watch)?;
         if !after.is_clean() {
-            return Err(Error::Damaged(format!(
+            return Err(Damage::Rows(format!(
                 "the repair did not succeed: {}",
                 after.problems.join("; ")
-            )));
+            ))
+            .into());
         }
         disk.remove(REPAIR_MARK).context(REPAIR_MARK)?;
         disk::sync(disk.sync(), "the store's directory")?;

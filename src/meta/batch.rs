@@ -5,8 +5,12 @@
 
 use super::Key;
 use crate::codec::{ZSTD, varint};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::segments::frame::{Frame, Kind};
+
+/// The zstd levels of records: the usual one, and the one for a store that is being made as small as it goes.
+pub const FAST_LEVEL: u32 = 1;
+pub const SMALL_LEVEL: u32 = 9;
 
 fn put_value(out: &mut Vec<u8>, value: Option<&[u8]>) {
     varint::put(out, value.map_or(0, |value| value.len() as u64 + 1));
@@ -39,8 +43,8 @@ pub fn record(commit: u64, mut batch: &[u8], level: u32) -> Result<(Frame, Vec<u
     let mut plain = Vec::new();
     put_value(&mut plain, Some(&keys));
     plain.extend(values);
-    let payload =
-        (ZSTD.encode)(&plain, &[level]).map_err(|error| Error::Io(format!("metadata: {error}")))?;
+    let payload = (ZSTD.encode)(&plain, &[level])
+        .map_err(|error| Error::Failed(format!("metadata: {error}")))?;
     Ok((Frame::new(Kind::Record, commit, &payload, plain.len()), payload))
 }
 
@@ -50,8 +54,8 @@ pub fn replay(
     len: usize,
     mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()>,
 ) -> Result<()> {
-    let malformed = || Error::Damaged("a batch of metadata is malformed".into());
-    let plain = (ZSTD.decode)(payload, &[1], len).map_err(|_| malformed())?;
+    let malformed = || Error::from(Damage::Rows("a batch of metadata is malformed".into()));
+    let plain = (ZSTD.decode)(payload, &[FAST_LEVEL], len).map_err(|_| malformed())?;
     let (mut values, mut key) = (&plain[..], Vec::new());
     let mut keys = take_value(&mut values).flatten().ok_or_else(malformed)?;
     while !keys.is_empty() {

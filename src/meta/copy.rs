@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::{Key, Table, batch};
 use crate::disk::{self, Disk, File};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Result, unless_unreadable};
 use crate::segments::frame::{Frame, Frames, HEADER, Kind};
 
 pub const NAME: &str = "meta.copy";
@@ -16,12 +16,17 @@ const FRAME_LEN: usize = 1 << 20;
 pub struct Copy {
     file: Arc<dyn File>,
     salt: u64,
-    /// The end of the last whole run, and of the first.
-    pub len: u64,
-    pub dump_len: u64,
-    /// The commits that the last and the first run bring it to.
+    /// The end of the first run.
+    pub dump: RunEnd,
+    /// The end of the last whole run.
+    pub last: RunEnd,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct RunEnd {
+    pub offset: u64,
+    /// The commit that the run brings the copy to.
     pub commit: u64,
-    pub dump_commit: u64,
 }
 
 /// Takes the rows of one run.
@@ -40,21 +45,24 @@ fn frames(file: &dyn File, salt: u64) -> Frames<'_> {
 
 impl Copy {
     /// Verifies the file and keeps to its sound beginning; `None` if not even the dump is whole.
-    pub fn open(disk: &dyn Disk, salt: u64) -> Option<Self> {
-        let file = disk.open(NAME).ok()?;
+    pub fn open(disk: &dyn Disk, salt: u64) -> Result<Option<Self>> {
+        let Some(file) = unless_unreadable(disk.open(NAME).context_of_read(NAME))? else {
+            return Ok(None);
+        };
         let frames = frames(&*file, salt);
-        let (mut offset, mut first, mut last) = (0, None, None);
-        while let Ok(Some((_, frame))) = frames.next(offset)
-            && frames.read(offset, frame.size()).is_ok()
+        let mut offset = 0;
+        let mut run_ends = None;
+        while let Some((_, frame)) = unless_unreadable(frames.next(offset))?.flatten()
+            && unless_unreadable(frames.read(offset, frame.size()))?.is_some()
         {
             offset += frame.size();
             if frame.kind == Kind::Seal {
-                last = Some((offset, frame.id));
-                first = first.or(last);
+                let last = RunEnd { offset, commit: frame.id };
+                let first = run_ends.map_or(last, |(first, _)| first);
+                run_ends = Some((first, last));
             }
         }
-        let ((dump_len, dump_commit), (len, commit)) = first.zip(last)?;
-        Some(Self { file, salt, len, dump_len, commit, dump_commit })
+        Ok(run_ends.map(|(dump, last)| Self { file, salt, dump, last }))
     }
 
     /// Replaces the file with one dump.
@@ -68,14 +76,8 @@ impl Copy {
         let len = disk::write_whole(disk, NAME, |file| {
             write_run(frames(file, salt), 0, commit, level, fill)
         })?;
-        Ok(Self {
-            file: disk.open(NAME).context(NAME)?,
-            salt,
-            len,
-            dump_len: len,
-            commit,
-            dump_commit: commit,
-        })
+        let dump = RunEnd { offset: len, commit };
+        Ok(Self { file: disk.open(NAME).context(NAME)?, salt, dump, last: dump })
     }
 
     pub fn append(
@@ -83,19 +85,19 @@ impl Copy {
         commit: u64,
         fill: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<()> {
-        self.cut_to(self.len, self.commit)?;
-        let len = write_run(frames(&*self.file, self.salt), self.len, commit, 1, fill)?;
+        self.cut_to(self.last)?;
+        let frames = frames(&*self.file, self.salt);
+        let offset = write_run(frames, self.last.offset, commit, batch::FAST_LEVEL, fill)?;
         disk::sync(self.file.sync(), NAME)?;
-        (self.len, self.commit) = (len, commit);
+        self.last = RunEnd { offset, commit };
         Ok(())
     }
 
-    /// Goes back to the end of a run, which had this length and commit. Frames of a run that was cut short must
-    /// not come back among the next one's.
-    pub fn cut_to(&mut self, len: u64, commit: u64) -> Result<()> {
-        (self.len, self.commit) = (len, commit);
-        if self.file.size().context(NAME)? > len {
-            self.file.truncate(len).context(NAME)?;
+    /// Goes back to the end of a run. Frames of a run that was cut short must not come back among the next one's.
+    pub fn cut_to(&mut self, end: RunEnd) -> Result<()> {
+        self.last = end;
+        if self.file.size().context_of_read(NAME)? > end.offset {
+            self.file.truncate(end.offset).context(NAME)?;
             disk::sync(self.file.sync(), NAME)?;
         }
         Ok(())
@@ -109,10 +111,8 @@ impl Copy {
     ) -> Result<()> {
         let frames = frames(&*self.file, self.salt);
         let mut offset = 0;
-        while offset < self.len {
-            let (_, frame) = frames
-                .next(offset)?
-                .ok_or_else(|| Error::Damaged(format!("{NAME} is cut short")))?;
+        while offset < self.last.offset {
+            let (_, frame) = frames.next(offset)?.ok_or_else(|| Damage::ShortFile(NAME.into()))?;
             if frame.kind == Kind::Record && Some(frame.id) > after {
                 let (_, bytes) = frames.read(offset, frame.size())?;
                 batch::replay(&bytes[HEADER..], frame.decoded_len as usize, &mut visit)?;
@@ -128,12 +128,15 @@ impl Copy {
         salt: u64,
         mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()>,
     ) -> Result<()> {
-        let Ok(file) = disk.open(NAME) else { return Ok(()) };
+        let Some(file) = unless_unreadable(disk.open(NAME).context_of_read(NAME))? else {
+            return Ok(());
+        };
         let frames = frames(&*file, salt);
         let mut next = 0;
-        while let Ok(Some((offset, frame))) = frames.next(next) {
+        while let Some((offset, frame)) = unless_unreadable(frames.next(next))?.flatten() {
             next = offset + frame.size();
-            if let (Kind::Record, Ok((_, bytes))) = (frame.kind, frames.read(offset, frame.size()))
+            if frame.kind == Kind::Record
+                && let Some((_, bytes)) = unless_unreadable(frames.read(offset, frame.size()))?
             {
                 batch::replay(&bytes[HEADER..], frame.decoded_len as usize, &mut visit)?;
             }

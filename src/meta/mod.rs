@@ -22,6 +22,6 @@ pub use overlay::{Layer, Meta};
 pub use rows::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage,
 };
-pub use tables::{FILES, Tables};
+pub use tables::{FILES, Opened, Tables};
 pub use txn::Txn;
 pub use view::Hash;

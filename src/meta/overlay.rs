@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::encoding::{Row, Value};
 use super::tables::Batch;
 use super::{Key, Table, Tables, Totals, batch};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 
 /// `None` hides a deleted row.
 pub type Layer = BTreeMap<Key, Option<Value>>;
@@ -48,7 +48,7 @@ pub(super) fn decode<T: Row>(key: &Key, mut value: &[u8]) -> Result<T> {
 }
 
 pub(super) fn malformed(key: &Key) -> Error {
-    Error::Damaged(format!("a row of the {} table is malformed", key.table().name()))
+    Error::from(Damage::Rows(format!("a row of the {} table is malformed", key.table().name())))
 }
 
 impl Meta {

@@ -9,8 +9,8 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use super::encoding::Value;
 use super::volume::{PAGE, Volume};
 use super::{Key, Table, vfs};
-use crate::disk::{self, Disk};
-use crate::error::{Context, Error, Result};
+use crate::disk::{self, Access, Disk};
+use crate::error::{Context, Damage, Error, Result};
 
 pub const NAME: &str = "meta.db";
 pub const WAL: &str = "meta.db-wal";
@@ -18,6 +18,12 @@ const DRAFT: &str = "meta.db.new";
 const IDLE_READERS: usize = 4;
 /// This much is tried whatever the host calls available, since root may use more.
 const SMALL_CHECKPOINT: u64 = 64 << 10;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Direction {
+    Forwards,
+    Backwards,
+}
 
 struct Statements {
     get: String,
@@ -44,10 +50,10 @@ impl From<rusqlite::Error> for Error {
         vfs::take_cause().unwrap_or_else(|| match error.sqlite_error_code() {
             Some(ErrorCode::DiskFull) => Self::NoSpace,
             Some(ErrorCode::OutOfMemory | ErrorCode::DatabaseBusy) => {
-                Self::Io(format!("{NAME}: {error}"))
+                Self::Host { action: NAME.into(), source: Arc::new(std::io::Error::other(error)) }
             }
             // Our statements are fixed, so any other complaint is about what the file holds.
-            _ => Self::Damaged(format!("{NAME} is damaged: {error}")),
+            _ => Damage::Database { file: NAME, source: Arc::new(error) }.into(),
         })
     }
 }
@@ -113,22 +119,24 @@ pub struct Database {
     disk: Arc<dyn Disk>,
     salt: u64,
     volume: Arc<Volume>,
-    /// Nothing changes the file, and it has no WAL: nothing need be written to read it.
-    immutable: bool,
+    /// A read-only database has no WAL, and nothing changes it: nothing need be written to read it.
+    access: Access,
     readers: Mutex<Vec<Connection>>,
     writer: Mutex<Option<Connection>>,
 }
 
 impl Database {
-    pub fn new(disk: Arc<dyn Disk>, salt: u64, immutable: bool) -> Self {
+    pub fn new(disk: Arc<dyn Disk>, salt: u64, access: Access) -> Self {
         let volume = Volume::new(Arc::clone(&disk), salt);
-        Self { disk, salt, volume, immutable, readers: Mutex::default(), writer: Mutex::default() }
+        Self { disk, salt, volume, access, readers: Mutex::default(), writer: Mutex::default() }
     }
 
     fn connect(&self) -> Result<Connection> {
-        match self.immutable {
-            true => connect(&self.volume, NAME, OpenFlags::SQLITE_OPEN_READ_ONLY, "immutable=1"),
-            false => connect(&self.volume, NAME, OpenFlags::SQLITE_OPEN_READ_WRITE, ""),
+        match self.access {
+            Access::ReadOnly => {
+                connect(&self.volume, NAME, OpenFlags::SQLITE_OPEN_READ_ONLY, "immutable=1")
+            }
+            Access::ReadWrite => connect(&self.volume, NAME, OpenFlags::SQLITE_OPEN_READ_WRITE, ""),
         }
     }
 
@@ -156,18 +164,32 @@ impl Database {
         &self,
         from: &Key,
         to: &Key,
-        backwards: bool,
+        direction: Direction,
         mut visit: impl FnMut(Key, &[u8]) -> Result<bool>,
     ) -> Result<()> {
         let sql = &STATEMENTS[from.table() as usize];
         self.with_reader(|connection| {
-            let mut statement =
-                connection.prepare_cached(if backwards { &sql.scan_back } else { &sql.scan })?;
+            let mut statement = connection.prepare_cached(match direction {
+                Direction::Forwards => &sql.scan,
+                Direction::Backwards => &sql.scan_back,
+            })?;
             let mut rows = statement.query([from.fields(), to.fields()])?;
             while let Some(row) = rows.next()?
                 && visit(from.table().key().bytes(blob(row, 0)?), blob(row, 1)?)?
             {}
             Ok(())
+        })
+    }
+
+    pub fn scan_table(
+        &self,
+        table: Table,
+        direction: Direction,
+        mut visit: impl FnMut(Key, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.scan(&table.key(), &table.key().limit(), direction, |key, value| {
+            visit(key, value)?;
+            Ok(true)
         })
     }
 
@@ -186,7 +208,7 @@ impl Database {
         // If this finds no space, the transaction stands in the WAL, and a later checkpoint will move it.
         connection
             .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))
-            .or_else(|error| Error::from(error).ignore_no_space())?;
+            .or_else(|error| Error::from(error).ignore_temporary())?;
         *writer = Some(connection);
         written
     }
@@ -203,7 +225,7 @@ impl Database {
             return Ok(());
         }
         connection.cache_flush()?;
-        let size = |name| self.disk.open(name).and_then(|file| file.size()).context(name);
+        let size = |name| self.disk.size_of(name);
         let needed = if self.disk.copies_on_write() {
             size(WAL)?
         } else if pages > pages_before {
@@ -223,18 +245,19 @@ impl Database {
         {
             verdict if verdict == "ok" => Ok(()),
             verdict => {
-                Err(Error::Damaged(format!("{NAME} is damaged: {}", verdict.replace('\n', " "))))
+                Err(Damage::Rows(format!("{NAME} is damaged: {}", verdict.replace('\n', " ")))
+                    .into())
             }
         }
     }
 
     /// The bytes of the file, and how many of them hold nothing.
-    pub fn size_and_slack(&self) -> Result<(u64, u64)> {
+    pub fn size_and_unused_bytes(&self) -> Result<(u64, u64)> {
         let sql = "SELECT sum(pgsize), sum(unused) FROM dbstat WHERE aggregate = TRUE";
         self.with_reader(|connection| {
-            let (size, slack): (i64, i64) =
+            let (size, unused): (i64, i64) =
                 connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-            Ok((size as u64, slack as u64))
+            Ok((size as u64, unused as u64))
         })
     }
 
@@ -292,7 +315,7 @@ impl Database {
     /// The file goes before its WAL: a crash then leaves no database, which the copy mends, and never a
     /// database beside a WAL that is not its own.
     pub fn remove(&mut self) -> Result<()> {
-        *self = Self::new(Arc::clone(&self.disk), self.salt, false);
+        *self = Self::new(Arc::clone(&self.disk), self.salt, Access::ReadWrite);
         for name in [NAME, WAL] {
             self.disk.remove(name).context(name)?;
             disk::sync(self.disk.sync(), "the store's directory")?;
@@ -312,5 +335,5 @@ impl Database {
 fn blob<'a>(row: &'a rusqlite::Row, column: usize) -> Result<&'a [u8]> {
     row.get_ref(column)?
         .as_blob()
-        .map_err(|_| Error::Damaged(format!("{NAME} holds a row that is not ours")))
+        .map_err(|_| Error::from(Damage::Rows(format!("{NAME} holds a row that is not ours"))))
 }

@@ -52,7 +52,7 @@ unsafe fn resolve(path: *const c_char) -> Result<(Arc<Volume>, String)> {
             .split_once('/')?;
         Some((Volume::find(id.parse().ok()?)?, name.to_owned()))
     };
-    find().ok_or_else(|| Error::Io("SQLite asked for a file outside the store".into()))
+    find().ok_or_else(|| Error::Failed("SQLite asked for a file outside the store".into()))
 }
 
 unsafe extern "C" fn open(
@@ -88,11 +88,8 @@ unsafe extern "C" fn access(
     _: c_int,
     out: *mut c_int,
 ) -> c_int {
-    status(unsafe { resolve(path) }.map(|(volume, name)| {
-        let exists =
-            volume.disk.open(&name).and_then(|file| file.size()).is_ok_and(|size| size > 0);
-        unsafe { *out = exists.into() };
-    }))
+    let size = unsafe { resolve(path) }.and_then(|(volume, name)| volume.disk.size_of(&name));
+    status(size.map(|size| unsafe { *out = (size > 0).into() }))
 }
 
 unsafe extern "C" fn full_path(
@@ -150,7 +147,7 @@ unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
 
 unsafe extern "C" fn size(file: *mut sqlite3_file, out: *mut i64) -> c_int {
     let open = unsafe { state(file) };
-    status(open.file.size().context(&open.name).map(|size| unsafe { *out = size as i64 }))
+    status(open.file.size().context_of_read(&open.name).map(|size| unsafe { *out = size as i64 }))
 }
 
 unsafe extern "C" fn ignore(_: *mut sqlite3_file, _: c_int) -> c_int {

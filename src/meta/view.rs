@@ -7,7 +7,7 @@ use super::encoding::Row;
 use super::key::take_number;
 use super::overlay::{decode, malformed};
 use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::segments::{ChunkId, SegmentId, Slice};
 
 /// A keyed hash of a run of file content.
@@ -148,8 +148,9 @@ impl Meta {
 
     /// The row of a chunk that an extent names.
     pub fn chunk(&self, id: ChunkId) -> Result<Chunk> {
-        self.find_chunk(id)?
-            .ok_or_else(|| Error::Damaged(format!("chunk {} is not in the chunk table", id.0)))
+        self.find_chunk(id)?.ok_or_else(|| {
+            Error::from(Damage::Rows(format!("chunk {} is not in the chunk table", id.0)))
+        })
     }
 
     pub fn chunks(&self, from: ChunkId) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {

@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::c_int;
-use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -14,7 +13,7 @@ use rusqlite::ffi;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::disk::{self, Disk, File};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result, unless_unreadable};
 
 pub const PAGE: usize = 4096;
 pub const CHECKSUM: usize = 8;
@@ -100,15 +99,16 @@ impl Open {
     /// `flags` are SQLite's.
     pub fn new(volume: Arc<Volume>, name: String, flags: c_int) -> Result<Self> {
         let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
-        let (file, is_new) = match volume.disk.open(&name) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error).context(&name)?,
-            Err(_) if flags & ffi::SQLITE_OPEN_CREATE == 0 => {
-                return Err(Error::Damaged(format!("{name} is missing")));
+        let existing = volume.disk.open_if_present(&name)?;
+        let is_new = existing.is_none();
+        let file = match existing {
+            Some(file) => file,
+            None if flags & ffi::SQLITE_OPEN_CREATE == 0 => {
+                return Err(Damage::MissingFile(name).into());
             }
             // Otherwise deleting rows on a full btrfs would take space, and free none.
-            Err(_) if is_database => (volume.disk.create_in_place(&name).context(&name)?, true),
-            Err(_) => (volume.disk.create(&name).context(&name)?, true),
-            Ok(file) => (file, false),
+            None if is_database => volume.disk.create_in_place(&name).context(&name)?,
+            None => volume.disk.create(&name).context(&name)?,
         };
         Ok(Self { volume, file, name, is_database, is_new, held: [false; 8] })
     }
@@ -120,7 +120,7 @@ impl Open {
     /// False if the file ended first.
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
         if !self.is_database {
-            let count = self.file.read_at(buffer, offset).context(&self.name)?;
+            let count = self.file.read_at(buffer, offset).context_of_read(&self.name)?;
             buffer[count..].fill(0);
             return Ok(count == buffer.len());
         }
@@ -131,22 +131,21 @@ impl Open {
         let (mut page, within) = ([0; PAGE], offset as usize % PAGE);
         let start = offset - within as u64;
         // An unreadable sector is damage like any other: the copy can mend it.
-        let count = self.file.read_at(&mut page, start).unwrap_or(1);
-        let is_empty = count == 0 && start == 0;
-        let sound =
-            is_empty || (count == PAGE && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
+        let count =
+            unless_unreadable(self.file.read_at(&mut page, start).context_of_read(&self.name))?;
+        let is_empty = count == Some(0) && start == 0;
+        let sound = is_empty
+            || (count == Some(PAGE) && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
         if !sound && start == 0 && buffer.len() == FILE_HEADER {
             // A checkpoint may have torn the page, which the WAL then has whole. SQLite does without this peek
             // past the WAL, and verifies the page when it reads it in earnest.
             buffer.fill(0);
             return Ok(false);
         }
-        let bytes = page.get(within..within + buffer.len()).filter(|_| sound);
-        buffer.copy_from_slice(
-            bytes.ok_or_else(|| {
-                Error::Damaged(format!("{} is damaged at byte {start}", self.name))
-            })?,
-        );
+        match page.get(within..within + buffer.len()) {
+            Some(bytes) if sound => buffer.copy_from_slice(bytes),
+            _ => return Err(Damage::Checksum { file: self.name.clone(), offset: start }.into()),
+        }
         Ok(!is_empty)
     }
 
@@ -156,7 +155,7 @@ impl Open {
             return self.file.write_at(data, offset).context(what);
         }
         let mut page: [u8; PAGE] =
-            data.try_into().map_err(|_| Error::Io(format!("{what}: not a whole page")))?;
+            data.try_into().map_err(|_| Error::Failed(format!("{what}: not a whole page")))?;
         let checksum = self.checksum(&page, offset);
         page[PAGE - CHECKSUM..].copy_from_slice(&checksum);
         self.volume.note_written(offset);

@@ -14,7 +14,7 @@ use super::tail::Tail;
 use super::{ChunkId, Place, SegmentId};
 use crate::codec::{self, Pipeline};
 use crate::disk::{self, Disk, File};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result};
 
 const MAX_OPEN: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 /// Models take up to hundreds of megabytes, so only this many decode at once.
@@ -81,12 +81,11 @@ impl Segments {
     pub(super) fn segment(&self, id: SegmentId) -> Result<Arc<Segment>> {
         // Opening under the lock keeps a removed segment from being cached, and so from holding its space.
         let mut open = self.open.lock();
-        let segment = open.try_get_or_insert(id, || match self.disk.open(&id.file_name()) {
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
-                Err(Error::Damaged(format!("{} is missing", id.file_name())))
-            }
-            file => Ok(self.wrap(id, file.context(id.file_name())?)),
-        });
+        let segment =
+            open.try_get_or_insert(id, || match self.disk.open_if_present(&id.file_name())? {
+                Some(file) => Ok(self.wrap(id, file)),
+                None => Err(Error::from(Damage::MissingFile(id.file_name()))),
+            });
         segment.cloned()
     }
 
@@ -100,11 +99,7 @@ impl Segments {
         let (frame, bytes) =
             self.segment(place.segment)?.frames().read(place.offset, place.size.into())?;
         if frame.kind != Kind::Chunk || frame.id != id.0 {
-            return Err(Error::Damaged(format!(
-                "{} does not hold chunk {}",
-                place.segment.file_name(),
-                id.0
-            )));
+            return Err(Damage::WrongFrame { file: place.segment.file_name(), chunk: id.0 }.into());
         }
         Ok((frame, bytes))
     }
@@ -125,7 +120,7 @@ impl Segments {
             self.model_done.notify_one();
         }
         let result = result.unwrap_or(Err(codec::Error::Corrupt("the decoder panicked")));
-        result.map_err(|error| Error::Damaged(format!("chunk {}: {error}", id.0)))
+        result.map_err(|error| Damage::Undecodable { chunk: id.0, source: Arc::new(error) }.into())
     }
 
     /// The first chunk with a sound header at or after `offset`.

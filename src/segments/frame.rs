@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::disk::File;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Result};
 
 pub const HEADER: usize = 32;
 /// Far above any chunk or record; it bounds what a reader allocates.
@@ -110,7 +110,7 @@ impl Frames<'_> {
         let count = self
             .file
             .read_at(&mut bytes, offset)
-            .context(format_args!("cannot read {}", self.name))?;
+            .context_of_read(format_args!("cannot read {}", self.name))?;
         bytes.truncate(count);
         Ok(bytes)
     }
@@ -120,7 +120,7 @@ impl Frames<'_> {
         let bytes = self.read_at(offset, size.min(MAX_LEN.into()) as usize)?;
         match self.parse(&bytes, offset).filter(|frame| frame.vouches_for(&bytes[HEADER..])) {
             Some(frame) => Ok((frame, bytes)),
-            None => Err(Error::Damaged(format!("{} is damaged at byte {offset}", self.name))),
+            None => Err(Damage::Checksum { file: self.name.into(), offset }.into()),
         }
     }
 

@@ -13,6 +13,8 @@ pub use files::Segments;
 pub use reserve::NAME as RESERVE;
 pub use room::Urgency;
 
+use crate::error::{Damage, Result};
+
 /// Given out in the order of writing, and never twice.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ChunkId(pub u64);
@@ -44,10 +46,10 @@ impl Slice {
     }
 
     /// This slice's bytes within its decoded chunk.
-    pub fn of<'a>(&self, chunk: &'a [u8]) -> crate::error::Result<&'a [u8]> {
+    pub fn of<'a>(&self, chunk: &'a [u8]) -> Result<&'a [u8]> {
         let bytes = chunk.get(self.offset.0 as usize..self.end().0 as usize);
         bytes.ok_or_else(|| {
-            crate::error::Error::Damaged(format!("an extent lies outside chunk {}", self.chunk.0))
+            Damage::Rows(format!("an extent lies outside chunk {}", self.chunk.0)).into()
         })
     }
 }

@@ -6,7 +6,7 @@
 
 use super::frame::{HEADER, Kind};
 use super::{Position, SegmentId, Segments};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result};
 
 pub struct Record {
     pub payload: Vec<u8>,
@@ -19,7 +19,7 @@ pub struct Recovered {
     /// Where appending may resume: past `end` if a seal follows it.
     pub resume: Position,
     /// Set when a commit that was durable cannot be read: damage, not a crash.
-    pub lost: Option<String>,
+    pub lost: Option<Damage>,
 }
 
 struct Candidate {
@@ -59,10 +59,8 @@ impl Segments {
                     accept(durable, &mut found)?;
                 }
                 if proven > found.end.commit {
-                    let (commit, name) = (found.end.commit + 1, &segment.name);
-                    found.lost = Some(format!(
-                        "the record of commit {commit}, in or before {name}, is damaged"
-                    ));
+                    let (commit, file) = (found.end.commit + 1, segment.name.clone());
+                    found.lost = Some(Damage::LostCommit { commit, file });
                     return Ok(found);
                 }
                 if frame.kind == Kind::Seal && (id, offset) == (found.end.segment, found.end.offset)

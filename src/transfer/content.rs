@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use rustix::io::Errno;
 
 use super::host::Node;
-use crate::error::{Error, Result};
+use crate::error::{Damage, Result};
 use crate::fs::{Changes, Fs, MAX_WRITE, Seek};
 use crate::meta::{Ino, Kind};
 
@@ -65,7 +65,7 @@ impl<'a> Copier<'a> {
         // An extent that was lost with its row would otherwise pass for a hole.
         let inode = self.fs.meta().inode(ino)?;
         if mapped != inode.mapped && !inode.is_trimming {
-            return Err(Error::Damaged("some of its extents are lost".into()));
+            return Err(Damage::Rows("some of its extents are lost".into()).into());
         }
         if offset < size {
             rustix::fs::ftruncate(file, size)?;

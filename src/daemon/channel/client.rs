@@ -86,7 +86,7 @@ impl Client {
 }
 
 pub(super) fn went_away() -> Error {
-    Error::Io("the daemon went away before it had answered".into())
+    Error::Failed("the daemon went away before it had answered".into())
 }
 
 fn greeted(stream: UnixStream) -> Option<(UnixStream, Reply)> {

@@ -1,7 +1,10 @@
 //! Writes a layer of changes to the copy and the database: at once, or in pieces when the disk is short of room.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Tables, position_key};
 use crate::error::{Error, Result};
+use crate::meta::batch::FAST_LEVEL;
 use crate::meta::copy::Copy;
 use crate::meta::encoding::Row;
 use crate::meta::{Key, Layer, sql};
@@ -34,17 +37,19 @@ impl Tables {
                 // Deletions go first, since they shrink the file.
                 let (deletions, others): (Vec<Change>, Vec<Change>) =
                     rows.iter().partition(|(_, value)| value.is_none());
-                let generation = self.database.read().1;
-                self.write_in_pieces(&copy, &deletions, generation)?;
+                let rebuilds = self.rebuilds.load(Relaxed);
+                self.write_in_pieces(&copy, &deletions, rebuilds)?;
                 self.require_room_for_new_rows(&copy, &others)?;
-                self.write_in_pieces(&copy, &others, generation)?;
+                self.write_in_pieces(&copy, &others, rebuilds)?;
                 self.write_both(&mut copy, position.commit, &changes, last)?;
             }
             result => result?,
         }
-        let limit = |copy: &Copy| (2 * copy.dump_len).min(self.file_size(sql::NAME)) + COPY_SLACK;
-        if copy.as_ref().is_none_or(|copy| copy.len > limit(copy)) {
-            self.rewrite_copy(&mut copy, 1)?;
+        let database_size = self.disk.size_of(sql::NAME)?;
+        let is_too_long =
+            |copy: &Copy| copy.last.offset > database_size.min(2 * copy.dump.offset) + COPY_SLACK;
+        if copy.as_ref().is_none_or(is_too_long) {
+            self.rewrite_copy(&mut copy, FAST_LEVEL)?;
         }
         Ok(())
     }
@@ -57,25 +62,26 @@ impl Tables {
         for_copy: &[Change],
         for_database: &[Change],
     ) -> Result<()> {
-        let before = copy.as_ref().map(|copy| (copy.len, copy.commit));
+        let before = copy.as_ref().map(|copy| copy.last);
         let appended = match copy {
-            Some(copy) if copy.commit < commit => copy.append(commit, |writer| {
+            Some(copy) if copy.last.commit < commit => copy.append(commit, |writer| {
                 for_copy.iter().try_for_each(|(key, value)| writer.put(key, *value))
             }),
             _ => Ok(()),
         };
         let result = appended.and_then(|()| self.write_database(copy, for_database));
         // A database that was rebuilt on the way has the new run already.
-        if let (Err(Error::NoSpace), Some(copy), Some((len, earlier))) = (&result, copy, before)
-            && super::position_in(&self.database.read().0).is_ok_and(|held| held.commit <= earlier)
+        if let (Err(Error::NoSpace), Some(copy), Some(before)) = (&result, copy, before)
+            && super::position_in(&self.database.read())
+                .is_ok_and(|held| held.commit <= before.commit)
         {
-            copy.cut_to(len, earlier)?;
+            copy.cut_to(before)?;
         }
         result
     }
 
     fn write_database(&self, copy: &Option<Copy>, changes: &[Change]) -> Result<()> {
-        self.using(
+        self.with_database(
             || copy,
             |database| {
                 database.write(|writer| {
@@ -89,7 +95,7 @@ impl Tables {
     fn require_room_for_new_rows(&self, copy: &Option<Copy>, rows: &[Change]) -> Result<()> {
         let mut needed = 0;
         for (key, value) in rows {
-            if self.using(|| copy, |database| database.get(key))?.is_none() {
+            if self.with_database(|| copy, |database| database.get(key))?.is_none() {
                 needed += (key.whole().len() + value.map_or(0, <[u8]>::len)) as u64;
             }
         }
@@ -97,14 +103,15 @@ impl Tables {
         if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    /// A rebuild of the database since `generation` has undone the earlier pieces, so all must be tried again.
+    /// A rebuild of the database since `rebuilds` was read has undone the earlier pieces, so all must be tried again.
     fn write_in_pieces(
         &self,
         copy: &Option<Copy>,
         changes: &[Change],
-        generation: u64,
+        rebuilds: u64,
     ) -> Result<()> {
-        let (mut done, mut len) = (0, FIRST_PIECE);
+        let mut done = 0;
+        let mut len = FIRST_PIECE;
         while done < changes.len() {
             let piece = &changes[done..changes.len().min(done + len)];
             match self.write_database(copy, piece) {
@@ -116,6 +123,6 @@ impl Tables {
                 Err(error) => return Err(error),
             }
         }
-        if self.database.read().1 == generation { Ok(()) } else { Err(Error::NoSpace) }
+        if self.rebuilds.load(Relaxed) == rebuilds { Ok(()) } else { Err(Error::NoSpace) }
     }
 }

@@ -15,7 +15,7 @@ use super::import::is_inside;
 use super::{Observer, Tally};
 use crate::daemon::stores;
 use crate::disk::Access;
-use crate::error::{Error, Result, describe};
+use crate::error::{Damage, Error, Result, describe};
 use crate::fs::{Fs, Options};
 use crate::text::show;
 use selection::Selection;
@@ -72,7 +72,7 @@ impl Extract<'_> {
         let tally = job.run(Cursor::open(self.destination).map_err(unusable)?, observer)?;
         // Files that a lost commit would have named leave no other trace.
         for damage in fs.tables.verify().unwrap_or_else(|error| vec![error.to_string()]) {
-            observer.problem(b"", &Error::Damaged(damage));
+            observer.problem(b"", &Damage::Reported(damage).into());
         }
         Ok(tally)
     }

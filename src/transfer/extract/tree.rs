@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::attributes;
 use super::selection::{Listing, Selection};
-use crate::error::{Error, Result};
+use crate::error::{Damage, Error, Result};
 use crate::fs::Fs;
 use crate::maintain::Progress;
 use crate::meta::{Entry, Ino, Inode, Kind, Time};
@@ -77,7 +77,7 @@ impl Job<'_> {
 
 fn check_name(name: &[u8]) -> Result<()> {
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
-        return Err(Error::Damaged("no file can have this name".into()));
+        return Err(Damage::Rows("no file can have this name".into()).into());
     }
     Ok(())
 }
@@ -101,7 +101,7 @@ impl Extractor<'_> {
             match result {
                 Ok(entered) => levels.extend(entered),
                 Err(error @ Error::Posix(Errno::NOSPC | Errno::DQUOT | Errno::ROFS)) => {
-                    return Err(Error::Io(format!("cannot write to the destination: {error}")));
+                    return Err(error.within("cannot write to the destination"));
                 }
                 Err(error) => self.observer.problem(&join(self.cursor.path(), &entry.name), &error),
             }
@@ -114,7 +114,7 @@ impl Extractor<'_> {
             .fs
             .meta()
             .find_inode(ino)?
-            .ok_or_else(|| Error::Damaged("its inode is lost".into()))
+            .ok_or_else(|| Error::from(Damage::Rows("its inode is lost".into())))
     }
 
     fn level(&mut self, ino: Ino, above: Option<&Level>) -> Level {
@@ -131,7 +131,7 @@ impl Extractor<'_> {
 
     fn enter(&mut self, entry: &Entry, above: &Level) -> Result<Level> {
         if self.entered.contains(&entry.ino) {
-            return Err(Error::Damaged("this directory lies inside itself".into()));
+            return Err(Damage::Rows("this directory lies inside itself".into()).into());
         }
         match sys::mkdirat(self.cursor.fd(), &entry.name[..], Mode::RWXU) {
             Err(Errno::EXIST) => match Status::at(self.cursor.fd(), &entry.name)? {
@@ -154,7 +154,7 @@ impl Extractor<'_> {
         if let missing @ 1.. = level.listing.missing(inode.entries) {
             let text =
                 format!("{missing} of the {} names in this directory are lost", inode.entries);
-            self.observer.problem(&path, &Error::Damaged(text));
+            self.observer.problem(&path, &Damage::Rows(text).into());
         }
         let root = self.job.is_fresh.then(|| self.cursor.fd());
         if let Some(fd) = left.as_ref().map(AsFd::as_fd).or(root)
@@ -253,7 +253,9 @@ impl Extractor<'_> {
                 let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
                 return Ok(sys::openat(directory, name, flags, PRIVATE_FILE)?);
             }
-            Kind::Directory => return Err(Error::Damaged("its entry and inode disagree".into())),
+            Kind::Directory => {
+                return Err(Damage::Rows("its entry and inode disagree".into()).into());
+            }
             Kind::Symlink => sys::symlinkat(&inode.target[..], directory, name)?,
             kind => {
                 let kind = FileType::from_raw_mode(kind.bits());

@@ -97,7 +97,7 @@ impl Importer<'_> {
                 Ok(()) => {}
                 Err(Error::NoSpace) if !may_fit_later() => return Err(Error::NoSpace),
                 Err(error) => match self.fs.failure() {
-                    Some(why) => return Err(Error::Io(why.into())),
+                    Some(why) => return Err(Error::Failed(why.into())),
                     None => self.observer.problem(&join(&folder.path, &name), &error),
                 },
             }

@@ -13,7 +13,7 @@ use super::host::{Identity, Status};
 use super::{Observer, Tally, source};
 use crate::codec::{Policy, Profile};
 use crate::daemon::{mounts, stores};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Damage, Error, Result};
 use crate::fs::{Caller, Fs, Options, Timers};
 use crate::maintain::reclaim::{self, Effort};
 use crate::maintain::{Progress, optimize::optimize};
@@ -69,7 +69,8 @@ impl Import<'_> {
             };
             let report = optimize(fs, &Caller::default(), Ino::ROOT, None, false, &mut watch)?;
             report.damaged.first().map_or(Ok(()), |path| {
-                Err(Error::Damaged(format!("{path} is damaged in the store: run crimpfs check")))
+                Err(Damage::Reported(format!("{path} is damaged in the store: run crimpfs check"))
+                    .into())
             })
         })
     }

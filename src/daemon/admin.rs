@@ -197,7 +197,7 @@ impl Admin {
             cache_bytes: cache.bytes,
             dirty_bytes,
             background: *self.status.progress.lock(),
-            failure: self.fs.failure().map(Into::into),
+            failure: self.fs.failure(),
         }
     }
 

@@ -26,7 +26,7 @@ pub fn flush_kernel(mount: &Mount) -> SystemTime {
     if !mount.is_dead()
         && let Err(earlier) = flush(&mount.point)
     {
-        log::warn!("{}: {earlier}", show(&mount.point));
+        tracing::warn!("{}: {earlier}", show(&mount.point));
     }
     since
 }

@@ -125,6 +125,8 @@ pub(super) fn start(file: Option<&Path>, foreground: bool, mountpoint: &Path) ->
         None => default_sink().unwrap_or(Sink::Stderr),
     };
     install(sink, format!("{}: ", show(mountpoint)), LevelFilter::Info);
-    std::panic::set_hook(Box::new(|panic| log::error!("{}", panic.to_string().replace('\n', " "))));
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!("{}", panic.to_string().replace('\n', " "))
+    }));
     Ok(())
 }

@@ -62,7 +62,7 @@ pub fn notify_service_manager() {
     if let Err(error) =
         address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(b"READY=1\n", &address))
     {
-        log::warn!("cannot signal readiness: {error}");
+        tracing::warn!("cannot signal readiness: {error}");
     }
 }
 
@@ -83,6 +83,6 @@ pub fn detach_mount(mount: &Mount) {
     let status =
         std::process::Command::new("/proc/self/exe").args(["detach", &mount.device]).status();
     if !status.as_ref().is_ok_and(|status| status.success()) {
-        log::warn!("cannot unmount: {status:?}");
+        tracing::warn!("cannot unmount: {status:?}");
     }
 }

@@ -136,7 +136,7 @@ impl Shared {
         match result.unwrap_or_else(|_| Err(Error::Panicked("its thread"))) {
             Ok(value) => return Some(value),
             Err(Error::Interrupted) => return None,
-            Err(error) => log::warn!("background work has stopped for now: {error}"),
+            Err(error) => tracing::warn!("background work has stopped for now: {error}"),
         }
         // Its own changes would wake it again at once; only a user's are worth another try.
         let began = Instant::now();

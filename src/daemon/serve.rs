@@ -54,19 +54,21 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     };
     let (mount, timers, schedule, admin) =
         start().inspect_err(|_: &Error| _ = unmount(&config.mountpoint, true))?;
-    log::info!("mounted {}", show(&config.store));
+    tracing::info!("mounted {}", show(&config.store));
     let _ = std::env::set_current_dir("/");
     ready();
     let mut ended = inbox.recv().ok();
     if let Some(Event::Signal) = ended {
         if let Err(error) = admin.flush() {
-            log::warn!("cannot get the pages that the kernel holds: {error}");
+            tracing::warn!("cannot get the pages that the kernel holds: {error}");
         }
         process::detach_mount(&mount);
         ended = inbox.recv_timeout(GRACE).ok();
     }
     if !matches!(ended, Some(Event::Ended(_))) {
-        log::info!("cutting off the open files and the other namespaces that still hold the mount");
+        tracing::info!(
+            "cutting off the open files and the other namespaces that still hold the mount"
+        );
         admin.wait_for_writes();
     }
     fs.refuse_changes();
@@ -74,8 +76,8 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     drop((schedule, timers));
     let closed = close(&fs);
     match &closed {
-        Ok(()) => log::info!("unmounted"),
-        Err(error) => log::error!("unmounted, but the last changes may be lost: {error}"),
+        Ok(()) => tracing::info!("unmounted"),
+        Err(error) => tracing::error!("unmounted, but the last changes may be lost: {error}"),
     }
     admin.finish(&closed);
     if let Some(Event::Ended(result)) = ended { closed.and(result) } else { closed }

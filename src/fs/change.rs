@@ -180,8 +180,8 @@ impl Fs {
     }
 
     /// Why the store has turned read-only, if it has.
-    pub fn failure(&self) -> Option<&str> {
-        self.failure.get().map(String::as_str)
+    pub fn failure(&self) -> Option<String> {
+        self.failure.get().map(Error::to_string)
     }
 
     /// Passes on the result of a write or sync. After any failure but a full disk, what the disk holds
@@ -189,9 +189,9 @@ impl Fs {
     pub fn guard<T>(&self, result: Result<T>) -> Result<T> {
         if let Err(error) = &result
             && error.is_failure()
-            && self.failure.set(error.to_string()).is_ok()
+            && self.failure.set(error.clone()).is_ok()
         {
-            log::error!("the store is now read-only: {error}");
+            tracing::error!("the store is now read-only: {error}");
         }
         result
     }

@@ -70,13 +70,14 @@ impl Fs {
 
     /// What is synced to a store that has been removed is not durable.
     pub fn check_intact(&self) -> Result<()> {
-        self.guard(self.disk.check_intact().map_err(|error| Error::Failed(error.to_string())))
+        self.guard(self.disk.check_intact().map_err(|error| Error::StoreTakenAway(error.into())))
     }
 
     fn check_sound(&self) -> Result<()> {
-        self.failure().map_or(Ok(()), |why| {
-            Err(Error::Failed(format!("the store has turned read-only: {why}")))
-        })
+        match self.failure.get() {
+            None => Ok(()),
+            Some(cause) => Err(Error::TurnedReadOnly(cause.clone().into())),
+        }
     }
 
     fn commit_locked(&self, committer: &mut Committer, freeze: bool) -> Result<()> {

@@ -153,7 +153,7 @@ impl Fs {
 
     fn contained(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         if let Some(why) = self.failure() {
-            return Err(Error::Failed(why.into()));
+            return Err(Error::Failed(why));
         }
         let panicked = |_| Err(Error::Panicked("a worker"));
         self.guard(catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(panicked))

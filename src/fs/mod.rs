@@ -88,7 +88,7 @@ pub struct Fs {
     policy_changes: AtomicU64,
     next_chunk: AtomicU64,
     /// Why the store no longer takes changes.
-    failure: OnceLock<String>,
+    failure: OnceLock<crate::error::Error>,
     is_closing: AtomicBool,
     changed: Signal,
     committed: Signal,

@@ -71,7 +71,7 @@ impl Fs {
             return Err(Damage::UnfinishedRepair.into());
         }
         for name in damaged {
-            log::warn!("{name} is damaged or missing; its twin is used");
+            tracing::warn!("{name} is damaged or missing; its twin is used");
             if writable {
                 header.write(&*disk, name).or_else(Error::ignore_no_space)?;
             }
@@ -146,7 +146,7 @@ impl Fs {
             held: Default::default(),
             last_damage: Default::default(),
         });
-        fs.lost_commits.iter().for_each(|lost| log::warn!("{lost}; an older tree is shown"));
+        fs.lost_commits.iter().for_each(|lost| tracing::warn!("{lost}; an older tree is shown"));
         if writable && !options.repair {
             if totals.next_ino == 0 {
                 fs.make_root()?;

@@ -38,7 +38,7 @@ impl Fs {
             && error.is_failure()
             && self.last_damage.lock().replace(ino) != Some(ino)
         {
-            log::error!("cannot read {} at byte {offset}: {error}", self.describe(ino));
+            tracing::error!("cannot read {} at byte {offset}: {error}", self.describe(ino));
         }
         result
     }

@@ -59,7 +59,7 @@ impl Timers {
                 );
                 if is_full {
                     if !was_full {
-                        log::warn!("{}; retrying", Error::NoSpace);
+                        tracing::warn!("{}; retrying", Error::NoSpace);
                     }
                     fs.applied.raise();
                     signal(&fs).raise();

@@ -148,7 +148,7 @@ fn commit_before_unmount(fs: &Arc<Fs>) -> turns::BeforeUnmount {
     let fs = Arc::clone(fs);
     Box::new(move || {
         if let Err(error) = fs.commit() {
-            log::error!("umount returns, but the last changes may be lost: {error}");
+            tracing::error!("umount returns, but the last changes may be lost: {error}");
         }
     })
 }

@@ -98,7 +98,7 @@ pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Er
         catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Panicked("a request")));
     result.map_err(|error| {
         if error.is_failure() || matches!(error, Error::Unavailable { .. }) {
-            log::error!("{error}");
+            tracing::error!("{error}");
         }
         Errno::from_i32(error.errno().raw_os_error())
     })

@@ -112,7 +112,7 @@ impl Handler {
         if self.logged_losses.is_due(ino) {
             blocking::announce();
             let (path, cause) = (self.fs.describe(ino), Error::from(errno));
-            log::error!(
+            tracing::error!(
                 "{path}: data that the kernel had cached is lost, at byte {offset}: {cause}"
             );
         }

@@ -103,7 +103,9 @@ pub fn empty(
         fs.guard(fs.segments.seal_tail())?;
     }
     match evacuate(fs, id, urgency, watch) {
-        Err(error @ Error::Damaged(_)) => log::warn!("cannot reclaim {}: {error}", id.file_name()),
+        Err(error @ Error::Damaged(_)) => {
+            tracing::warn!("cannot reclaim {}: {error}", id.file_name())
+        }
         result => result?,
     }
     remove_empty(fs, state)

@@ -31,7 +31,7 @@ pub fn free_at_once(fs: &Fs) {
     if let Err(error) = try_to_free(fs, &mut fs.reclaiming.lock())
         && error.is_failure()
     {
-        log::warn!("cannot free space: {error}");
+        tracing::warn!("cannot free space: {error}");
     }
 }
 
@@ -147,9 +147,9 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::segments::frame::{Frame, Kind};
-    use crate::fs::Options;
     use crate::disk::simulated::Simulated;
+    use crate::fs::Options;
+    use crate::segments::frame::{Frame, Kind};
 
     #[test]
     fn punching_a_chunk_that_never_had_a_row_undoes_no_commit() {

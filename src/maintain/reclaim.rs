@@ -262,9 +262,9 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+    use crate::disk::simulated::Simulated;
     use crate::fs::{NewNode, Options};
     use crate::meta::Kind;
-    use crate::disk::simulated::Simulated;
 
     #[test]
     fn a_chunk_that_gains_a_file_while_it_is_examined_keeps_its_owner_and_its_chore() {

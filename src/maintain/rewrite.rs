@@ -164,7 +164,7 @@ impl<'a> Rewriter<'a> {
     fn consume(&mut self, source: &mut Source, batch: Vec<Piece>, is_last: bool) -> Result<()> {
         let damage = source.gathered.load(self.fs, &self.cache, batch, || self.drafts.report())?;
         if let Some(error) = damage.filter(|_| self.damaged.insert(source.ino)) {
-            log::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
+            tracing::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
         }
         let mut data = std::mem::take(&mut source.gathered.data);
         if source.class.is_none() && !data.is_empty() {

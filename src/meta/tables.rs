@@ -208,7 +208,7 @@ impl Tables {
     pub fn give_up_copy(&self) -> Result<()> {
         let mut copy = self.copy.lock();
         if copy.take().is_some() {
-            log::warn!(
+            tracing::warn!(
                 "{} is removed until there is room again, so that deleting can go on",
                 copy::NAME
             );

@@ -110,7 +110,7 @@ fn a_panic_in_a_worker_turns_the_store_read_only_and_loses_nothing_that_was_ackn
     disk.set_fault(Fault::Panic, 0);
     fs.write(ino, 0, &data).unwrap();
     assert_eq!(fs.commit().unwrap_err().errno(), Errno::IO);
-    assert_eq!(fs.failure(), Some("a worker panicked"));
+    assert_eq!(fs.failure().as_deref(), Some("a worker panicked"));
     assert_eq!(fs.write(ino, 0, b"more").unwrap_err().errno(), Errno::ROFS);
     let mut read = Vec::new();
     fs.read(ino, 0, usize::MAX, &mut read).unwrap();

@@ -12,7 +12,7 @@ use crate::codec::{Pipeline, decode};
 pub fn encode(mut pipeline: Pipeline, mut reason: Reason, data: &[u8]) -> Encoded {
     let mut outcome = attempt(&pipeline, data);
     if let Err(problem) = &outcome {
-        log::error!("{pipeline} failed on {} bytes, so zstd takes over: {problem}", data.len());
+        tracing::error!("{pipeline} failed on {} bytes, so zstd takes over: {problem}", data.len());
         (pipeline, reason.why) = (Method::Zstd.plain(), Why::Failed);
         outcome = attempt(&pipeline, data);
     }

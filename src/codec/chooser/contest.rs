@@ -265,7 +265,7 @@ fn trial(method: Method, layout: Option<&Layout>, sample: &[u8]) -> Option<u16> 
     }
     let pipeline = method.pipeline(layout);
     let Some(Ok(payload)) = checked::contained(|| pipeline.encode(sample)) else {
-        log::error!("{pipeline} failed in a trial on {} bytes", sample.len());
+        tracing::error!("{pipeline} failed in a trial on {} bytes", sample.len());
         return None;
     };
     Some(u16::try_from(payload.len() * 8000 / sample.len()).unwrap_or(u16::MAX))

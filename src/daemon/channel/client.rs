@@ -45,7 +45,7 @@ impl Client {
                 return Ok(Self { stream, daemon });
             }
             if !has_warned && began.elapsed() > PATIENCE {
-                log::warn!("waiting for your other commands on {} to end", show(&mount.point));
+                tracing::warn!("waiting for your other commands on {} to end", show(&mount.point));
                 has_warned = true;
             }
             std::thread::sleep(RETRY);

@@ -65,7 +65,7 @@ pub fn start_reporter() {
             std::thread::park();
         }
         drop(reserve);
-        log::error!(
+        tracing::error!(
             "out of memory: cannot allocate {} bytes, so the daemon ends; \
              raise ulimit -v or lower --cache-size, and mount again",
             FAILED_SIZE.load(SeqCst)
@@ -74,6 +74,6 @@ pub fn start_reporter() {
     };
     match std::thread::Builder::new().name("memory".into()).spawn(wait) {
         Ok(reporter) => _ = REPORTER.set(reporter.thread().clone()),
-        Err(error) => log::warn!("a lack of memory will not be logged: {error}"),
+        Err(error) => tracing::warn!("a lack of memory will not be logged: {error}"),
     }
 }

@@ -58,7 +58,7 @@ impl Tables {
 
     /// Logs damage to the metadata, and keeps it for `verify` to report.
     pub(super) fn note_damage(&self, damage: String) {
-        log::warn!("{damage}");
+        tracing::warn!("{damage}");
         self.unreported_damage.lock().push(damage);
     }
 

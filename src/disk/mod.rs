@@ -2,6 +2,7 @@
 
 mod guarded;
 pub mod header;
+pub mod headers;
 mod host;
 #[cfg(test)]
 pub mod simulated;

@@ -19,6 +19,22 @@ pub enum Table {
     Hashes = 11,
 }
 
+/// What repair may do with the rows of a table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// Nothing else says what these rows say, so repair keeps them while what they belong to exists.
+    Primary(BelongsTo),
+    /// These rows follow from the primary ones, so repair deletes them and makes them again.
+    Derived,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BelongsTo {
+    Store,
+    /// The one whose number comes first in the row's key.
+    Inode,
+}
+
 impl Table {
     pub const ALL: [Self; 12] = [
         Self::State,
@@ -35,10 +51,35 @@ impl Table {
         Self::Hashes,
     ];
 
+    /// Its name in the database.
     pub fn name(self) -> &'static str {
-        const NAMES: &str =
-            "state inodes entries names xattrs extents chunks refs segments usage chores hashes";
-        NAMES.split(' ').nth(self as usize).unwrap_or_default()
+        match self {
+            Self::State => "state",
+            Self::Inodes => "inodes",
+            Self::Entries => "entries",
+            Self::Names => "names",
+            Self::Xattrs => "xattrs",
+            Self::Extents => "extents",
+            Self::Chunks => "chunks",
+            Self::References => "refs",
+            Self::Segments => "segments",
+            Self::Usage => "usage",
+            Self::Chores => "chores",
+            Self::Hashes => "hashes",
+        }
+    }
+
+    /// The match has no catch-all, so that repair cannot delete a new table whose role nobody has stated.
+    pub fn role(self) -> Role {
+        match self {
+            Self::State | Self::Inodes | Self::Chunks => Role::Primary(BelongsTo::Store),
+            Self::Entries | Self::Xattrs | Self::Extents => Role::Primary(BelongsTo::Inode),
+            Self::Names | Self::References | Self::Segments | Self::Usage | Self::Chores => {
+                Role::Derived
+            }
+            // Repair leaves this one empty, which only costs some deduplication.
+            Self::Hashes => Role::Derived,
+        }
     }
 
     pub fn key(self) -> Key {

@@ -17,7 +17,7 @@ mod view;
 mod volume;
 
 pub use batch::record;
-pub use key::{Key, Table};
+pub use key::{BelongsTo, Key, Role, Table};
 pub use overlay::{Layer, Meta};
 pub use rows::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage,

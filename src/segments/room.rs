@@ -308,6 +308,16 @@ impl Segments {
         self.accounts.slack.fetch_sub(bytes, Relaxed);
     }
 
+    /// Gives back a promise, or the part of one, that no append will spend.
+    pub fn release_promise(&self, bytes: u64) {
+        self.charge(-(bytes as i64));
+    }
+
+    /// Promises again, with no check, what an append has spent on a frame that must be written once more.
+    pub fn renew_promise(&self, bytes: u64) {
+        self.charge(bytes as i64);
+    }
+
     /// Charges changed rows, which go to a record and later to the database.
     pub fn charge_rows(&self, bytes: usize) {
         self.charge(bytes as i64);

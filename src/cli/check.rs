@@ -79,7 +79,7 @@ impl Args {
             }
             Place::Store(path) => {
                 // The report says all that the log would.
-                log::set_max_level(log::LevelFilter::Off);
+                crate::daemon::logging::turn_off();
                 let disk: Arc<dyn Disk> = stores::lock(
                     path,
                     if self.repair { Access::ReadWrite } else { Access::ReadOnly },

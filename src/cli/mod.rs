@@ -3,6 +3,7 @@
 mod analyze;
 mod check;
 mod codecs;
+mod debug;
 mod estimate;
 mod extract;
 mod generate;
@@ -60,6 +61,7 @@ enum Command {
     Policy(policy::Args),
     Optimize(optimize::Args),
     Check(check::Args),
+    Debug(debug::Args),
     Import(import::Args),
     Extract(extract::Args),
     Estimate(estimate::Args),
@@ -89,6 +91,7 @@ impl Command {
             Self::Policy(args) => args.run(),
             Self::Optimize(args) => args.run(),
             Self::Check(args) => args.run(),
+            Self::Debug(args) => args.run(),
             Self::Import(args) => args.run(),
             Self::Extract(args) => args.run(),
             Self::Estimate(args) => args.run(),

@@ -53,6 +53,9 @@ pub struct Args {
     /// Append the log to this file instead of the journal
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
+    /// Log each request with its arguments, result and time; crimpfs debug switches this on a live mount
+    #[arg(long)]
+    debug: bool,
     /// Comma-separated options as in fstab: any flag above, such as cache_size=1g, and the standard ones
     #[arg(short, value_name = "OPTIONS")]
     options: Vec<String>,
@@ -88,6 +91,7 @@ impl Args {
             wait_on_sync: self.wait_on_sync,
             flags: MountFlags::NOSUID | MountFlags::NODEV,
             log: self.log,
+            debug: self.debug,
         }
     }
 }

@@ -76,7 +76,7 @@ impl Target {
         let named = |error| self.named(error);
         match &self.place {
             Place::Mount(mount, below) => {
-                if !matches!(command, Command::ShowPolicy) {
+                if command.needs_dirty_pages() {
                     leaving::flush_kernel(mount);
                 }
                 let request = Request::new(mount, below, command);

@@ -139,6 +139,7 @@ fn print(config: &Config) -> error::Result<()> {
         ("Sync waits:", yes(config.wait_on_sync)),
         ("Flags:", flags.join(",")),
         ("Log:", config.log.as_deref().map_or_else(|| "standard error".into(), show)),
+        ("Debug:", yes(config.debug)),
     ]
     .iter()
     .try_for_each(|(title, value)| say(format_args!("{title:12} {value}")))

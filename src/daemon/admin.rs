@@ -19,9 +19,9 @@ use self::slots::Slots;
 use super::channel::{self, Credentials, PATIENCE};
 use super::commands::{self, Command, Reply, Request};
 use super::mounts::{self, Mount};
-use super::process;
 use super::schedule::{Schedule, Status};
 use super::view::View;
+use super::{logging, process};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Fs};
 use crate::fuse::{Flusher, Session, Turns};
@@ -132,6 +132,16 @@ impl Admin {
         }
         if is_awaiting {
             return self.await_exit(stream);
+        }
+        // These take no lock of the store, so that they work on a mount that hangs.
+        let switched = match request.command {
+            Command::StartDebugging | Command::StopDebugging if is_guest => Some(Err(not_yours())),
+            Command::StartDebugging => Some(logging::start_debugging()),
+            Command::StopDebugging => Some(logging::stop_debugging()),
+            _ => None,
+        };
+        if let Some(result) = switched {
+            return channel::send(stream, &result.map_or_else(Reply::from, |()| Reply::Done));
         }
         let mut groups = channel::groups(stream)?;
         groups.push(peer.gid);

@@ -59,6 +59,15 @@ pub enum Command {
     Check,
     /// Answered with `Progress` if the caller may unmount, and after the unmount as `Call::Unmounted` is.
     AwaitExit,
+    StartDebugging,
+    StopDebugging,
+}
+
+impl Command {
+    /// Whether the client should first have the kernel send the pages that it holds.
+    pub fn needs_dirty_pages(&self) -> bool {
+        !matches!(self, Self::ShowPolicy | Self::StartDebugging | Self::StopDebugging)
+    }
 }
 
 /// A message that goes through the mount itself, and gets one reply.
@@ -172,6 +181,9 @@ pub fn run(
             committed?;
             fs.publish_sizes();
             Reply::Done
+        }
+        Command::StartDebugging | Command::StopDebugging => {
+            return Err(Error::Refused("only a mounted store has a log".into()));
         }
         Command::Stats(detail) => Reply::Stats(usage::stats(
             fs,

@@ -1,132 +1,138 @@
-//! Where the daemon's log goes: standard error, the journal, or a file.
+//! Sets up `tracing`: how much is logged, and whether to standard error, the journal or a file.
+
+mod flood_limit;
+mod lines;
 
 use std::fs::File;
-use std::io::Write;
+use std::io;
 use std::os::unix::fs::OpenOptionsExt;
-use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::sync::OnceLock;
 
-use log::{Level, LevelFilter, Log, Metadata, Record};
-use parking_lot::Mutex;
+use tracing::level_filters::LevelFilter;
+use tracing_log::{AsLog, LogTracer};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::{Layer, Registry, reload};
 
-use crate::error::{Context, Result};
-use crate::meta::Time;
+use self::flood_limit::FloodLimit;
+use self::lines::{JournalLines, TextLines};
+use super::Config;
+use crate::error::{Context, Error, Result};
 use crate::text::show;
 
 /// A log file past this size is set aside when a daemon starts.
-const MAX_FILE: u64 = 8 << 20;
-/// A failing disk can fail every request, so lines past this many a second are dropped.
-const MAX_LINES: u32 = 200;
+const MAX_FILE_SIZE: u64 = 8 << 20;
+/// fuser warns of each request that we leave unimplemented on purpose, and its debug lines can hold content.
+const LIBRARY_LEVEL: LevelFilter = LevelFilter::ERROR;
 
-enum Sink {
+static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
+
+enum Output {
     Stderr,
-    Journal(UnixDatagram),
     File(File),
-}
-
-struct Logger {
-    sink: Sink,
-    /// Tells the mounts in one log apart.
-    prefix: String,
-    /// The last line, and the start of this second with its count of lines.
-    recent: Mutex<(String, Instant, u32)>,
-}
-
-impl Log for Logger {
-    fn enabled(&self, metadata: &Metadata) -> bool {
-        // fuser warns of each request that we leave unimplemented on purpose.
-        metadata.target().starts_with("crimpfs") || metadata.level() == Level::Error
-    }
-
-    fn log(&self, record: &Record) {
-        if !self.enabled(record.metadata()) {
-            return;
-        }
-        let line = format!("{}{}", self.prefix, record.args());
-        let (last, second, count) = &mut *self.recent.lock();
-        if second.elapsed() > Duration::from_secs(1) {
-            (*last, *second, *count) = (String::new(), Instant::now(), 0);
-        }
-        if *last == line || *count >= MAX_LINES {
-            return;
-        }
-        // The daemon facility, with the syslog severity of an error, a warning or information.
-        let priority = 24 + [3, 4, 6][(record.level() as usize - 1).min(2)];
-        let _ = match &self.sink {
-            Sink::Stderr => writeln!(std::io::stderr(), "crimpfs: {line}"),
-            Sink::Journal(socket) => socket
-                .send(format!("<{priority}>crimpfs[{}]: {line}", std::process::id()).as_bytes())
-                .map(drop),
-            Sink::File(file) => (&mut &*file)
-                .write_all(format!("{} {} {line}\n", timestamp(), record.level()).as_bytes()),
-        };
-        (*last, *count) = (line, *count + 1);
-    }
-
-    fn flush(&self) {}
-}
-
-fn timestamp() -> String {
-    // SAFETY: all zeros is a valid tm, and both pointers outlive the call.
-    let time = unsafe {
-        let mut time: libc::tm = std::mem::zeroed();
-        libc::gmtime_r(&(Time::now().secs as _), &mut time);
-        time
-    };
-    let (year, month) = (time.tm_year + 1900, time.tm_mon + 1);
-    format!(
-        "{year}-{month:02}-{:02}T{:02}:{:02}:{:02}Z",
-        time.tm_mday, time.tm_hour, time.tm_min, time.tm_sec
-    )
-}
-
-fn open(path: &Path) -> std::io::Result<Sink> {
-    if path.metadata().is_ok_and(|file| file.len() > MAX_FILE) {
-        let _ = std::fs::rename(path, path.with_added_extension("old"));
-    }
-    File::options().append(true).create(true).mode(0o600).open(path).map(Sink::File)
-}
-
-fn default_sink() -> Option<Sink> {
-    let journal = UnixDatagram::unbound().and_then(|socket| {
-        socket.connect("/dev/log").and(socket.set_nonblocking(true)).map(|()| socket)
-    });
-    journal.map(Sink::Journal).ok().or_else(|| {
-        let state = || {
-            std::env::var_os("XDG_STATE_HOME")
-                .map(PathBuf::from)
-                .or_else(|| Some(std::env::home_dir()?.join(".local/state")))
-        };
-        let directory =
-            if rustix::process::geteuid().is_root() { "/var/log".into() } else { state()? };
-        std::fs::create_dir_all(&directory).and_then(|()| open(&directory.join("crimpfs.log"))).ok()
-    })
-}
-
-fn install(sink: Sink, prefix: String, level: LevelFilter) {
-    let _ = log::set_boxed_logger(Box::new(Logger {
-        sink,
-        prefix,
-        recent: Mutex::new((String::new(), Instant::now(), 0)),
-    }));
-    log::set_max_level(level);
+    Journal(tracing_journald::Layer),
 }
 
 /// For commands other than `mount`: warnings go to standard error.
 pub fn to_stderr() {
-    install(Sink::Stderr, String::new(), LevelFilter::Warn);
+    install(Output::Stderr, String::new(), LevelFilter::WARN);
 }
 
-pub(super) fn start(file: Option<&Path>, foreground: bool, mountpoint: &Path) -> Result<()> {
-    let sink = match file {
-        Some(path) => open(path).context(format_args!("cannot open the log {}", show(path)))?,
-        None if foreground => Sink::Stderr,
-        None => default_sink().unwrap_or(Sink::Stderr),
+/// For a command whose own report says all that the log would.
+pub fn turn_off() {
+    // Without a log there is nothing to turn off.
+    let _ = set_level(LevelFilter::OFF);
+}
+
+pub(super) fn start_for_daemon(config: &Config) -> Result<()> {
+    let output = match &config.log {
+        Some(path) => {
+            let file = open_file(path).context(format_args!("cannot open the log {}", show(path)));
+            Output::File(file?)
+        }
+        None if config.foreground => Output::Stderr,
+        None => background_output(),
     };
-    install(sink, format!("{}: ", show(mountpoint)), LevelFilter::Info);
+    // The prefix tells apart the mounts that share one log.
+    let prefix = format!("{}: ", show(&config.mountpoint));
+    install(output, prefix, if config.debug { LevelFilter::DEBUG } else { LevelFilter::INFO });
     std::panic::set_hook(Box::new(|panic| {
         tracing::error!("{}", panic.to_string().replace('\n', " "))
     }));
     Ok(())
+}
+
+pub(super) fn start_debugging() -> Result<()> {
+    set_level(LevelFilter::DEBUG)?;
+    tracing::info!("debug logging is on");
+    Ok(())
+}
+
+pub(super) fn stop_debugging() -> Result<()> {
+    set_level(LevelFilter::INFO)?;
+    tracing::info!("debug logging is off");
+    Ok(())
+}
+
+fn set_level(level: LevelFilter) -> Result<()> {
+    let Some(handle) = FILTER.get() else {
+        return Err(Error::Failed("this process has no log".into()));
+    };
+    handle.reload(filter(level)).map_err(io::Error::other).context("cannot change the log level")
+}
+
+fn filter(level: LevelFilter) -> Targets {
+    Targets::new().with_default(level.min(LIBRARY_LEVEL)).with_target("crimpfs", level)
+}
+
+/// Does nothing if the program that calls `crimpfs::main` has a subscriber of its own.
+fn install(output: Output, prefix: String, level: LevelFilter) {
+    // A failed write is dropped. Reporting it on a closed standard error would panic.
+    let text = tracing_subscriber::fmt::layer().log_internal_errors(false);
+    let output = match output {
+        Output::Stderr => {
+            text.event_format(TextLines::for_terminal(prefix)).with_writer(io::stderr).boxed()
+        }
+        Output::File(file) => {
+            text.event_format(TextLines::for_file(prefix)).with_writer(file).boxed()
+        }
+        Output::Journal(journal) => JournalLines::new(journal, prefix).boxed(),
+    };
+    let (filter, handle) = reload::Layer::new(filter(level));
+    let subscriber = Registry::default().with(filter).with(FloodLimit::new()).with(output);
+    if tracing::subscriber::set_global_default(subscriber).is_ok() {
+        let _ = FILTER.set(handle);
+        let _ = LogTracer::init_with_filter(LIBRARY_LEVEL.as_log());
+    }
+}
+
+fn background_output() -> Output {
+    if let Ok(journal) = tracing_journald::layer() {
+        return Output::Journal(journal);
+    }
+    if let Some(directory) = default_directory()
+        && std::fs::create_dir_all(&directory).is_ok()
+        && let Ok(file) = open_file(&directory.join("crimpfs.log"))
+    {
+        return Output::File(file);
+    }
+    Output::Stderr
+}
+
+fn default_directory() -> Option<PathBuf> {
+    if rustix::process::geteuid().is_root() {
+        return Some("/var/log".into());
+    }
+    match std::env::var_os("XDG_STATE_HOME") {
+        Some(directory) => Some(directory.into()),
+        None => Some(std::env::home_dir()?.join(".local/state")),
+    }
+}
+
+fn open_file(path: &Path) -> io::Result<File> {
+    if path.metadata().is_ok_and(|file| file.len() > MAX_FILE_SIZE) {
+        let _ = std::fs::rename(path, path.with_added_extension("old"));
+    }
+    File::options().append(true).create(true).mode(0o600).open(path)
 }

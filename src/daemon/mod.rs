@@ -44,4 +44,6 @@ pub struct Config {
     pub wait_on_sync: bool,
     pub flags: MountFlags,
     pub log: Option<PathBuf>,
+    /// Each request is logged.
+    pub debug: bool,
 }

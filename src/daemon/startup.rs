@@ -40,14 +40,14 @@ pub fn mount(mut config: Config, tell: &dyn Fn(&str)) -> Result<()> {
     }
     let tell_all = || notices.iter().for_each(|notice| tell(notice));
     if config.foreground {
-        logging::start(config.log.as_deref(), true, &config.mountpoint)?;
+        logging::start_for_daemon(&config)?;
         return open_and_serve(&config, &store_as_written, &mut || {
             tell_all();
             process::notify_service_manager();
         });
     }
     process::in_background(|ready| {
-        logging::start(config.log.as_deref(), false, &config.mountpoint)?;
+        logging::start_for_daemon(&config)?;
         open_and_serve(&config, &store_as_written, ready)
     })?;
     tell_all();

@@ -42,7 +42,7 @@ impl Extract<'_> {
             )));
         }
         // The observer hears of all damage, which the log would only repeat.
-        log::set_max_level(log::LevelFilter::Off);
+        crate::daemon::logging::turn_off();
         let fs = self.open(observer)?;
         let mut selection = Selection::new(self.paths.is_empty());
         for path in self.paths.iter().map(|path| path.as_os_str().as_bytes()) {

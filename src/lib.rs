@@ -2,6 +2,9 @@
 //!
 //! The command line is the interface; this library only holds its entry point.
 
+// The fuzz targets use only some of the tests' helpers.
+#![cfg_attr(feature = "fuzzing", allow(dead_code))]
+
 mod cli;
 mod codec;
 mod daemon;
@@ -18,5 +21,8 @@ mod transfer;
 
 pub use cli::main;
 
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(test)]
 mod simulation;

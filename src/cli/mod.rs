@@ -6,6 +6,8 @@ mod codecs;
 mod debug;
 mod estimate;
 mod extract;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod generate;
 mod import;
 mod init;

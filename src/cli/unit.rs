@@ -36,7 +36,7 @@ impl Args {
     }
 }
 
-fn read(path: &Path, mut config: Config) -> Result<Config, String> {
+pub(super) fn read(path: &Path, mut config: Config) -> Result<Config, String> {
     let file = show(path);
     let bytes = std::fs::read(path)
         .map_err(|error| format!("cannot read the settings in {file}: {}", describe(&error)))?;

@@ -2,6 +2,8 @@
 
 pub mod chooser;
 mod definition;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod library;
 mod lz;
 mod mixing;

@@ -1,10 +1,12 @@
 //! The store as a directory of files: the seam that all its I/O crosses, its header and its locks.
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod guarded;
 pub mod header;
 pub mod headers;
 mod host;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod simulated;
 mod traits;
 mod writer_lock;

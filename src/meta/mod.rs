@@ -6,6 +6,8 @@
 mod batch;
 mod copy;
 mod encoding;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod key;
 mod overlay;
 mod rows;

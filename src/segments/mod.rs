@@ -3,6 +3,8 @@
 mod cache;
 mod files;
 pub mod frame;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 pub mod recovery;
 mod reserve;
 mod room;

@@ -5,7 +5,11 @@ mod checked;
 mod class;
 mod contest;
 mod dense;
+#[cfg(any(test, feature = "fuzzing"))]
+mod example_files;
 mod filters;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
 mod method;
 mod quick;
 mod reason;

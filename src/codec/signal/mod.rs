@@ -16,7 +16,7 @@ mod residual;
 mod rows;
 mod samples;
 mod series;
-#[cfg(test)]
+#[cfg(any(test, feature = "fuzzing"))]
 pub mod synthetic;
 #[cfg(test)]
 mod tests;

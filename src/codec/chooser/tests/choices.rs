@@ -1,8 +1,8 @@
 //! Which pipeline each kind of content gets, and where files are cut.
 
-use super::files::{self, STEREO};
 use super::{names, stored, write, write_from};
 use crate::codec::Profile;
+use crate::codec::chooser::example_files::{self as files, STEREO};
 use crate::codec::chooser::method::Method;
 use crate::codec::chooser::{Chooser, Class, Plan, classify, explain};
 use crate::codec::signal::layout::{Layout, Number};

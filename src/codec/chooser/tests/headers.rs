@@ -2,43 +2,11 @@
 
 use fastrand::Rng;
 
-use super::files::{self, STEREO};
 use super::write;
+use crate::codec::chooser::example_files::{self as files, BODY, STEREO, examples};
 use crate::codec::chooser::regions::Regions;
 use crate::codec::chooser::{Class, classify, explain, sniff};
-use crate::codec::signal::layout::{Layout, Number};
-use crate::codec::signal::synthetic::{noise, prose, sound};
-
-const BODY: usize = 5760;
-
-/// Files whose last `BODY` bytes have the layout beside them.
-fn examples() -> Vec<(Vec<u8>, Layout)> {
-    let body = &sound(&STEREO, BODY / 4, 1);
-    let shaped = |width, big_endian, number, channels, row| Layout {
-        channels,
-        row,
-        ..Layout::new(width, big_endian, number)
-    };
-    let made = |make: fn(&Layout, &[u8]) -> Vec<u8>, layout| (make(&layout, body), layout);
-    let npy = |descr, fortran, shape, layout| (files::npy(descr, fortran, shape, body), layout);
-    vec![
-        made(files::wav, STEREO),
-        made(files::wav, shaped(1, false, Number::Unsigned, 1, 0)),
-        made(files::wav, shaped(3, false, Number::Signed, 6, 0)),
-        made(files::wav, shaped(4, false, Number::Float, 2, 0)),
-        made(files::aiff, shaped(3, true, Number::Signed, 2, 0)),
-        made(files::au, shaped(2, true, Number::Signed, 1, 0)),
-        made(files::pnm, shaped(1, false, Number::Unsigned, 3, 90)),
-        made(files::pnm, shaped(2, true, Number::Unsigned, 1, 40)),
-        made(files::bmp, shaped(1, false, Number::Unsigned, 3, 64)),
-        made(files::fits, shaped(2, true, Number::Signed, 1, 48)),
-        made(files::fits, shaped(4, true, Number::Float, 1, 36)),
-        npy(">i4", "False", "(1440,)", shaped(4, true, Number::Signed, 1, 0)),
-        npy("<f8", "True", "(24, 30)", shaped(8, false, Number::Float, 1, 24)),
-        npy("|u1", "False", "(40, 48, 3)", shaped(1, false, Number::Unsigned, 3, 144)),
-        npy("<c8", "False", "(360, 2)", shaped(4, false, Number::Float, 4, 0)),
-    ]
-}
+use crate::codec::signal::synthetic::{noise, prose};
 
 #[test]
 fn each_header_gives_the_layout_and_place_of_its_samples() {

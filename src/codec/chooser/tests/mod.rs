@@ -3,7 +3,6 @@
 mod choices;
 mod corpus;
 mod fallback;
-mod files;
 mod headers;
 
 use super::{Chooser, Encoded};

@@ -1,9 +1,40 @@
 //! Builds files of the formats that the chooser knows.
 
 use crate::codec::signal::layout::{Layout, Number};
-use crate::codec::signal::synthetic::noise;
+use crate::codec::signal::synthetic::{noise, sound};
 
 pub const STEREO: Layout = Layout { channels: 2, ..Layout::new(2, false, Number::Signed) };
+
+pub const BODY: usize = 5760;
+
+/// Files whose last `BODY` bytes have the layout beside them.
+pub fn examples() -> Vec<(Vec<u8>, Layout)> {
+    let body = &sound(&STEREO, BODY / 4, 1);
+    let shaped = |width, big_endian, number, channels, row| Layout {
+        channels,
+        row,
+        ..Layout::new(width, big_endian, number)
+    };
+    let made = |make: fn(&Layout, &[u8]) -> Vec<u8>, layout| (make(&layout, body), layout);
+    let array = |descr, fortran, shape, layout| (npy(descr, fortran, shape, body), layout);
+    vec![
+        made(wav, STEREO),
+        made(wav, shaped(1, false, Number::Unsigned, 1, 0)),
+        made(wav, shaped(3, false, Number::Signed, 6, 0)),
+        made(wav, shaped(4, false, Number::Float, 2, 0)),
+        made(aiff, shaped(3, true, Number::Signed, 2, 0)),
+        made(au, shaped(2, true, Number::Signed, 1, 0)),
+        made(pnm, shaped(1, false, Number::Unsigned, 3, 90)),
+        made(pnm, shaped(2, true, Number::Unsigned, 1, 40)),
+        made(bmp, shaped(1, false, Number::Unsigned, 3, 64)),
+        made(fits, shaped(2, true, Number::Signed, 1, 48)),
+        made(fits, shaped(4, true, Number::Float, 1, 36)),
+        array(">i4", "False", "(1440,)", shaped(4, true, Number::Signed, 1, 0)),
+        array("<f8", "True", "(24, 30)", shaped(8, false, Number::Float, 1, 24)),
+        array("|u1", "False", "(40, 48, 3)", shaped(1, false, Number::Unsigned, 3, 144)),
+        array("<c8", "False", "(360, 2)", shaped(4, false, Number::Float, 4, 0)),
+    ]
+}
 
 fn chunk(name: &[u8], body: &[u8], order: fn(u32) -> [u8; 4]) -> Vec<u8> {
     [name, &order(body.len() as u32), body, &[0][..body.len() % 2]].concat()

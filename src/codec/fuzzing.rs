@@ -1,0 +1,64 @@
+//! The fuzz target for payload headers and for every decoder.
+
+use super::signal::layout::{Layout, Number};
+use super::signal::synthetic::{picture, prose, sound, x86_code};
+use super::{Pipeline, Role, Values, decode, registry};
+
+/// Longer outputs reach little new code, and slow the models down.
+const LEN_MASK: u16 = 0x1fff;
+/// Asks for the decoded bytes to be encoded again, which is too slow to do every time.
+const ENCODE_AGAIN: u16 = 0x8000;
+
+/// The input is two bytes with the decoded length, and then a payload.
+pub fn check_decoders(input: &[u8]) {
+    let Some((first, payload)) = input.split_first_chunk() else { return };
+    let first = u16::from_le_bytes(*first);
+    let len = usize::from(first & LEN_MASK);
+    let Ok(pipeline) = Pipeline::of_payload(payload, len) else {
+        assert!(decode(payload, len).is_err());
+        return;
+    };
+    assert_eq!(pipeline.to_string().parse().as_ref(), Ok(&pipeline));
+    let data = match decode(payload, len) {
+        Ok(data) => data,
+        Err(error) => {
+            // Each decoder must itself give the stated length or fail, without the pipeline's last check.
+            assert_ne!(error, super::pipeline::WRONG_LENGTH, "{pipeline}");
+            return;
+        }
+    };
+    assert_eq!(data.len(), len);
+    if first & ENCODE_AGAIN != 0 {
+        let payload = pipeline.encode(&data).expect("a codec takes any bytes");
+        assert!(decode(&payload, len) == Ok(data), "{pipeline} decodes to other bytes");
+    }
+}
+
+/// Each codec with its defaults and its lowest parameters, and each filter in front of a coder.
+pub fn seeds_for_decoders() -> Vec<Vec<u8>> {
+    let stereo = Layout { channels: 2, ..Layout::new(2, false, Number::Signed) };
+    let floats = Layout::new(4, false, Number::Float);
+    let grey = Layout { row: 24, ..Layout::new(1, false, Number::Unsigned) };
+    let texts = [prose(60, 1).repeat(3), [x86_code(200, 1), vec![0; 100]].concat()];
+    let signals = [sound(&stereo, 80, 1), sound(&floats, 80, 1), picture(&grey, 30, 1)];
+    let mut seeds = Vec::new();
+    for codec in registry::all() {
+        let lowest = codec.params.iter().map(|param| match param.values {
+            Values::Range(low, _) => low,
+            Values::Words(_) => 0,
+        });
+        let mut pipelines =
+            vec![Pipeline::of(codec, &[]), Pipeline::of(codec, &lowest.collect::<Vec<_>>())];
+        if codec.role == Role::Filter {
+            pipelines.push(Pipeline::of(codec, &[]).then(Pipeline::of(&super::ZSTD, &[])));
+        }
+        let takes_signals = super::signal::CODECS.iter().any(|other| other.id == codec.id);
+        for data in texts.iter().chain(signals.iter().filter(|_| takes_signals)) {
+            for pipeline in &pipelines {
+                let payload = pipeline.encode(data).expect("a codec takes any bytes");
+                seeds.push([&(data.len() as u16).to_le_bytes(), &payload[..]].concat());
+            }
+        }
+    }
+    seeds
+}

@@ -31,13 +31,15 @@ impl Args {
         let Self { store, destination, paths } = &self;
         let extract = Extract { store, destination, paths, wants_total: is_watched() };
         let (began, mut reporter) = (Instant::now(), Reporter::new(store));
-        let Some(tally) = reporter.stage("Extracting", |observer| extract.run(observer)) else {
+        let Some(transferred) = reporter.stage("Extracting", |observer| extract.run(observer))
+        else {
             return reporter.finish(Ok(()));
         };
-        let (files, time) = (count(tally.files, "file"), duration(began.elapsed().as_secs_f64()));
-        let mut line = format!("Extracted {files} ({}) in {time}", size(tally.bytes));
-        if tally.present > 0 {
-            line += &format!("; {} already there", tally.present);
+        let (files, time) =
+            (count(transferred.files, "file"), duration(began.elapsed().as_secs_f64()));
+        let mut line = format!("Extracted {files} ({}) in {time}", size(transferred.bytes));
+        if transferred.present > 0 {
+            line += &format!("; {} already there", transferred.present);
         }
         reporter.finish(say(line + "."))
     }

@@ -40,19 +40,21 @@ impl Args {
         let (is_move, profile, wants_total) = (*is_move, *profile, is_watched());
         let import = Import { source, store, profile, owners, is_move, wants_total };
         let (began, mut reporter) = (Instant::now(), Reporter::new(source));
-        let Some(tally) = reporter.stage("Importing", |observer| import.copy(observer)) else {
+        let Some(transferred) = reporter.stage("Importing", |observer| import.copy(observer))
+        else {
             return reporter.finish(Ok(()));
         };
         if profile > Profile::Balanced {
             reporter.stage("Optimizing", |observer| import.recompress(observer));
         }
-        let (files, time) = (count(tally.files, "file"), duration(began.elapsed().as_secs_f64()));
-        let mut line = format!("Imported {files} ({}) in {time}", size(tally.bytes));
-        if tally.present > 0 {
-            line += &format!("; {} already there", tally.present);
+        let (files, time) =
+            (count(transferred.files, "file"), duration(began.elapsed().as_secs_f64()));
+        let mut line = format!("Imported {files} ({}) in {time}", size(transferred.bytes));
+        if transferred.present > 0 {
+            line += &format!("; {} already there", transferred.present);
         }
         if is_move {
-            line += &format!("; {} removed from the source", tally.removed);
+            line += &format!("; {} removed from the source", transferred.removed);
         }
         reporter.finish(say(line + "."))
     }

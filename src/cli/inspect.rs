@@ -122,7 +122,9 @@ fn print(Whole { file, extents, chunks }: &Whole, total: usize) -> Result<()> {
         for (title, text) in
             [("Detected:", &why.detected), ("Tried:", &tried.join(", ")), ("Why:", &why.why)]
         {
-            (!text.is_empty()).then(|| say(format_args!("  {title:9} {text}"))).transpose()?;
+            if !text.is_empty() {
+                say(format_args!("  {title:9} {text}"))?;
+            }
         }
     }
     Ok(())

@@ -66,6 +66,8 @@ impl Observer for Reporter {
     }
 
     fn progress(&mut self, progress: Progress) {
-        self.meter.iter().for_each(|meter| meter.show(progress));
+        if let Some(meter) = &self.meter {
+            meter.show(progress);
+        }
     }
 }

@@ -20,6 +20,13 @@ pub enum Values {
     Words(&'static [&'static str]),
 }
 
+impl Values {
+    /// A switch, whose value is `ON` or not.
+    pub const OFF_OR_ON: Self = Self::Words(&["off", "on"]);
+}
+
+pub const ON: u32 = 1;
+
 /// One `key=value` setting. Its position and default are part of the stored format.
 #[derive(Debug)]
 pub struct Param {
@@ -30,6 +37,7 @@ pub struct Param {
 }
 
 /// One value for each of a codec's parameters, in their order, already checked against `Values`.
+/// A codec names each position with a constant that ends in `_ARG`.
 pub type Args = [u32];
 
 /// Where in a pipeline a codec may stand.

@@ -17,7 +17,7 @@ mod signal;
 mod tests;
 pub mod varint;
 
-pub use definition::{Args, Codec, Error, Param, Result, Role, Values};
+pub use definition::{Args, Codec, Error, ON, Param, Result, Role, Values};
 pub use library::zstd::CODEC as ZSTD;
 pub use pipeline::{Pipeline, SpecError, decode};
 pub use policy::{Policy, Profile};

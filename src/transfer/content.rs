@@ -60,7 +60,8 @@ impl<'a> Copier<'a> {
                     .map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::IO))?;
                 advance(at + self.stored.len() as u64);
             }
-            (offset, mapped) = (end, mapped + end - start);
+            offset = end;
+            mapped += end - start;
         }
         // An extent that was lost with its row would otherwise pass for a hole.
         let inode = self.fs.meta().inode(ino)?;

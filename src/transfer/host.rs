@@ -144,7 +144,8 @@ impl Node {
             if len == 0 {
                 return Err(changed());
             }
-            (offset, buffer) = (offset + len as u64, &mut buffer[len..]);
+            offset += len as u64;
+            buffer = &mut buffer[len..];
         }
         Ok(())
     }

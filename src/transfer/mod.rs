@@ -23,7 +23,7 @@ pub trait Observer {
 
 /// What a job has dealt with.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Tally {
+pub struct Transferred {
     /// The names, directories aside, that were copied, and the bytes of their files.
     pub files: u64,
     pub bytes: u64,

@@ -2,48 +2,65 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use super::Encoded;
 use super::method::Method;
 use super::reason::{Reason, Why};
 use crate::codec::library::store;
-use crate::codec::{Pipeline, decode};
+use crate::codec::{Error, Pipeline, decode};
+
+/// A chunk's payload, and the story of the choice in a few bytes that `explain` can read.
+#[derive(Debug)]
+pub struct Encoded {
+    pub payload: Vec<u8>,
+    pub pipeline: Pipeline,
+    pub reason: Vec<u8>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Codec(#[from] Error),
+    #[error("it decodes to other bytes")]
+    OtherBytes,
+    #[error("it panicked")]
+    Panic,
+}
 
 /// Falls back to zstd if `pipeline` fails, and to `store` if the data would grow.
 pub fn encode(mut pipeline: Pipeline, mut reason: Reason, data: &[u8]) -> Encoded {
     let mut outcome = attempt(&pipeline, data);
     if let Err(problem) = &outcome {
         tracing::error!("{pipeline} failed on {} bytes, so zstd takes over: {problem}", data.len());
-        (pipeline, reason.why) = (Method::Zstd.plain(), Why::Failed);
+        pipeline = Method::Zstd.plain();
+        reason.why = Why::Failed;
         outcome = attempt(&pipeline, data);
     }
-    let payload = outcome.ok().flatten().unwrap_or_else(|| {
-        if pipeline != Method::Store.plain() {
-            pipeline = Method::Store.plain();
-            reason.why = if reason.why == Why::Failed { Why::Failed } else { Why::NoGain };
-        }
-        [&[store::CODEC.id], data].concat()
-    });
+    if let Ok(Some(payload)) = outcome {
+        return Encoded { payload, pipeline, reason: reason.to_bytes() };
+    }
+    if pipeline != Method::Store.plain() && reason.why != Why::Failed {
+        reason.why = Why::NoGain;
+    }
+    let payload = [&[store::CODEC.id], data].concat();
+    let pipeline = Method::Store.plain();
     Encoded { payload, pipeline, reason: reason.to_bytes() }
 }
 
 /// `None` if the payload would be longer than the data.
-fn attempt(pipeline: &Pipeline, data: &[u8]) -> Result<Option<Vec<u8>>, String> {
+fn attempt(pipeline: &Pipeline, data: &[u8]) -> Result<Option<Vec<u8>>, Failure> {
     if *pipeline == Method::Store.plain() {
         return Ok(None);
     }
     let run = || {
-        let payload = pipeline.encode(data).map_err(|error| error.to_string())?;
+        let payload = pipeline.encode(data)?;
         if payload.len() > data.len() {
             return Ok(None);
         }
-        if pipeline.has_own_stage()
-            && decode(&payload, data.len()).map_err(|error| error.to_string())? != data
-        {
-            return Err("it decodes to other bytes".into());
+        if pipeline.has_own_stage() && decode(&payload, data.len())? != data {
+            return Err(Failure::OtherBytes);
         }
         Ok(Some(payload))
     };
-    contained(run).unwrap_or_else(|| Err("it panicked".into()))
+    contained(run).unwrap_or(Err(Failure::Panic))
 }
 
 /// `None` on a panic. Codecs keep no state between calls that a panic could leave broken.

@@ -20,6 +20,9 @@ pub enum Class {
 /// A shorter signal gains less from prediction than a chunk of its own costs.
 pub const MIN_SIGNAL: usize = 4 << 10;
 
+/// 7.7 bits a byte. A sample of a kilobyte is too short for even noise to show all eight.
+const DENSE_ENTROPY: u64 = BIT * 77 / 10;
+
 /// Looks at a few kilobytes at most: it runs for every small write.
 pub fn classify(data: &[u8]) -> Class {
     match sniff::header(&data[..data.len().min(8 << 10)]) {
@@ -55,7 +58,7 @@ impl Census {
     pub fn class(&self) -> Class {
         if self.is_text() {
             Class::Text
-        } else if self.entropy() >= BIT * 77 / 10 {
+        } else if self.entropy() >= DENSE_ENTROPY {
             Class::Dense
         } else {
             Class::Binary

@@ -6,6 +6,10 @@ use crate::codec::signal::measure::{BIT, windows};
 const WINDOWS: usize = 32;
 /// Of the bytes in a window of noise, about 101 differ.
 const MIN_DISTINCT: u32 = 80;
+/// 7.85 bits a byte, a little below the 7.95 that noise shows in a sample of this size.
+const RANDOM_ENTROPY: u64 = BIT * 785 / 100;
+/// Repeats of less than this would not pay for the time that a coder takes to find them.
+const FRESH_PERCENT: usize = 2;
 /// Any byte that is not common in text or tables would do.
 const ANCHOR: u8 = 0xa7;
 
@@ -17,7 +21,7 @@ pub fn looks_random(data: &[u8]) -> bool {
         seen.iter().map(|seen| u32::from(*seen)).sum::<u32>() >= MIN_DISTINCT
     };
     windows(data, WINDOWS, Census::WINDOW, 1).all(is_varied)
-        && Census::of(data, WINDOWS).entropy() >= BIT * 785 / 100
+        && Census::of(data, WINDOWS).entropy() >= RANDOM_ENTROPY
 }
 
 pub fn is_incompressible(data: &[u8]) -> bool {
@@ -26,7 +30,7 @@ pub fn is_incompressible(data: &[u8]) -> bool {
 
 /// Whether next to nothing in data that looks random comes twice.
 pub fn is_fresh(data: &[u8]) -> bool {
-    repeated_percent(data).is_some_and(|percent| percent < 2)
+    repeated_percent(data).is_some_and(|percent| percent < FRESH_PERCENT)
 }
 
 /// How much of `data` has occurred before, at any distance. Only the strings that start at an

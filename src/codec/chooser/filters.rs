@@ -15,6 +15,9 @@ const MAX_STRIDE: usize = 32;
 const MAX_ROUGHNESS: usize = 58;
 /// A filter must bring the sample down to this percentage of what zstd alone makes of it.
 const CLEAR_WIN: usize = 90;
+/// Records and tables repeat at least this much, at distances that the sample cannot show, and filters
+/// spoil that.
+const TABLE_REPEATS_PERCENT: usize = 20;
 
 /// A filter that clearly helps zstd on four kilobytes, and the layout that it needs: `given`, or
 /// else one found by statistics.
@@ -48,9 +51,10 @@ pub fn clear_winner(given: Option<Layout>, data: &[u8]) -> Option<(Method, Layou
         sizes.push((split(&sample), Method::PlanesZstd));
     }
     let (size, method) = sizes.into_iter().min_by_key(|(size, _)| *size)?;
-    // Records and tables repeat at distances that the sample cannot show, and filters spoil that.
-    let is_signal =
-        || given.is_some() || dense::repeated_percent(data).is_none_or(|part| part < 20);
+    let is_signal = || {
+        given.is_some()
+            || dense::repeated_percent(data).is_none_or(|part| part < TABLE_REPEATS_PERCENT)
+    };
     (size * 100 <= plain * CLEAR_WIN && is_signal()).then_some((method, layout))
 }
 

@@ -3,7 +3,7 @@
 use crate::codec::library::{lz4, store, zstd};
 use crate::codec::signal::layout::Layout;
 use crate::codec::signal::{arm64, delta, planes, predictive, x86};
-use crate::codec::{Pipeline, Profile, registry};
+use crate::codec::{ON, Pipeline, Profile, registry};
 
 /// The zstd level of the `balanced` profile.
 const BALANCED_LEVEL: u32 = 3;
@@ -11,6 +11,7 @@ const BALANCED_LEVEL: u32 = 3;
 const SMALL_LEVEL: u32 = 19;
 /// How long a chunk may take to decode under `small`.
 const SMALL_DECODE_MS: usize = 20;
+const BEST_BROTLI_LEVEL: u32 = 11;
 /// Brotli's best level encodes too slowly for longer chunks.
 const MAX_BROTLI: usize = 64 << 10;
 
@@ -79,7 +80,7 @@ impl Method {
             DeltaStrong => delta().then(Strong.plain()),
             PlanesStrong => planes().then(Strong.plain()),
             DeltaPlanesStrong => delta().then(planes()).then(Strong.plain()),
-            Brotli => named("brotli", &[11]),
+            Brotli => named("brotli", &[BEST_BROTLI_LEVEL]),
             Bwt => named("bwt", &[]),
             Ppmd => named("ppmd", &[]),
             Audio => predicted(&predictive::AUDIO),
@@ -87,7 +88,7 @@ impl Method {
             Array => predicted(&predictive::ARRAY),
             Bilevel => named("bilevel", &[]),
             Cm => named("cm", &[]),
-            NestedCm => named("cm", &[1]),
+            NestedCm => named("cm", &[ON]),
             X86Cm => bare(&x86::CODEC).then(Cm.plain()),
             Arm64Cm => bare(&arm64::CODEC).then(Cm.plain()),
             DeltaCm => delta().then(Cm.plain()),

@@ -3,10 +3,10 @@
 
 mod checked;
 mod class;
-mod contest;
 mod dense;
 #[cfg(any(test, feature = "fuzzing"))]
 mod example_files;
+mod facts;
 mod filters;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
@@ -18,28 +18,31 @@ mod sniff;
 mod stretches;
 #[cfg(test)]
 mod tests;
+mod trials;
 
 use std::sync::Arc;
 
-use super::{Pipeline, Policy, Profile};
+use super::{Policy, Profile};
+pub use checked::Encoded;
 pub use class::{Class, classify};
-use contest::{Contest, Traits};
+use facts::Facts;
 use method::Method;
 pub use reason::{Explanation, explain};
 use reason::{Reason, Why};
 use regions::Regions;
 use sniff::Hint;
 use stretches::Stretch;
+use trials::Trials;
 
 /// How many kinds of content in one file keep their winners.
-const KEPT_CONTESTS: usize = 4;
+const KEPT_TRIALS: usize = 4;
 
 /// What is remembered about one file between its chunks.
 #[derive(Debug, Default)]
 pub struct Chooser {
     regions: Regions,
     /// The newest last.
-    contests: Vec<Arc<Contest>>,
+    recent_trials: Vec<Arc<Trials>>,
 }
 
 impl Chooser {
@@ -48,12 +51,8 @@ impl Chooser {
     pub fn plan(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Vec<(usize, Plan)> {
         let profile = match policy {
             Policy::Profile(profile) if *profile >= Profile::Balanced => *profile,
-            _ => {
-                return data
-                    .chunks(data.len().max(1))
-                    .map(|all| (all.len(), Plan::pack(policy)))
-                    .collect();
-            }
+            _ if data.is_empty() => return Vec::new(),
+            _ => return vec![(data.len(), Plan::pack(policy))],
         };
         let mut plans = Vec::new();
         for Stretch { range, hint } in
@@ -65,12 +64,12 @@ impl Chooser {
                 continue;
             }
             let (start, data) = (offset.saturating_add(range.start as u64), &data[range]);
-            let contest = self.contest(profile, hint, start, data);
-            let step = data.len().div_ceil(contest.pieces(data.len()));
+            let trials = self.trials_for(profile, hint, start, data);
+            let step = data.len().div_ceil(trials.pieces(data.len()));
             for at in (0..data.len()).step_by(step) {
                 let plan = Plan {
                     hint: hint.moved(at as i64),
-                    contest: Some((Arc::clone(&contest), start.saturating_add(at as u64))),
+                    trials: Some((Arc::clone(&trials), start.saturating_add(at as u64))),
                     ..plan.clone()
                 };
                 plans.push((step.min(data.len() - at), plan));
@@ -87,18 +86,24 @@ impl Chooser {
         }
     }
 
-    /// A remembered contest on content like this, or else a new one.
-    fn contest(&mut self, profile: Profile, hint: Hint, offset: u64, data: &[u8]) -> Arc<Contest> {
-        let traits = Traits::of(profile, hint, offset, data);
-        if let Some(known) = self.contests.iter().rfind(|known| known.speaks_for(&traits)) {
+    /// The remembered trials on content like this, or else new ones.
+    fn trials_for(
+        &mut self,
+        profile: Profile,
+        hint: Hint,
+        offset: u64,
+        data: &[u8],
+    ) -> Arc<Trials> {
+        let facts = Facts::of(profile, hint, offset, data);
+        if let Some(known) = self.recent_trials.iter().rfind(|known| known.apply_to(&facts)) {
             return Arc::clone(known);
         }
-        if self.contests.len() == KEPT_CONTESTS {
-            self.contests.remove(0);
+        if self.recent_trials.len() == KEPT_TRIALS {
+            self.recent_trials.remove(0);
         }
-        let contest = Arc::new(Contest::new(traits, data));
-        self.contests.push(Arc::clone(&contest));
-        contest
+        let trials = Arc::new(Trials::new(facts, data));
+        self.recent_trials.push(Arc::clone(&trials));
+        trials
     }
 }
 
@@ -108,34 +113,25 @@ pub struct Plan {
     policy: Policy,
     hint: Hint,
     /// With the chunk's offset in its file.
-    contest: Option<(Arc<Contest>, u64)>,
-}
-
-/// A chunk's payload, and the story of the choice in a few bytes that `explain` can read.
-#[derive(Debug)]
-pub struct Encoded {
-    pub payload: Vec<u8>,
-    pub pipeline: Pipeline,
-    pub reason: Vec<u8>,
+    trials: Option<(Arc<Trials>, u64)>,
 }
 
 impl Plan {
     /// For a chunk that holds pieces of many files.
     pub fn pack(policy: &Policy) -> Self {
-        Self { policy: policy.clone(), hint: Hint::default(), contest: None }
+        Self { policy: policy.clone(), hint: Hint::default(), trials: None }
     }
 
     /// Takes at most `MAX_CHUNK` bytes and always succeeds: the payload is at most one byte longer than `data`.
     pub fn encode(&self, data: &[u8]) -> Encoded {
-        let (pipeline, reason) = match (&self.policy, &self.contest) {
+        let (pipeline, reason) = match (&self.policy, &self.trials) {
             (Policy::Codec(pipeline), _) => (pipeline.clone(), Reason::new(Why::Forced)),
             (Policy::Profile(Profile::Off), _) => (Method::Store.plain(), Reason::new(Why::Off)),
             (Policy::Profile(Profile::Fast), _) => quick::fast(data),
             (Policy::Profile(Profile::Balanced), _) => quick::balanced(self.hint, data),
-            (_, Some((contest, offset))) => return contest.encode(*offset, data),
+            (_, Some((trials, offset))) => return trials.encode(*offset, data),
             (Policy::Profile(profile), None) => {
-                return Contest::new(Traits::of(*profile, self.hint, 0, data), data)
-                    .encode(0, data);
+                return Trials::new(Facts::of(*profile, self.hint, 0, data), data).encode(0, data);
             }
         };
         checked::encode(pipeline, reason, data)

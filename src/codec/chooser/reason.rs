@@ -1,7 +1,6 @@
 //! The story of a choice: a few bytes in the store, and words for `inspect`.
 
 use super::class::Class;
-use super::contest::Scores;
 use super::method::Method;
 use super::sniff::Format;
 use crate::codec::signal::layout::{Layout, Number};
@@ -18,7 +17,7 @@ pub enum Why {
     FilterWins,
     Won,
     WonEarlier,
-    OnlyEntrant,
+    OnlyCandidate,
     Repeats,
     NoGain,
     Failed,
@@ -44,15 +43,26 @@ const WHYS: [&str; 13] = [
 /// In the order of `Class`.
 const CLASSES: [&str; 5] = ["text", "binary data", "machine code", "dense data", "samples"];
 
+/// What a method reached in a trial.
+#[derive(Debug, Clone, Copy)]
+pub struct Score {
+    pub method: Method,
+    /// Thousandths of a bit for each byte.
+    pub millibits: u16,
+}
+
 #[derive(Debug, Clone)]
 pub struct Reason {
     pub why: Why,
     pub class: Option<Class>,
     pub format: Format,
     pub layout: Option<Layout>,
-    pub scores: Scores,
+    pub scores: Vec<Score>,
 }
 
+/// The first byte holds a `Why` in this many bits, and above them a `Class` counted from one.
+const WHY_BITS: u32 = 5;
+/// In the second byte, above the `Format`.
 const HAS_LAYOUT: u8 = 0x80;
 
 impl Reason {
@@ -65,15 +75,18 @@ impl Reason {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let mut out = vec![self.why as u8 | self.class.map_or(0, |class| class as u8 + 1) << 5];
+        let mut out =
+            vec![self.why as u8 | self.class.map_or(0, |class| class as u8 + 1) << WHY_BITS];
         let second = self.format as u8 | if self.layout.is_some() { HAS_LAYOUT } else { 0 };
         if second != 0 || !self.scores.is_empty() {
             out.push(second);
         }
-        self.layout.inspect(|layout| layout.put(&mut out));
-        for (method, score) in &self.scores {
-            out.push(*method as u8);
-            out.extend(score.to_le_bytes());
+        if let Some(layout) = self.layout {
+            layout.put(&mut out);
+        }
+        for score in &self.scores {
+            out.push(score.method as u8);
+            out.extend(score.millibits.to_le_bytes());
         }
         out
     }
@@ -102,7 +115,7 @@ const NOTHING: &str = "not examined";
 fn read(mut input: &[u8]) -> Option<Explanation> {
     let first = usize::from(*input.split_off_first()?);
     let second = input.split_off_first().copied().unwrap_or(0);
-    let mut detected = match (first >> 5).checked_sub(1) {
+    let mut detected = match (first >> WHY_BITS).checked_sub(1) {
         Some(class) => CLASSES.get(class)?.to_string(),
         None => NOTHING.into(),
     };
@@ -117,7 +130,7 @@ fn read(mut input: &[u8]) -> Option<Explanation> {
         Some((name, f64::from(u16::from_le_bytes([low, high])) / 1000.0))
     };
     let tried = input.as_chunks().0.iter().map(score).collect::<Option<_>>()?;
-    Some(Explanation { detected, tried, why: WHYS.get(first & 31)?.to_string() })
+    Some(Explanation { detected, tried, why: WHYS.get(first % (1 << WHY_BITS))?.to_string() })
 }
 
 fn describe(layout: &Layout) -> String {

@@ -12,7 +12,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[Param { name: "level", values: Values::Range(0, 11), default: 6, about: "effort" }],
     own: false,
-    encode_kb_s: |args| match args[0] {
+    encode_kb_s: |args| match args[LEVEL_ARG] {
         ..=1 => 85_000,
         2..=4 => 50_000,
         5..=6 => 27_000,
@@ -24,11 +24,13 @@ pub static CODEC: Codec = Codec {
     decode,
 };
 
+const LEVEL_ARG: usize = 0;
+
 fn encode(mut data: &[u8], args: &Args) -> Result<Vec<u8>> {
     // The window sizes the tables on both sides, so it is no larger than the data needs.
     let window = (data.len() + 16).next_power_of_two().ilog2().clamp(18, 24);
     let params = BrotliEncoderParams {
-        quality: args[0] as i32,
+        quality: args[LEVEL_ARG] as i32,
         lgwin: window as i32,
         size_hint: data.len(),
         ..BrotliEncoderParams::default()

@@ -14,7 +14,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[Param { name: "level", values: Values::Range(1, 9), default: 9, about: "effort" }],
     own: false,
-    encode_kb_s: |args| match args[0] {
+    encode_kb_s: |args| match args[LEVEL_ARG] {
         1 => 125_000,
         2..=4 => 50_000,
         5..=6 => 22_000,
@@ -24,8 +24,10 @@ pub static CODEC: Codec = Codec {
     decode,
 };
 
+const LEVEL_ARG: usize = 0;
+
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
-    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(args[0]));
+    let mut encoder = DeflateEncoder::new(Vec::new(), Compression::new(args[LEVEL_ARG]));
     let result = encoder.write_all(data).and_then(|()| encoder.finish());
     result.map_err(|error| Error::Unsupported(error.to_string()))
 }

@@ -14,7 +14,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[Param { name: "level", values: Values::Range(1, 22), default: 3, about: "effort" }],
     own: false,
-    encode_kb_s: |args| match args[0] {
+    encode_kb_s: |args| match args[LEVEL_ARG] {
         ..=4 => 300_000,
         5..=9 => 60_000,
         10..=15 => 10_000,
@@ -23,6 +23,8 @@ pub static CODEC: Codec = Codec {
     encode,
     decode,
 };
+
+const LEVEL_ARG: usize = 0;
 
 /// Higher levels need tens of megabytes, which no thread should hold on to.
 const MAX_KEPT_LEVEL: u32 = 6;
@@ -34,8 +36,9 @@ thread_local! {
 
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
     let mut out = Vec::with_capacity(zstd_safe::compress_bound(data.len()));
-    let mut compress = |context: &mut CCtx| context.compress(&mut out, data, args[0] as i32);
-    let result = if args[0] <= MAX_KEPT_LEVEL {
+    let mut compress =
+        |context: &mut CCtx| context.compress(&mut out, data, args[LEVEL_ARG] as i32);
+    let result = if args[LEVEL_ARG] <= MAX_KEPT_LEVEL {
         ENCODER.with_borrow_mut(compress)
     } else {
         compress(&mut CCtx::create())

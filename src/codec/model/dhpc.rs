@@ -1,9 +1,9 @@
 //! Williams' dynamic-history model: a trie of contexts, read backwards, that grows where it is used.
 //! Each byte is coded from the longest context that has been seen often enough to be believed.
 
+use super::byte_counts::{CountLists, List, Method};
 use super::coder::Coder;
 use super::driver::{self, Model};
-use super::tally::{List, Method, Tallies};
 use super::{MEMORY, mebibytes};
 use crate::codec::{Args, Codec, Param, Role, Values};
 
@@ -39,6 +39,11 @@ pub static CODEC: Codec = Codec {
     decode: driver::decode::<Trie>,
 };
 
+const DEPTH_ARG: usize = 0;
+const EXTEND_ARG: usize = 1;
+const CREDIBLE_ARG: usize = 2;
+const MEMORY_ARG: usize = 3;
+
 const MAX_DEPTH: usize = 8;
 const NODE_BYTES: usize = 16;
 
@@ -52,7 +57,7 @@ struct Node {
 struct Trie {
     /// The root comes first.
     nodes: Vec<Node>,
-    tallies: Tallies,
+    lists: CountLists,
     /// The last eight bytes, the latest lowest.
     recent: u64,
     max_depth: usize,
@@ -64,9 +69,9 @@ impl Trie {
     #[inline]
     fn child(&mut self, node: usize, earlier: u8) -> Option<usize> {
         let children = &mut self.nodes[node].children;
-        let index = self.tallies.find(*children, earlier)?;
+        let index = self.lists.find(*children, earlier)?;
         // This keeps the busy children at the front of the search.
-        Some(self.tallies.bump(children, index) as usize)
+        Some(self.lists.bump(children, index) as usize)
     }
 }
 
@@ -74,11 +79,11 @@ impl Model for Trie {
     fn new(args: &Args, _: usize) -> Self {
         Self {
             nodes: vec![Node::default()],
-            tallies: Tallies::default(),
+            lists: CountLists::default(),
             recent: 0,
-            max_depth: args[0] as usize,
-            extend: args[1],
-            credible: args[2],
+            max_depth: args[DEPTH_ARG] as usize,
+            extend: args[EXTEND_ARG],
+            credible: args[CREDIBLE_ARG],
         }
     }
 
@@ -95,16 +100,16 @@ impl Model for Trie {
         let longer = path[1..=depth].iter().map(|node| self.nodes[*node].successors);
         let credible = longer.take_while(|list| list.total() >= self.credible).last();
         let list = credible.unwrap_or(self.nodes[0].successors);
-        let byte = self.tallies.code_alone(coder, list, Method::A, byte)?;
+        let byte = self.lists.code_alone(coder, list, Method::A, byte)?;
 
         for &node in &path[..=depth] {
-            self.tallies.record(&mut self.nodes[node].successors, byte);
+            self.lists.record(&mut self.nodes[node].successors, byte);
         }
         let (next, deepest) = (self.nodes.len() as u32, &mut self.nodes[path[depth]]);
         if depth < self.max_depth && deepest.successors.total() >= self.extend {
-            self.tallies.push(&mut deepest.children, earlier[depth], next);
+            self.lists.push(&mut deepest.children, earlier[depth], next);
             let mut node = Node::default();
-            self.tallies.record(&mut node.successors, byte);
+            self.lists.record(&mut node.successors, byte);
             self.nodes.push(node);
         }
         self.recent = self.recent << 8 | u64::from(byte);
@@ -112,11 +117,11 @@ impl Model for Trie {
     }
 
     fn limit(args: &Args) -> usize {
-        mebibytes(args[3])
+        mebibytes(args[MEMORY_ARG])
     }
 
     fn growth(&self) -> usize {
-        self.nodes.len() * NODE_BYTES + self.tallies.bytes()
+        self.nodes.len() * NODE_BYTES + self.lists.bytes()
     }
 }
 
@@ -126,7 +131,7 @@ mod tests {
 
     fn counts(trie: &mut Trie, context: &str) -> Option<String> {
         let node = context.bytes().rev().try_fold(0, |node, byte| trie.child(node, byte))?;
-        Some(trie.tallies.show(trie.nodes[node].successors))
+        Some(trie.lists.show(trie.nodes[node].successors))
     }
 
     #[test]

@@ -25,6 +25,9 @@ pub static CODEC: Codec = Codec {
     decode: driver::decode::<Machine>,
 };
 
+const THRESHOLD_ARG: usize = 0;
+const MEMORY_ARG: usize = 1;
+
 /// One sighting. Cloning splits counts, so they have a fractional part.
 const ONE: u32 = 1 << 12;
 const FIRST_COUNT: u32 = ONE / 4;
@@ -91,7 +94,7 @@ impl Model for Machine {
             });
             State { next, counts: [FIRST_COUNT; 2] }
         });
-        Self { states: states.collect(), current: 1, threshold: args[0] * ONE }
+        Self { states: states.collect(), current: 1, threshold: args[THRESHOLD_ARG] * ONE }
     }
 
     fn code(&mut self, coder: &mut impl Coder, byte: u8) -> Option<u8> {
@@ -100,7 +103,7 @@ impl Model for Machine {
     }
 
     fn limit(args: &Args) -> usize {
-        mebibytes(args[1])
+        mebibytes(args[MEMORY_ARG])
     }
 
     fn growth(&self) -> usize {

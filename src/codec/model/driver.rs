@@ -1,7 +1,7 @@
 //! Runs a byte-at-a-time model over a chunk, and rebuilds the model when it outgrows its limit.
 
 use super::coder::{Coder, Rehearsal};
-use super::sieve;
+use super::stored_noise;
 use crate::codec::range::{Decoder, Encoder};
 use crate::codec::{Args, Error, Result};
 
@@ -29,7 +29,7 @@ pub trait Model {
 }
 
 pub fn encode<M: Model>(data: &[u8], args: &Args) -> Result<Vec<u8>> {
-    sieve::encode(data, |data, out| {
+    stored_noise::encode(data, |data, out| {
         let mut encoder = Encoder::new(out);
         let mut model = M::new(args, data.len());
         for (at, &byte) in data.iter().enumerate() {
@@ -41,7 +41,7 @@ pub fn encode<M: Model>(data: &[u8], args: &Args) -> Result<Vec<u8>> {
 }
 
 pub fn decode<M: Model>(payload: &[u8], args: &Args, len: usize) -> Result<Vec<u8>> {
-    sieve::decode(payload, len, |payload, len| {
+    stored_noise::decode(payload, len, |payload, len| {
         let mut decoder = Decoder::new(payload);
         let mut model = M::new(args, len);
         let mut out = Vec::with_capacity(len);

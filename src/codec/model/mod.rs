@@ -3,6 +3,7 @@
 mod arith;
 mod binary;
 mod bwt;
+mod byte_counts;
 mod byte_set;
 mod coder;
 mod context;
@@ -16,9 +17,8 @@ mod ppm;
 mod ppmd;
 mod ppmstar;
 mod rank;
-mod sieve;
+mod stored_noise;
 mod successor;
-mod tally;
 #[cfg(test)]
 mod tests;
 

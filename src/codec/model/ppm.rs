@@ -1,12 +1,12 @@
 //! Prediction by partial matching: try the longest context, and escape to shorter ones until one
 //! knows the byte.
 
+use super::byte_counts::{CountLists, List, Method};
 use super::byte_set::ByteSet;
 use super::coder::Coder;
 use super::driver::{self, Model};
-use super::tally::{List, Method, Tallies};
 use super::{MEMORY, mebibytes};
-use crate::codec::{Args, Codec, Param, Role, Values};
+use crate::codec::{Args, Codec, ON, Param, Role, Values};
 
 pub static CODEC: Codec = Codec {
     id: 32,
@@ -28,8 +28,8 @@ pub static CODEC: Codec = Codec {
         },
         Param {
             name: "exclusion",
-            values: Values::Words(&["off", "on"]),
-            default: 1,
+            values: Values::OFF_OR_ON,
+            default: ON,
             about: "whether shorter contexts leave out the bytes that longer ones offered",
         },
         MEMORY,
@@ -41,7 +41,7 @@ pub static CODEC: Codec = Codec {
         },
     ],
     own: true,
-    encode_kb_s: |args| match args[1] {
+    encode_kb_s: |args| match args[ORDER_ARG] {
         ..=3 => 20_000,
         4 => 10_000,
         5..=6 => 6_000,
@@ -51,8 +51,15 @@ pub static CODEC: Codec = Codec {
     decode: driver::decode::<Ppm>,
 };
 
+const ESCAPE_ARG: usize = 0;
+const ORDER_ARG: usize = 1;
+const EXCLUSION_ARG: usize = 2;
+const MEMORY_ARG: usize = 3;
+const FULL_ARG: usize = 4;
+
 const MAX_ORDER: usize = 16;
 const METHODS: [Method; 4] = [Method::A, Method::B, Method::C, Method::D];
+/// A value of `full`.
 const FREEZE: u32 = 1;
 const ROOT: u32 = 0;
 const CONTEXT_BYTES: usize = 12;
@@ -66,7 +73,7 @@ struct Context {
 
 struct Ppm {
     contexts: Vec<Context>,
-    tallies: Tallies,
+    lists: CountLists,
     current: u32,
     /// The length of the current context, for as long as the model grows.
     depth: usize,
@@ -84,14 +91,14 @@ impl Ppm {
         for (shortfall, &context) in escaped.iter().enumerate().rev() {
             let mut list = self.contexts[context as usize].successors;
             // An escape does not prove the byte new: method B passes over those seen only once.
-            if let Some(index) = self.tallies.find(list, byte) {
-                next = self.tallies.bump(&mut list, index);
+            if let Some(index) = self.lists.find(list, byte) {
+                next = self.lists.bump(&mut list, index);
             } else if grows {
                 if self.depth < self.order + shortfall {
                     self.contexts.push(Context { successors: List::default(), suffix: next });
                     next = self.contexts.len() as u32 - 1;
                 }
-                self.tallies.push(&mut list, byte, next);
+                self.lists.push(&mut list, byte, next);
             }
             self.contexts[context as usize].successors = list;
         }
@@ -104,13 +111,17 @@ impl Model for Ppm {
     fn new(args: &Args, _: usize) -> Self {
         Self {
             contexts: vec![Context { successors: List::default(), suffix: ROOT }],
-            tallies: Tallies::default(),
+            lists: CountLists::default(),
             current: ROOT,
             depth: 0,
-            order: args[1] as usize,
-            method: METHODS[args[0] as usize],
-            exclusion: args[2] != 0,
-            freeze_at: if args[4] == FREEZE { mebibytes(args[3]) } else { usize::MAX },
+            order: args[ORDER_ARG] as usize,
+            method: METHODS[args[ESCAPE_ARG] as usize],
+            exclusion: args[EXCLUSION_ARG] == ON,
+            freeze_at: if args[FULL_ARG] == FREEZE {
+                mebibytes(args[MEMORY_ARG])
+            } else {
+                usize::MAX
+            },
         }
     }
 
@@ -120,13 +131,12 @@ impl Model for Ppm {
         let mut at = self.current;
         let (byte, next) = loop {
             let Context { successors, suffix } = &mut self.contexts[at as usize];
-            if let Some(index) = self.tallies.code(coder, *successors, self.method, &excluded, byte)
-            {
-                let byte = self.tallies.get(*successors)[index].byte;
-                break (byte, self.tallies.bump(successors, index));
+            if let Some(index) = self.lists.code(coder, *successors, self.method, &excluded, byte) {
+                let byte = self.lists.get(*successors)[index].byte;
+                break (byte, self.lists.bump(successors, index));
             }
             if self.exclusion {
-                self.tallies.exclude(*successors, self.method, &mut excluded);
+                self.lists.exclude(*successors, self.method, &mut excluded);
             }
             escaped[escapes] = at;
             escapes += 1;
@@ -140,11 +150,11 @@ impl Model for Ppm {
     }
 
     fn limit(args: &Args) -> usize {
-        if args[4] == FREEZE { usize::MAX } else { mebibytes(args[3]) }
+        if args[FULL_ARG] == FREEZE { usize::MAX } else { mebibytes(args[MEMORY_ARG]) }
     }
 
     fn growth(&self) -> usize {
-        self.contexts.len() * CONTEXT_BYTES + self.tallies.bytes()
+        self.contexts.len() * CONTEXT_BYTES + self.lists.bytes()
     }
 }
 
@@ -161,10 +171,10 @@ mod tests {
 
     fn counts(ppm: &Ppm, context: &str) -> String {
         let list = context.bytes().fold(ppm.contexts[0].successors, |list, byte| {
-            let link = ppm.tallies.get(list)[ppm.tallies.find(list, byte).unwrap()].link;
+            let link = ppm.lists.get(list)[ppm.lists.find(list, byte).unwrap()].link;
             ppm.contexts[link as usize].successors
         });
-        ppm.tallies.show(list)
+        ppm.lists.show(list)
     }
 
     #[test]

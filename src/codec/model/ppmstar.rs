@@ -4,10 +4,10 @@
 //! places share a state. That makes both size and time linear, however repetitive the data.
 
 use super::binary::{Chance, code_bit};
+use super::byte_counts::{CountLists, List, Method};
 use super::byte_set::ByteSet;
 use super::coder::Coder;
 use super::driver::{self, Model};
-use super::tally::{List, Method, Tallies};
 use super::{MEMORY, mebibytes};
 use crate::codec::{Args, Codec, Role};
 
@@ -22,6 +22,8 @@ pub static CODEC: Codec = Codec {
     encode: driver::encode::<Automaton>,
     decode: driver::decode::<Automaton>,
 };
+
+const MEMORY_ARG: usize = 0;
 
 /// Stands for the suffix of the empty context.
 const NONE: u32 = u32::MAX;
@@ -43,7 +45,7 @@ struct State {
 
 struct Automaton {
     states: Vec<State>,
-    tallies: Tallies,
+    lists: CountLists,
     /// The state of all the bytes so far, which has no successor yet.
     whole: u32,
     /// That a deterministic context is right, by its count and the longest context's length.
@@ -75,13 +77,13 @@ impl Automaton {
         let longest = self.states[self.whole as usize].suffix;
         let (mut at, mut excluded) = (longest, ByteSet::default());
         if let Some((shortest, chain)) = self.shortest_deterministic(longest) {
-            let only = self.tallies.get(shortest.successors)[0];
+            let only = self.lists.get(shortest.successors)[0];
             let len = self.states[longest as usize].len;
             let right = &mut self.right[class(only.count.into())][class(len)];
             if code_bit(coder, [right], only.byte == byte) {
                 for _ in 0..chain {
                     let state = &mut self.states[at as usize];
-                    self.tallies.bump(&mut state.successors, 0);
+                    self.lists.bump(&mut state.successors, 0);
                     at = state.suffix;
                 }
                 return Some((only.byte, longest));
@@ -90,12 +92,12 @@ impl Automaton {
             at = shortest.suffix;
         }
         while let Some(State { successors, suffix, .. }) = self.states.get_mut(at as usize) {
-            if let Some(index) = self.tallies.code(coder, *successors, Method::D, &excluded, byte) {
-                let byte = self.tallies.get(*successors)[index].byte;
-                self.tallies.bump(successors, index);
+            if let Some(index) = self.lists.code(coder, *successors, Method::D, &excluded, byte) {
+                let byte = self.lists.get(*successors)[index].byte;
+                self.lists.bump(successors, index);
                 return Some((byte, at));
             }
-            self.tallies.exclude(*successors, Method::D, &mut excluded);
+            self.lists.exclude(*successors, Method::D, &mut excluded);
             at = *suffix;
         }
         Some((excluded.code_absent(coder, byte)?, NONE))
@@ -108,7 +110,7 @@ impl Automaton {
         let mut at = std::mem::replace(&mut self.whole, whole);
         while at != known {
             let state = &mut self.states[at as usize];
-            self.tallies.push(&mut state.successors, byte, whole);
+            self.lists.push(&mut state.successors, byte, whole);
             at = state.suffix;
         }
         self.states[whole as usize].suffix = self.follow(known, byte).unwrap_or(ROOT);
@@ -116,8 +118,8 @@ impl Automaton {
 
     fn link(&mut self, at: u32, byte: u8) -> Option<&mut u32> {
         let list = self.state(at)?.successors;
-        let index = self.tallies.find(list, byte)?;
-        Some(&mut self.tallies.get_mut(list)[index].link)
+        let index = self.lists.find(list, byte)?;
+        Some(&mut self.lists.get_mut(list)[index].link)
     }
 
     /// The state whose longest context is that of `at` followed by `byte`, split off if need be.
@@ -127,7 +129,7 @@ impl Automaton {
         if state.len == len {
             return Some(shared);
         }
-        let successors = self.tallies.duplicate(state.successors);
+        let successors = self.lists.duplicate(state.successors);
         let split = self.add(State { successors, suffix: state.suffix, len });
         self.states[shared as usize].suffix = split;
         while let Some(link) = self.link(at, byte).filter(|link| **link == shared) {
@@ -142,7 +144,7 @@ impl Model for Automaton {
     fn new(_: &Args, _: usize) -> Self {
         Self {
             states: vec![State { successors: List::default(), suffix: NONE, len: 0 }],
-            tallies: Tallies::default(),
+            lists: CountLists::default(),
             whole: ROOT,
             right: [[Chance::EVEN; CLASSES]; CLASSES],
         }
@@ -155,11 +157,11 @@ impl Model for Automaton {
     }
 
     fn limit(args: &Args) -> usize {
-        mebibytes(args[0])
+        mebibytes(args[MEMORY_ARG])
     }
 
     fn growth(&self) -> usize {
-        self.states.len() * STATE_BYTES + self.tallies.bytes()
+        self.states.len() * STATE_BYTES + self.lists.bytes()
     }
 }
 
@@ -183,7 +185,7 @@ mod tests {
         assert_eq!(automaton.states[longest(&automaton) as usize].len, 3);
         let (shortest, chain) = automaton.shortest_deterministic(longest(&automaton)).unwrap();
         assert_eq!((shortest.len, chain), (2, 2));
-        assert_eq!(automaton.tallies.show(shortest.successors), "12");
+        assert_eq!(automaton.lists.show(shortest.successors), "12");
     }
 
     #[test]

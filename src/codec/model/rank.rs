@@ -19,6 +19,8 @@ pub static CODEC: Codec = Codec {
     decode: driver::decode::<Ranks>,
 };
 
+const ORDER_ARG: usize = 0;
+
 /// With its length, a list fills half a cache line. The oldest successor falls off the end.
 const MAX_LISTED: usize = 31;
 
@@ -71,7 +73,7 @@ struct Ranks {
 
 impl Model for Ranks {
     fn new(args: &Args, len: usize) -> Self {
-        let history = History::new(args[0], len, 18);
+        let history = History::new(args[ORDER_ARG], len, 18);
         let table = vec![Recent::default(); history.slots()];
         Self { history, table, by_len: vec![Gamma::EVEN; MAX_LISTED + 1] }
     }

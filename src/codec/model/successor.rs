@@ -18,6 +18,8 @@ pub static CODEC: Codec = Codec {
     decode: driver::decode::<Successors>,
 };
 
+const ORDER_ARG: usize = 0;
+
 struct Successors {
     history: History,
     table: Vec<u8>,
@@ -28,7 +30,7 @@ struct Successors {
 
 impl Model for Successors {
     fn new(args: &Args, len: usize) -> Self {
-        let history = History::new(args[0], len, 20);
+        let history = History::new(args[ORDER_ARG], len, 20);
         Self { table: vec![0; history.slots()], history, hits: 0, hit_after: [Chance::EVEN; 256] }
     }
 

@@ -3,7 +3,7 @@
 use super::CODECS;
 use crate::codec::{Pipeline, Values, decode};
 
-/// Too skewed for the sieve, and varied enough to fill a mebibyte of model several times.
+/// Too skewed to be stored as noise, and varied enough to fill a mebibyte of model several times.
 fn varied(len: usize) -> Vec<u8> {
     let mut rng = fastrand::Rng::with_seed(7);
     (0..len).map(|_| rng.u8(..) & rng.u8(..)).collect()

@@ -2,7 +2,7 @@
 
 use super::detect::{self, Search};
 use super::layout::{Layout, MAX_CHANNELS, Number};
-use super::predictive::{ORDER, START, WIDTH, given};
+use super::predictive::{BIG_ENDIAN, ORDER, START, WIDTH, given};
 use crate::codec::{Args, Codec, Error, Param, Pipeline, Result, Role, Values};
 
 pub static CODEC: Codec = Codec {
@@ -27,6 +27,11 @@ pub static CODEC: Codec = Codec {
     decode,
 };
 
+const WIDTH_ARG: usize = 0;
+const ORDER_ARG: usize = 1;
+const STRIDE_ARG: usize = 2;
+const START_ARG: usize = 3;
+
 /// The settings follow the data, so that the next stage finds the samples where they were.
 const TRAILER: usize = 3;
 
@@ -47,12 +52,12 @@ pub fn differences(data: &[u8], layout: &Layout) -> Vec<u8> {
 
 fn settle(data: &[u8], args: &Args) -> Layout {
     let search = Search {
-        width: given(args[0]),
-        big_endian: given(args[1]).map(|order| order == 2),
-        skip: given(args[3]).map(|start| start - 1),
+        width: given(args[WIDTH_ARG]),
+        big_endian: given(args[ORDER_ARG]).map(|order| order == BIG_ENDIAN),
+        skip: given(args[START_ARG]).map(|start| start - 1),
         ..Search::ANY
     };
-    let mut strides = match given(args[2]) {
+    let mut strides = match given(args[STRIDE_ARG]) {
         Some(stride) => vec![stride],
         None => detect::strides(data, 64, 256).into_iter().take(2).chain([1, 2, 4, 8]).collect(),
     };

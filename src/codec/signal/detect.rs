@@ -3,6 +3,7 @@
 
 use super::float::Scale;
 use super::layout::{Layout, MAX_CHANNELS, Number};
+use super::levels::levels;
 use super::measure::{BIT, excerpt, log2, roughness, windows};
 use super::{rows, samples};
 
@@ -12,6 +13,11 @@ const MAX_FRAME: usize = 128;
 const ALL_WIDTHS: usize = 840;
 const FINALISTS: usize = 5;
 const TRIAL_BYTES: usize = 6 << 10;
+// A trial sees only a few kilobytes, so a less likely reading, more channels, or rows must win by one
+// part in this many.
+const READING_MARGIN: usize = 512;
+const CHANNELS_MARGIN: usize = 48;
+const ROWS_MARGIN: usize = 128;
 
 /// Which layouts to consider. A field that is `Some` is not searched.
 #[derive(Debug, Clone, Copy)]
@@ -74,17 +80,6 @@ pub fn strides(data: &[u8], max: usize, window: usize) -> Vec<usize> {
     strides
 }
 
-/// The samples as numbers that can be compared; floats in fixed point.
-pub(super) fn levels(layout: &Layout, data: &[u8]) -> Vec<i64> {
-    let bits = layout.samples(data).map(|sample| layout.load(sample));
-    if layout.number == Number::Float {
-        let scale = Scale::fit(layout, data);
-        bits.map(|bits| scale.level(bits).unwrap_or(0)).collect()
-    } else {
-        bits.map(|bits| layout.integer(bits)).collect()
-    }
-}
-
 /// Roughly the `BIT`s per byte left after differencing once or twice.
 fn score(layout: &Layout, levels: &[i64]) -> u64 {
     let (mut once, mut twice, mut count) = (0, 0, 0);
@@ -106,8 +101,14 @@ fn score(layout: &Layout, levels: &[i64]) -> u64 {
     per_sample / width + log2(layout.channels as u64) / 64
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ReadAs {
+    Integers,
+    Floats,
+}
+
 /// Each reading with its best count of channels, the best first. `strides` are the frames to try.
-fn rank(sample: &[u8], search: &Search, strides: &[usize], floats: bool) -> Vec<Layout> {
+fn rank(sample: &[u8], search: &Search, strides: &[usize], read_as: ReadAs) -> Vec<Layout> {
     let mut ranked = Vec::new();
     for mut reading in search.readings() {
         let fits = |stride: &&usize| stride.is_multiple_of(reading.width);
@@ -115,7 +116,7 @@ fn rank(sample: &[u8], search: &Search, strides: &[usize], floats: bool) -> Vec<
             Some(channels) => vec![channels],
             None => strides.iter().filter(fits).map(|stride| stride / reading.width).collect(),
         };
-        if floats {
+        if read_as == ReadAs::Floats {
             reading.number = Number::Float;
             let is_given = search.number.is_some() && search.skip.is_some();
             if !reading.is_valid() || !is_given && !holds_floats(&reading, sample) {
@@ -143,14 +144,17 @@ fn holds_floats(layout: &Layout, data: &[u8]) -> bool {
 pub fn quick(data: &[u8], search: &Search, strides: &[usize]) -> Option<Layout> {
     let longest = strides.iter().copied().max()?;
     let sample = windows(data, 1, 256 + 16 * longest, ALL_WIDTHS).next()?;
-    rank(sample, search, strides, false).first().copied()
+    rank(sample, search, strides, ReadAs::Integers).first().copied()
 }
 
 /// The valid layout that codes `data` smallest, as far as trials on a few kilobytes can tell.
 pub fn best(data: &[u8], search: &Search) -> Layout {
     let finalists = finalists(data, search);
-    let mut layout =
-        smallest(data, &finalists, 512).unwrap_or(Layout::new(1, false, Number::Unsigned));
+    let mut layout = smallest(data, &finalists, READING_MARGIN).unwrap_or(Layout::new(
+        1,
+        false,
+        Number::Unsigned,
+    ));
     if search.channels.is_none() {
         // Channels that resemble each other pass for one in the cheap score, and a tone whose
         // period is a few samples passes for several.
@@ -159,7 +163,7 @@ pub fn best(data: &[u8], search: &Search) -> Layout {
         others.retain(|other| other.channels <= MAX_CHANNELS);
         others.sort_by_key(|other| other.channels);
         others.dedup();
-        layout = smallest(data, &others, 48).unwrap_or(layout);
+        layout = smallest(data, &others, CHANNELS_MARGIN).unwrap_or(layout);
     }
     let with_row = |layout: Layout, row| Some(Layout { row, ..layout }).filter(Layout::is_valid);
     match search.row {
@@ -172,7 +176,7 @@ pub fn best(data: &[u8], search: &Search) -> Layout {
             flat.dedup();
             let grids = flat.iter().filter_map(|flat| with_row(*flat, rows::find(flat, data)?));
             let all: Vec<_> = [layout].into_iter().chain(grids).collect();
-            smallest(data, &all, 128).unwrap_or(layout)
+            smallest(data, &all, ROWS_MARGIN).unwrap_or(layout)
         }
     }
 }
@@ -189,13 +193,13 @@ fn finalists(data: &[u8], search: &Search) -> Vec<Layout> {
     let mut finalists = Vec::new();
     if search.number.is_none_or(|number| number == Number::Float) {
         // Levels have the same precision at either width, so only like can be compared with like.
-        let floats = rank(&sample, search, &frames, true);
+        let floats = rank(&sample, search, &frames, ReadAs::Floats);
         for width in [4, 8] {
             finalists.extend(floats.iter().filter(|layout| layout.width == width).take(2));
         }
     }
     if search.number != Some(Number::Float) || finalists.is_empty() {
-        let integers = rank(&sample, search, &frames, false).into_iter().take(FINALISTS);
+        let integers = rank(&sample, search, &frames, ReadAs::Integers).into_iter().take(FINALISTS);
         let given = search.number.filter(|number| *number != Number::Float);
         finalists.extend(integers.map(|layout| Layout {
             number: given.unwrap_or_else(|| signedness(&layout, data)),

@@ -8,6 +8,7 @@ pub mod detect;
 mod float;
 mod grid;
 pub mod layout;
+mod levels;
 mod lms;
 pub mod measure;
 pub mod planes;

@@ -25,6 +25,8 @@ pub static CODEC: Codec = Codec {
     decode,
 };
 
+const WIDTH_ARG: usize = 0;
+
 fn find_width(data: &[u8]) -> usize {
     let sample = windows(data, 1, 4096, 1).next().unwrap_or_default();
     let widths =
@@ -40,7 +42,7 @@ fn find_width(data: &[u8]) -> usize {
 }
 
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
-    let width = given(args[0]).unwrap_or_else(|| find_width(data));
+    let width = given(args[WIDTH_ARG]).unwrap_or_else(|| find_width(data));
     let mut out = Vec::with_capacity(data.len() + 1);
     for plane in 0..width {
         out.extend(data.chunks_exact(width).map(|record| record[plane]));

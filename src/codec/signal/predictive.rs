@@ -38,6 +38,16 @@ pub static ARRAY: Codec = Codec {
     ..IMAGE
 };
 
+const WIDTH_ARG: usize = 0;
+const ORDER_ARG: usize = 1;
+const TYPE_ARG: usize = 2;
+const CHANNELS_ARG: usize = 3;
+const START_ARG: usize = 4;
+const ROW_ARG: usize = 5;
+const COLUMN_ARG: usize = 6;
+/// A value of `ORDER`.
+pub(super) const BIG_ENDIAN: usize = 2;
+
 /// The most bytes that may lie uncoded before the first sample.
 pub const MAX_SKIP: usize = 8 * MAX_CHANNELS;
 
@@ -73,16 +83,16 @@ pub(super) fn given(value: u32) -> Option<usize> {
 fn encode(data: &[u8], args: &Args, search: Search) -> Result<Vec<u8>> {
     let arg = |index: usize| given(args.get(index).copied().unwrap_or(0));
     let search = Search {
-        width: arg(0),
-        big_endian: arg(1).map(|order| order == 2),
-        number: arg(2).map(|number| Number::ALL[number - 1]),
-        channels: arg(3),
-        skip: arg(4).map(|start| start - 1),
-        row: arg(5).or(search.row),
+        width: arg(WIDTH_ARG),
+        big_endian: arg(ORDER_ARG).map(|order| order == BIG_ENDIAN),
+        number: arg(TYPE_ARG).map(|number| Number::ALL[number - 1]),
+        channels: arg(CHANNELS_ARG),
+        skip: arg(START_ARG).map(|start| start - 1),
+        row: arg(ROW_ARG).or(search.row),
         ..search
     };
     let mut layout = detect::best(data, &search);
-    layout.column = arg(6).unwrap_or(0) % layout.row.max(1);
+    layout.column = arg(COLUMN_ARG).unwrap_or(0) % layout.row.max(1);
     Ok(samples::encode(data, &layout))
 }
 

@@ -1,7 +1,7 @@
 //! Finds the length of a row: the distance at which samples resemble each other most.
 
-use super::detect::levels;
 use super::layout::Layout;
+use super::levels::levels;
 use super::measure::{log2, windows};
 
 /// The longest row that is looked for, in samples.

@@ -57,7 +57,10 @@ impl<'a> Layout<'a> {
         files.sort_by_key(|file| (!layout.is_packed(file), file.owner, file.class as u8));
         layout.files = files;
         let (mut bytes, mut chunks) = (0u64, 0);
-        layout.each_chunk(|_, len| (bytes, chunks) = (bytes.saturating_add(len), chunks + 1));
+        layout.each_chunk(|_, len| {
+            bytes = bytes.saturating_add(len);
+            chunks += 1;
+        });
         Self { bytes, chunks, ..layout }
     }
 
@@ -164,8 +167,13 @@ fn without_holes(data: Vec<u8>) -> Vec<u8> {
     if !data.chunks(BLOCK).any(is_zero) {
         return data;
     }
-    let blocks: Vec<_> = data.chunks(BLOCK).map(|block| (is_zero(block), block)).collect();
-    let runs =
-        blocks.chunk_by(|a, b| a.0 == b.0).filter(|run| !run[0].0 || run.len() < HOLE_BLOCKS);
-    runs.flatten().map(|(_, block)| *block).collect::<Vec<_>>().concat()
+    let blocks: Vec<&[u8]> = data.chunks(BLOCK).collect();
+    let mut kept = Vec::new();
+    for run in blocks.chunk_by(|a, b| is_zero(a) == is_zero(b)) {
+        let is_hole = is_zero(run[0]) && run.len() >= HOLE_BLOCKS;
+        if !is_hole {
+            kept.extend(run.concat());
+        }
+    }
+    kept
 }

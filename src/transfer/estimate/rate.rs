@@ -18,6 +18,11 @@ const SLOW_SAMPLES: usize = 16;
 const CONTEXT_BYTES: u64 = 64 << 20;
 /// A gain of the proxy beyond this comes from plain repeats, which all codecs find alike.
 const LEARNING_LIMIT: f64 = 0.85;
+// A strong codec learns more from a whole chunk than the proxy does, so the proxy's gain is raised to a
+// power. Those for text are the middle of what prose, manuals, C and Python show.
+const ARCHIVE_TEXT_POWER: f64 = 2.6;
+const SMALL_TEXT_POWER: f64 = 2.0;
+const OTHER_POWER: f64 = 1.25;
 
 pub fn predict(layout: &Layout, reader: &mut Reader) -> f64 {
     let (profile, is_slow) = (layout.profile, layout.profile > Profile::Balanced);
@@ -71,15 +76,14 @@ fn context_gain(layout: &Layout, reader: &mut Reader) -> f64 {
     if sliced > 0.0 { (whole / sliced).min(1.0) } else { 1.0 }
 }
 
-/// What the profile's codec gains from a whole chunk, given what the proxy gains. The powers for text are
-/// the middle of what prose, manuals, C and Python show.
+/// What the profile's codec gains from a whole chunk, given what the proxy gains.
 fn real_gain(profile: Profile, class: Class, gain: f64) -> f64 {
     let power = match (class, profile) {
-        (Class::Text, Profile::Archive) => 2.6,
-        (Class::Text, _) => 2.0,
+        (Class::Text, Profile::Archive) => ARCHIVE_TEXT_POWER,
+        (Class::Text, _) => SMALL_TEXT_POWER,
         // A predictor of samples has learnt all that it can within a slice.
         (Class::Signal, _) => 0.0,
-        _ => 1.25,
+        _ => OTHER_POWER,
     };
     gain * gain.clamp(LEARNING_LIMIT, 1.0).powf(power - 1.0)
 }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use super::cursor::Cursor;
 use super::host::Identity;
 use super::import::is_inside;
-use super::{Observer, Tally};
+use super::{Observer, Transferred};
 use crate::daemon::stores;
 use crate::disk::Access;
 use crate::error::{Damage, Error, Result, describe};
@@ -30,7 +30,7 @@ pub struct Extract<'a> {
 }
 
 impl Extract<'_> {
-    pub fn run(&self, observer: &mut dyn Observer) -> Result<Tally> {
+    pub fn run(&self, observer: &mut dyn Observer) -> Result<Transferred> {
         let (store, destination) = (show(self.store), show(self.destination));
         if is_inside(self.destination, self.store)? {
             let text = format!("the destination {destination} is inside the store {store}");
@@ -52,7 +52,7 @@ impl Extract<'_> {
             }
         }
         if selection.is_empty() {
-            return Ok(Tally::default());
+            return Ok(Transferred::default());
         }
         let unusable = |error: std::io::Error| {
             Error::Refused(format!(
@@ -69,12 +69,12 @@ impl Extract<'_> {
             total: if self.wants_total { selection.bytes(&fs) } else { 0 },
             is_fresh,
         };
-        let tally = job.run(Cursor::open(self.destination).map_err(unusable)?, observer)?;
+        let transferred = job.run(Cursor::open(self.destination).map_err(unusable)?, observer)?;
         // Files that a lost commit would have named leave no other trace.
         for damage in fs.tables.verify().unwrap_or_else(|error| vec![error.to_string()]) {
             observer.problem(b"", &Damage::Reported(damage).into());
         }
-        Ok(tally)
+        Ok(transferred)
     }
 
     fn open(&self, observer: &mut dyn Observer) -> Result<Arc<Fs>> {

@@ -16,7 +16,7 @@ use crate::meta::{Entry, Ino, Inode, Kind, Time};
 use crate::transfer::content::Copier;
 use crate::transfer::cursor::Cursor;
 use crate::transfer::host::{ACLS, Identity, Node, Status};
-use crate::transfer::{Observer, Tally, join};
+use crate::transfer::{Observer, Transferred, join};
 
 /// Others get no access to anything until it has its own mode.
 const PRIVATE_FILE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -54,11 +54,11 @@ struct Extractor<'a> {
     /// The name under which a file is written.
     unfinished: String,
     progress: Progress,
-    tally: Tally,
+    transferred: Transferred,
 }
 
 impl Job<'_> {
-    pub fn run(self, cursor: Cursor, observer: &mut dyn Observer) -> Result<Tally> {
+    pub fn run(self, cursor: Cursor, observer: &mut dyn Observer) -> Result<Transferred> {
         let mut extractor = Extractor {
             job: self,
             linker: cursor.fork()?,
@@ -69,9 +69,9 @@ impl Job<'_> {
             entered: HashSet::new(),
             unfinished: format!(".crimpfs-unfinished-{}-{}", std::process::id(), Time::now().nanos),
             progress: Progress { total: self.total, ..Progress::default() },
-            tally: Tally::default(),
+            transferred: Transferred::default(),
         };
-        extractor.walk().map(|()| extractor.tally)
+        extractor.walk().map(|()| extractor.transferred)
     }
 }
 
@@ -180,7 +180,7 @@ impl Extractor<'_> {
                 if !self.copier.is_same(&node, entry.ino)? {
                     return Err(conflict());
                 }
-                self.tally.present += 1;
+                self.transferred.present += 1;
             }
             Err(Error::Posix(Errno::NOENT)) => {
                 match self.link(entry) {
@@ -193,8 +193,8 @@ impl Extractor<'_> {
                         shortfall = restored.and(linked.unwrap_or(Ok(())).map_err(unlinked));
                     }
                 }
-                self.tally.files += 1;
-                self.tally.bytes = self.tally.bytes.saturating_add(bytes);
+                self.transferred.files += 1;
+                self.transferred.bytes = self.transferred.bytes.saturating_add(bytes);
             }
             Err(error) => return Err(error),
         }

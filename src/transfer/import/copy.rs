@@ -14,7 +14,7 @@ use crate::transfer::content::Copier;
 use crate::transfer::cursor::Cursor;
 use crate::transfer::host::{self, Identity, Node, Status};
 use crate::transfer::source::{Event, Walk};
-use crate::transfer::{Observer, Tally, join};
+use crate::transfer::{Observer, Transferred, join};
 
 struct Importer<'a> {
     fs: &'a Fs,
@@ -28,7 +28,7 @@ struct Importer<'a> {
     /// a resumed import could not tell that they belong together.
     linked: HashMap<Identity, Copied>,
     progress: Progress,
-    tally: Tally,
+    transferred: Transferred,
 }
 
 pub fn tree(
@@ -39,7 +39,7 @@ pub fn tree(
     is_move: bool,
     progress: Progress,
     observer: &mut dyn Observer,
-) -> Result<Tally> {
+) -> Result<Transferred> {
     let mut importer = Importer {
         fs,
         store: Status::of(store.fd())?.identity,
@@ -49,18 +49,18 @@ pub fn tree(
         remover: is_move.then(|| Remover::new(fs, root, store.fd())).transpose()?,
         linked: HashMap::new(),
         progress,
-        tally: Tally::default(),
+        transferred: Transferred::default(),
     };
     importer.walk(root)?;
-    let Importer { remover, linked, observer, mut tally, .. } = importer;
+    let Importer { remover, linked, observer, mut transferred, .. } = importer;
     if let Some(mut remover) = remover {
         // Their other names lie outside the source.
         let mut rest: Vec<_> = linked.into_values().collect();
         rest.sort_by_key(|copied| copied.ino);
         rest.into_iter().try_for_each(|copied| remover.add(copied, observer))?;
-        tally.removed = remover.finish(observer)?;
+        transferred.removed = remover.finish(observer)?;
     }
-    Ok(tally)
+    Ok(transferred)
 }
 
 fn conflict() -> Error {
@@ -154,10 +154,10 @@ impl Importer<'_> {
         let is_new = existing.is_none();
         let bytes = if kind == Kind::File && known.is_none() { status.size } else { 0 };
         if is_new {
-            self.tally.files += 1;
-            self.tally.bytes = self.tally.bytes.saturating_add(bytes);
+            self.transferred.files += 1;
+            self.transferred.bytes = self.transferred.bytes.saturating_add(bytes);
         } else {
-            self.tally.present += 1;
+            self.transferred.present += 1;
         }
         self.progress.done = self.progress.done.saturating_add(bytes);
         self.observer.progress(self.progress);
@@ -189,7 +189,8 @@ impl Importer<'_> {
             let is_complete = std::mem::take(&mut copied.is_complete);
             self.fs.link(ino, name.folder.ino, &name.name)?;
             self.fs.set_attributes(name.folder.ino, &attributes::times(&name.folder.status))?;
-            (name.ino, copied.is_complete) = (ino, is_complete);
+            name.ino = ino;
+            copied.is_complete = is_complete;
         }
         copied.ino = ino;
         Ok(())

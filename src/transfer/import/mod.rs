@@ -10,7 +10,7 @@ use std::path::Path;
 
 use super::cursor::Cursor;
 use super::host::{Identity, Status};
-use super::{Observer, Tally, source};
+use super::{Observer, Transferred, source};
 use crate::codec::{Policy, Profile};
 use crate::daemon::{mounts, stores};
 use crate::error::{Context, Damage, Error, Result};
@@ -37,7 +37,7 @@ pub struct Import<'a> {
 
 impl Import<'_> {
     /// Stores the tree under the profile, or under `balanced` if the profile is a slower one.
-    pub fn copy(&self, observer: &mut dyn Observer) -> Result<Tally> {
+    pub fn copy(&self, observer: &mut dyn Observer) -> Result<Transferred> {
         let unreadable = format!("cannot read the directory {}", show(self.source));
         let root = Cursor::open(self.source).context(unreadable)?;
         self.refuse_slips()?;

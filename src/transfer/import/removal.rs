@@ -48,7 +48,8 @@ pub struct Remover<'a> {
     copier: Copier<'a>,
     batch: Vec<Copied>,
     /// The bytes and names that the batch still has room for.
-    room: (u64, usize),
+    bytes_left: u64,
+    names_left: usize,
     /// The oldest segment that the batch may have gone to.
     first_segment: SegmentId,
     /// Directories whose attributes the store lacks.
@@ -58,10 +59,18 @@ pub struct Remover<'a> {
 
 impl<'a> Remover<'a> {
     pub fn new(fs: &'a Fs, root: &Cursor, store: BorrowedFd<'a>) -> Result<Self> {
-        let (source, copier) = (root.fork()?, Copier::new(fs));
-        let (batch, room, first_segment, spared, removed) = Default::default();
-        let mut remover =
-            Self { fs, store, source, copier, batch, room, first_segment, spared, removed };
+        let mut remover = Self {
+            fs,
+            store,
+            source: root.fork()?,
+            copier: Copier::new(fs),
+            batch: Vec::new(),
+            bytes_left: 0,
+            names_left: 0,
+            first_segment: SegmentId::default(),
+            spared: HashSet::new(),
+            removed: 0,
+        };
         remover.begin_batch()?;
         Ok(remover)
     }
@@ -69,7 +78,8 @@ impl<'a> Remover<'a> {
     fn begin_batch(&mut self) -> Result<()> {
         let space = self.fs.disk.space().context("cannot ask the host for its free space")?;
         let share = if space.total > 0 { space.available / 4 } else { u64::MAX };
-        self.room = (share.min(MAX_BYTES), MAX_NAMES);
+        self.bytes_left = share.min(MAX_BYTES);
+        self.names_left = MAX_NAMES;
         self.first_segment = self.fs.segments.sizes().into_keys().next_back().unwrap_or_default();
         Ok(())
     }
@@ -80,11 +90,11 @@ impl<'a> Remover<'a> {
 
     pub fn add(&mut self, copied: Copied, observer: &mut dyn Observer) -> Result<()> {
         if copied.is_complete {
-            self.room.0 = self.room.0.saturating_sub(copied.status.size);
-            self.room.1 = self.room.1.saturating_sub(copied.names.len());
+            self.bytes_left = self.bytes_left.saturating_sub(copied.status.size);
+            self.names_left = self.names_left.saturating_sub(copied.names.len());
             self.batch.push(copied);
         }
-        if self.room.0 == 0 || self.room.1 == 0 { self.settle(observer) } else { Ok(()) }
+        if self.bytes_left == 0 || self.names_left == 0 { self.settle(observer) } else { Ok(()) }
     }
 
     /// Commits, then removes the files of the batch.
@@ -103,7 +113,10 @@ impl<'a> Remover<'a> {
             let mut is_first = true;
             for name in &copied.names {
                 match self.remove(&copied, name, is_first) {
-                    Ok(()) => (self.removed, is_first) = (self.removed + 1, false),
+                    Ok(()) => {
+                        self.removed += 1;
+                        is_first = false;
+                    }
                     // Someone else has removed it, so the store has the only copy.
                     Err(Error::Posix(Errno::NOENT)) => {}
                     Err(Error::Posix(errno)) => {

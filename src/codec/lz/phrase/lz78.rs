@@ -20,6 +20,8 @@ pub static CODEC: Codec = Codec {
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const BITS_ARG: usize = 0;
+
 /// Emits each index with the number of phrases that it is one of, and the byte after it.
 fn parse(mut data: &[u8], capacity: usize, mut emit: impl FnMut(usize, usize, u8)) {
     let mut trie = Trie::new(capacity.min(data.len() + 1));
@@ -42,7 +44,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
     let mut out = Writer::default();
     let highest = data.iter().copied().max().unwrap_or(0);
     out.put(highest.into(), 8);
-    parse(data, 1 << args[0], |index, size, byte| {
+    parse(data, 1 << args[BITS_ARG], |index, size, byte| {
         Phased.put(&mut out, index, size);
         Phased.put(&mut out, byte.into(), usize::from(highest) + 1);
     });
@@ -62,7 +64,7 @@ fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
             Match { distance: out.len() - start, len: end - start }.replay(&mut out, total - 1)?;
         }
         out.push(Phased.take(&mut input, alphabet) as u8);
-        if ends.len() == 1 << args[0] {
+        if ends.len() == 1 << args[BITS_ARG] {
             ends.clear();
         }
         ends.push(out.len() as u32);

@@ -19,11 +19,13 @@ pub static CODEC: Codec = Codec {
     },
 };
 
+const BITS_ARG: usize = 0;
+
 /// How many indexes pass between two looks at the ratio.
 const CHECK_GAP: u64 = 2048;
 
 fn dictionary(args: &Args) -> Dictionary<Monitor> {
-    Dictionary::new(args[0], Monitor::new(args[0], 0))
+    Dictionary::new(args[BITS_ARG], Monitor::new(args[BITS_ARG], 0))
 }
 
 struct Monitor {

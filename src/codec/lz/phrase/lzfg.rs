@@ -23,6 +23,8 @@ pub static CODEC: Codec = Codec {
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const BITS_ARG: usize = 0;
+
 /// How far a copy goes down a leaf's arc. Zero announces literals, unless literals came just before.
 const REACH: Steps = Steps { start: 1, step: 1 };
 /// More than any length, even that of a filter's output.
@@ -34,7 +36,7 @@ fn age_code(leaves: usize) -> Steps {
 }
 
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
-    let mut tree = Patricia::new(args[0], data.len()).searchable();
+    let mut tree = Patricia::new(args[BITS_ARG], data.len()).searchable();
     let mut out = Writer::default();
     let (mut position, mut literals) = (0, 0);
     while position < data.len() {
@@ -98,7 +100,7 @@ fn take_copy(input: &mut Reader, tree: &Patricia, after_literals: bool) -> Resul
 }
 
 fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
-    let mut tree = Patricia::new(args[0], total);
+    let mut tree = Patricia::new(args[BITS_ARG], total);
     let mut input = Reader::new(payload);
     let mut out = Vec::with_capacity(total);
     let mut after_literals = false;

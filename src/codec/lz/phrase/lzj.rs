@@ -19,6 +19,9 @@ pub static CODEC: Codec = Codec {
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const BITS_ARG: usize = 0;
+const LONGEST_ARG: usize = 1;
+
 struct Substrings {
     trie: Trie,
     /// How often each phrase occurred, which is never more often than its prefix did.
@@ -31,7 +34,7 @@ struct Substrings {
 
 impl Substrings {
     fn new(args: &Args, total: usize) -> Self {
-        let (capacity, longest) = (1 << args[0], args[1] as usize);
+        let (capacity, longest) = (1 << args[BITS_ARG], args[LONGEST_ARG] as usize);
         let trie = Trie::new((BYTES + total * longest).min(capacity));
         Self { trie, counts: vec![0; BYTES], capacity, longest, suffixes: Vec::new() }
     }

@@ -23,8 +23,10 @@ pub static CODEC: Codec = Codec {
     },
 };
 
+const BITS_ARG: usize = 0;
+
 fn dictionary(args: &Args) -> Dictionary<Recency> {
-    Dictionary::new(args[0], Recency { phrases: vec![Phrase::default(); BYTES] })
+    Dictionary::new(args[BITS_ARG], Recency { phrases: vec![Phrase::default(); BYTES] })
 }
 
 /// The queue is a ring through this entry. Phrases of one byte never join it, so its links are free.

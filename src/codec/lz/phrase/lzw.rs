@@ -27,8 +27,13 @@ pub static CODEC: Codec = Codec {
     },
 };
 
+const BITS_ARG: usize = 0;
+const FULL_ARG: usize = 1;
+/// A value of `full`.
+const FREEZE: u32 = 1;
+
 fn dictionary(args: &Args) -> Dictionary<Plain> {
-    Dictionary::new(args[0], Plain { freeze: args[1] == 1 })
+    Dictionary::new(args[BITS_ARG], Plain { freeze: args[FULL_ARG] == FREEZE })
 }
 
 struct Plain {

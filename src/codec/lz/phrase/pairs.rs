@@ -20,8 +20,10 @@ pub static CODEC: Codec = Codec {
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const BITS_ARG: usize = 0;
+
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
-    let capacity = 1 << args[0];
+    let capacity = 1 << args[BITS_ARG];
     let grammar = Grammar::build(data, capacity);
     let mut out = Writer::default();
     GAMMA.put(&mut out, grammar.rules.len(), capacity - BYTES + 1);
@@ -55,7 +57,7 @@ fn take_rules(input: &mut Reader, capacity: usize) -> Vec<Rule> {
 
 fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
     let mut input = Reader::new(payload);
-    let mut rules = take_rules(&mut input, 1 << args[0]);
+    let mut rules = take_rules(&mut input, 1 << args[BITS_ARG]);
     let mut out = Vec::with_capacity(total);
     let mut pending = Vec::new();
     while out.len() < total {

@@ -20,8 +20,11 @@ pub static CODEC: Codec = Codec {
     },
 };
 
+const BITS_ARG: usize = 0;
+const LONGEST_ARG: usize = 1;
+
 fn dictionary(args: &Args) -> Dictionary<Sweep> {
-    Dictionary::new(args[0], Sweep::new(args[1] as usize))
+    Dictionary::new(args[BITS_ARG], Sweep::new(args[LONGEST_ARG] as usize))
 }
 
 #[derive(Clone, Copy, Default)]

@@ -21,8 +21,11 @@ pub static CODEC: Codec = Codec {
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const WINDOW_ARG: usize = 0;
+const LENGTH_ARG: usize = 1;
+
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
-    let (window, len_width) = (1 << args[0], args[1]);
+    let (window, len_width) = (1 << args[WINDOW_ARG], args[LENGTH_ARG]);
     let offset_width = |position: usize| width_for(position.min(window));
     let parser = Parser {
         finder: Finder::new(data, window, 2..=(1 << len_width) - 1),
@@ -41,7 +44,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
 }
 
 fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
-    let (window, len_width) = (1 << args[0], args[1]);
+    let (window, len_width) = (1 << args[WINDOW_ARG], args[LENGTH_ARG]);
     let mut input = Reader::new(payload);
     let mut out = Vec::with_capacity(total);
     while out.len() < total {

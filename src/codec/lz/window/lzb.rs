@@ -16,15 +16,18 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[parse::PARAM, window_param(15)],
     own: true,
-    encode_kb_s: |args| [50_000, 28_000, 8_000, 8_000][args[0] as usize],
+    encode_kb_s: |args| [50_000, 28_000, 8_000, 8_000][args[PARSE_ARG] as usize],
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const PARSE_ARG: usize = 0;
+const WINDOW_ARG: usize = 1;
+
 const SHORTEST: usize = 3;
 
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
-    let window = 1 << args[1];
+    let window = 1 << args[WINDOW_ARG];
     let parser = Parser {
         finder: Finder::new(data, window, SHORTEST..=MAX_CHUNK),
         literal_cost: 9,
@@ -34,7 +37,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
         },
     };
     let mut out = Writer::default();
-    parser.run(args[0], |position, token| match token {
+    parser.run(args[PARSE_ARG], |position, token| match token {
         Token::Literal(byte) => out.put(byte.into(), 9),
         Token::Match(found) => {
             out.put(1, 1);
@@ -46,7 +49,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
 }
 
 fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
-    let window = 1 << args[1];
+    let window = 1 << args[WINDOW_ARG];
     let mut input = Reader::new(payload);
     let mut out = Vec::with_capacity(total);
     while out.len() < total {

@@ -16,10 +16,13 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[parse::PARAM, window_param(18)],
     own: true,
-    encode_kb_s: |args| [25_000, 16_000, 5_000, 4_000][args[0] as usize],
+    encode_kb_s: |args| [25_000, 16_000, 5_000, 4_000][args[PARSE_ARG] as usize],
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
+
+const PARSE_ARG: usize = 0;
+const WINDOW_ARG: usize = 1;
 
 const SHORTEST: usize = 3;
 const BLOCK_TOKENS: usize = 1 << 14;
@@ -50,7 +53,7 @@ fn take_number(input: &mut Reader, bucket: usize) -> usize {
 
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
     let parser = Parser {
-        finder: Finder::new(data, 1 << args[1], SHORTEST..=MAX_CHUNK),
+        finder: Finder::new(data, 1 << args[WINDOW_ARG], SHORTEST..=MAX_CHUNK),
         literal_cost: LITERAL_COST,
         match_cost: |_, found: Match| {
             SYMBOLS_COST + bucket(found.len - SHORTEST).1 + bucket(found.distance - 1).1
@@ -58,7 +61,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
     };
     let mut out = Writer::default();
     let mut block = Vec::with_capacity(BLOCK_TOKENS.min(data.len()));
-    parser.run(args[0], |_, token| {
+    parser.run(args[PARSE_ARG], |_, token| {
         block.push(token);
         if block.len() == BLOCK_TOKENS {
             put_block(&mut out, &block);

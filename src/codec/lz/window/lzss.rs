@@ -16,15 +16,19 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[parse::PARAM, window_param(15), length_param(4)],
     own: true,
-    encode_kb_s: |args| [50_000, 28_000, 8_000, 8_000][args[0] as usize],
+    encode_kb_s: |args| [50_000, 28_000, 8_000, 8_000][args[PARSE_ARG] as usize],
     encode: |data, args| raw::unless_shorter(data, encode(data, args)),
     decode: |payload, args, len| raw::or_decode(payload, len, || decode(payload, args, len)),
 };
 
+const PARSE_ARG: usize = 0;
+const WINDOW_ARG: usize = 1;
+const LENGTH_ARG: usize = 2;
+
 const SHORTEST: usize = 3;
 
 fn encode(data: &[u8], args: &Args) -> Vec<u8> {
-    let (window, len_width) = (1 << args[1], args[2]);
+    let (window, len_width) = (1 << args[WINDOW_ARG], args[LENGTH_ARG]);
     let offset_width = |position: usize| width_for(position.min(window));
     let parser = Parser {
         finder: Finder::new(data, window, SHORTEST..=SHORTEST + (1 << len_width) - 1),
@@ -32,7 +36,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
         match_cost: |position, _| 1 + len_width + offset_width(position),
     };
     let mut out = Writer::default();
-    parser.run(args[0], |position, token| match token {
+    parser.run(args[PARSE_ARG], |position, token| match token {
         Token::Literal(byte) => out.put(byte.into(), 9),
         Token::Match(found) => {
             out.put(1 << len_width | (found.len - SHORTEST) as u32, 1 + len_width);
@@ -43,7 +47,7 @@ fn encode(data: &[u8], args: &Args) -> Vec<u8> {
 }
 
 fn decode(payload: &[u8], args: &Args, total: usize) -> Result<Vec<u8>> {
-    let (window, len_width) = (1 << args[1], args[2]);
+    let (window, len_width) = (1 << args[WINDOW_ARG], args[LENGTH_ARG]);
     let mut input = Reader::new(payload);
     let mut out = Vec::with_capacity(total);
     while out.len() < total {

@@ -9,9 +9,14 @@ use crate::codec::{Param, Values};
 pub const PARAM: Param = Param {
     name: "parse",
     values: Values::Words(&["greedy", "lazy", "lff", "optimal"]),
-    default: 1,
+    default: LAZY,
     about: "how matches are picked: at once, looking a byte ahead, longest first, or cheapest in all",
 };
+
+// Values of `PARAM`.
+const GREEDY: u32 = 0;
+const LAZY: u32 = 1;
+const LONGEST_FIRST: u32 = 2;
 
 /// The parses that plan ahead do so for this many bytes at a time, which bounds their memory.
 const BLOCK: usize = 1 << 16;
@@ -38,8 +43,8 @@ impl<F: Fn(usize, Match) -> u32> Parser<'_, F> {
         let len = self.finder.data.len();
         let blocks = (0..len).step_by(BLOCK).map(|start| start..len.min(start + BLOCK));
         match strategy {
-            0 | 1 => self.left_to_right(strategy == 1, emit),
-            2 => blocks.for_each(|block| self.longest_first(block, &mut emit)),
+            GREEDY | LAZY => self.left_to_right(strategy == LAZY, emit),
+            LONGEST_FIRST => blocks.for_each(|block| self.longest_first(block, &mut emit)),
             _ => blocks.for_each(|block| self.cheapest(block, &mut emit)),
         }
     }

@@ -31,6 +31,8 @@ pub static CODEC: Codec = Codec {
     decode,
 };
 
+const ROW_ARG: usize = 0;
+
 /// One pass over `len` bytes, in either direction. A decoder has no `known` bytes.
 struct Pass<'a, C> {
     coder: &'a mut C,
@@ -56,7 +58,7 @@ impl<C: BitCoder> Task for Pass<'_, C> {
 
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
     let mut header = Vec::new();
-    let mut row = args[0] as usize;
+    let mut row = args[ROW_ARG] as usize;
     if row == 0 {
         row = row::find(data);
         varint::put(&mut header, row as u64);
@@ -67,7 +69,8 @@ fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
 }
 
 fn decode(mut payload: &[u8], args: &Args, len: usize) -> Result<Vec<u8>> {
-    let row = if args[0] == 0 { varint::take(&mut payload) } else { Some(args[0].into()) };
+    let row =
+        if args[ROW_ARG] == 0 { varint::take(&mut payload) } else { Some(args[ROW_ARG].into()) };
     let row = row.filter(|row| (1..=MAX_ROW.into()).contains(row));
     let row = row.ok_or(Error::Corrupt("impossible row length"))? as usize;
     Ok(run_fastest(Pass { coder: &mut Decoder::new(payload), known: &[], len, row }))

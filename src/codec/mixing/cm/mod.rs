@@ -14,7 +14,7 @@ mod text;
 use super::coder::BitCoder;
 use super::kernel::{Kernel, Task, run_fastest};
 use crate::codec::range::{Decoder, Encoder};
-use crate::codec::{Args, Codec, Param, Result, Role, Values};
+use crate::codec::{Args, Codec, ON, Param, Result, Role, Values};
 use contexts::{NESTED, PLAIN};
 use predictor::Predictor;
 
@@ -25,7 +25,7 @@ pub static CODEC: Codec = Codec {
     role: Role::Coder,
     params: &[Param {
         name: "nest",
-        values: Values::Words(&["off", "on"]),
+        values: Values::OFF_OR_ON,
         default: 0,
         about: "use the open tags and brackets as context, for XML and JSON",
     }],
@@ -34,6 +34,8 @@ pub static CODEC: Codec = Codec {
     encode,
     decode,
 };
+
+const NEST_ARG: usize = 0;
 
 /// One pass over `len` bytes, in either direction. A decoder has no `known` bytes.
 struct Pass<'a, C> {
@@ -65,12 +67,22 @@ impl<C: BitCoder> Pass<'_, C> {
 
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
     let mut coder = Encoder::new(Vec::new());
-    run_fastest(Pass { coder: &mut coder, known: data, len: data.len(), nest: args[0] == 1 });
+    run_fastest(Pass {
+        coder: &mut coder,
+        known: data,
+        len: data.len(),
+        nest: args[NEST_ARG] == ON,
+    });
     Ok(coder.finish())
 }
 
 fn decode(payload: &[u8], args: &Args, len: usize) -> Result<Vec<u8>> {
-    Ok(run_fastest(Pass { coder: &mut Decoder::new(payload), known: &[], len, nest: args[0] == 1 }))
+    Ok(run_fastest(Pass {
+        coder: &mut Decoder::new(payload),
+        known: &[],
+        len,
+        nest: args[NEST_ARG] == ON,
+    }))
 }
 
 #[cfg(test)]

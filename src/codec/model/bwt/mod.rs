@@ -5,7 +5,7 @@ mod runs;
 mod transform;
 
 use super::coder::Coder;
-use super::sieve;
+use super::stored_noise;
 use crate::codec::range::{Decoder, Encoder};
 use crate::codec::{Args, Codec, Result, Role};
 use transform::{MAX_BLOCK, Sorted};
@@ -28,7 +28,7 @@ fn row_bits(len: usize) -> u32 {
 }
 
 fn encode(data: &[u8], _: &Args) -> Result<Vec<u8>> {
-    sieve::encode(data, |data, out| {
+    stored_noise::encode(data, |data, out| {
         let mut encoder = Encoder::new(out);
         for block in data.chunks(MAX_BLOCK) {
             let sorted = Sorted::new(block)?;
@@ -42,7 +42,7 @@ fn encode(data: &[u8], _: &Args) -> Result<Vec<u8>> {
 }
 
 fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
-    sieve::decode(payload, len, |payload, len| {
+    stored_noise::decode(payload, len, |payload, len| {
         let mut decoder = Decoder::new(payload);
         let mut out = vec![0; len];
         for block in out.chunks_mut(MAX_BLOCK) {

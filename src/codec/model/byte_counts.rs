@@ -7,17 +7,17 @@ use super::coder::Coder;
 const MAX_TOTAL: u16 = 1 << 12;
 /// The latest byte gains one part in this many of its list's weight, since successors come in bursts.
 const RECENCY: u32 = 16;
-const TALLY_BYTES: usize = 8;
+const ENTRY_BYTES: usize = 8;
 
 #[derive(Clone, Copy, Default)]
-pub struct Tally {
+pub struct ByteCount {
     pub byte: u8,
     pub count: u16,
     /// Where the byte leads in the owner's graph, if it has one.
     pub link: u32,
 }
 
-/// A stretch of `Tallies`, with room for the next power of two. Its bytes are distinct, the latest first.
+/// A stretch of `CountLists`, with room for the next power of two. Its bytes are distinct, the latest first.
 #[derive(Clone, Copy, Default)]
 pub struct List {
     start: u32,
@@ -57,33 +57,33 @@ impl Method {
     }
 
     #[inline]
-    fn weight(self, tally: &Tally) -> u32 {
-        u32::from(tally.count) * self.scale - self.discount
+    fn weight(self, entry: &ByteCount) -> u32 {
+        u32::from(entry.count) * self.scale - self.discount
     }
 }
 
 /// The store of all of a model's lists. A list that outgrows its room moves to the end.
 #[derive(Default)]
-pub struct Tallies(Vec<Tally>);
+pub struct CountLists(Vec<ByteCount>);
 
-impl Tallies {
+impl CountLists {
     pub fn bytes(&self) -> usize {
-        self.0.len() * TALLY_BYTES
+        self.0.len() * ENTRY_BYTES
     }
 
     #[inline]
-    pub fn get(&self, list: List) -> &[Tally] {
+    pub fn get(&self, list: List) -> &[ByteCount] {
         &self.0[list.start as usize..][..list.len()]
     }
 
     #[inline]
-    pub fn get_mut(&mut self, list: List) -> &mut [Tally] {
+    pub fn get_mut(&mut self, list: List) -> &mut [ByteCount] {
         &mut self.0[list.start as usize..][..list.len()]
     }
 
     #[inline]
     pub fn find(&self, list: List, byte: u8) -> Option<usize> {
-        self.get(list).iter().position(|tally| tally.byte == byte)
+        self.get(list).iter().position(|entry| entry.byte == byte)
     }
 
     pub fn duplicate(&mut self, list: List) -> List {
@@ -93,22 +93,22 @@ impl Tallies {
     fn copy_to_end(&mut self, list: List, room: usize) -> List {
         let (from, start) = (list.start as usize, self.0.len());
         self.0.extend_from_within(from..from + list.len());
-        self.0.resize(start + room, Tally::default());
+        self.0.resize(start + room, ByteCount::default());
         List { start: start as u32, ..list }
     }
 
     /// Adds a byte that the list lacks, with a count of one.
     #[inline]
     pub fn push(&mut self, list: &mut List, byte: u8, link: u32) {
-        let tally = Tally { byte, count: 1, link };
+        let entry = ByteCount { byte, count: 1, link };
         if list.len == 0 {
             list.start = self.0.len() as u32;
-            self.0.push(tally);
+            self.0.push(entry);
         } else {
             if list.len.is_power_of_two() {
                 *list = self.copy_to_end(*list, 2 * list.len());
             }
-            put_in_front(&mut self.0[list.start as usize..][..=list.len()], tally);
+            put_in_front(&mut self.0[list.start as usize..][..=list.len()], entry);
         }
         list.len += 1;
         list.total += 1;
@@ -117,13 +117,13 @@ impl Tallies {
     /// Counts the byte at `index` once more and gives its link.
     #[inline]
     pub fn bump(&mut self, list: &mut List, index: usize) -> u32 {
-        let tallies = self.get_mut(*list);
-        let Tally { byte, count, link } = tallies[index];
-        put_in_front(&mut tallies[..=index], Tally { byte, count: count + 1, link });
+        let entries = self.get_mut(*list);
+        let ByteCount { byte, count, link } = entries[index];
+        put_in_front(&mut entries[..=index], ByteCount { byte, count: count + 1, link });
         list.total += 1;
         if list.total >= MAX_TOTAL {
-            tallies.iter_mut().for_each(|tally| tally.count = tally.count.div_ceil(2));
-            list.total = tallies.iter().map(|tally| tally.count).sum();
+            entries.iter_mut().for_each(|entry| entry.count = entry.count.div_ceil(2));
+            list.total = entries.iter().map(|entry| entry.count).sum();
         }
         link
     }
@@ -148,22 +148,22 @@ impl Tallies {
         excluded: &ByteSet,
         byte: u8,
     ) -> Option<usize> {
-        let (tallies, len) = (self.get(list), u32::from(list.len));
+        let (entries, len) = (self.get(list), u32::from(list.len));
         let escape = method.escape.unwrap_or(len);
         if excluded.is_empty() {
             let sum = list.total() * method.scale - len * method.discount;
-            return pick(coder, tallies, |tally| method.weight(tally), sum, escape, byte);
+            return pick(coder, entries, |entry| method.weight(entry), sum, escape, byte);
         }
         let weight =
-            |tally: &Tally| method.weight(tally) * u32::from(!excluded.contains(tally.byte));
-        pick(coder, tallies, weight, tallies.iter().map(weight).sum(), escape, byte)
+            |entry: &ByteCount| method.weight(entry) * u32::from(!excluded.contains(entry.byte));
+        pick(coder, entries, weight, entries.iter().map(weight).sum(), escape, byte)
     }
 
     /// Rules out the bytes that an escape from this list has passed over.
     #[inline]
     pub fn exclude(&self, list: List, method: Method, excluded: &mut ByteSet) {
-        let offered = self.get(list).iter().filter(|tally| method.weight(tally) > 0);
-        offered.for_each(|tally| excluded.insert(tally.byte));
+        let offered = self.get(list).iter().filter(|entry| method.weight(entry) > 0);
+        offered.for_each(|entry| excluded.insert(entry.byte));
     }
 
     /// Codes any byte from this list alone: after the escape, all other bytes are equally likely.
@@ -186,24 +186,24 @@ impl Tallies {
     /// A list's bytes and counts in byte order, such as `a5 b2`.
     #[cfg(test)]
     pub fn show(&self, list: List) -> String {
-        let show = |tally: &Tally| format!("{}{}", char::from(tally.byte), tally.count);
+        let show = |entry: &ByteCount| format!("{}{}", char::from(entry.byte), entry.count);
         let mut counts: Vec<_> = self.get(list).iter().map(show).collect();
         counts.sort();
         counts.join(" ")
     }
 }
 
-/// Shifts `tallies` back by one, over the last of them.
+/// Shifts `entries` back by one, over the last of them.
 #[inline]
-fn put_in_front(tallies: &mut [Tally], mut tally: Tally) {
-    tallies.iter_mut().for_each(|slot| std::mem::swap(slot, &mut tally));
+fn put_in_front(entries: &mut [ByteCount], mut entry: ByteCount) {
+    entries.iter_mut().for_each(|slot| std::mem::swap(slot, &mut entry));
 }
 
 #[inline(always)]
 fn pick(
     coder: &mut impl Coder,
-    tallies: &[Tally],
-    weight: impl Fn(&Tally) -> u32,
+    entries: &[ByteCount],
+    weight: impl Fn(&ByteCount) -> u32,
     sum: u32,
     escape: u32,
     byte: u8,
@@ -211,15 +211,15 @@ fn pick(
     if sum == 0 {
         return None;
     }
-    let mut bonus = if weight(&tallies[0]) > 0 { sum / RECENCY } else { 0 };
+    let mut bonus = if weight(&entries[0]) > 0 { sum / RECENCY } else { 0 };
     let sum = sum + bonus;
     let total = sum + escape;
     let target = coder.target(total);
     if target.is_none_or(|target| target < sum) {
         let mut start = 0;
-        for (index, tally) in tallies.iter().enumerate() {
-            let size = weight(tally) + std::mem::take(&mut bonus);
-            if target.map_or(tally.byte == byte && size > 0, |target| target < start + size) {
+        for (index, entry) in entries.iter().enumerate() {
+            let size = weight(entry) + std::mem::take(&mut bonus);
+            if target.map_or(entry.byte == byte && size > 0, |target| target < start + size) {
                 coder.symbol(start, size, total);
                 return Some(index);
             }
@@ -236,22 +236,22 @@ mod tests {
 
     #[test]
     fn counts_are_halved_but_never_to_zero() {
-        let (mut tallies, mut list) = (Tallies::default(), List::default());
-        tallies.record(&mut list, b'a');
-        (1..MAX_TOTAL).for_each(|_| tallies.record(&mut list, b'b'));
-        assert_eq!(tallies.show(list), "a1 b2048");
+        let (mut lists, mut list) = (CountLists::default(), List::default());
+        lists.record(&mut list, b'a');
+        (1..MAX_TOTAL).for_each(|_| lists.record(&mut list, b'b'));
+        assert_eq!(lists.show(list), "a1 b2048");
         assert_eq!(list.total(), 2049);
     }
 
     #[test]
     fn lists_that_grow_in_turn_stay_apart() {
-        let (mut tallies, mut lists) = (Tallies::default(), [List::default(); 2]);
+        let (mut lists, mut both) = (CountLists::default(), [List::default(); 2]);
         for byte in 0..=255 {
-            tallies.record(&mut lists[usize::from(byte % 2)], byte);
+            lists.record(&mut both[usize::from(byte % 2)], byte);
         }
-        for (first, list) in (0..).zip(lists) {
+        for (first, list) in (0..).zip(both) {
             assert!(
-                tallies.get(list).iter().map(|tally| tally.byte).eq((first..=255).step_by(2).rev())
+                lists.get(list).iter().map(|entry| entry.byte).eq((first..=255).step_by(2).rev())
             );
         }
     }

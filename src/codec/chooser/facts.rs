@@ -1,0 +1,147 @@
+//! What can be told about a chunk without trials, and which methods are worth a trial on it.
+
+use super::class::{Census, Class, MIN_SIGNAL, Machine};
+use super::method::Method::{self, *};
+use super::sniff::{Format, Hint};
+use super::{checked, dense, filters};
+use crate::codec::Profile;
+use crate::codec::signal::detect::{self, Search};
+use crate::codec::signal::layout::{Layout, Number};
+use crate::codec::signal::measure::BIT;
+
+/// The result of trials is trusted this far from where it was found.
+const REACH: u64 = 32 << 20;
+
+#[derive(Debug, Clone)]
+pub struct Facts {
+    pub profile: Profile,
+    pub offset: u64,
+    len: usize,
+    pub class: Class,
+    entropy: u64,
+    pub machine: Option<Machine>,
+    pub hint: Hint,
+    /// A layout under which a cheap filter wins.
+    smooth: Option<Layout>,
+}
+
+impl Facts {
+    pub fn of(profile: Profile, hint: Hint, offset: u64, data: &[u8]) -> Self {
+        let census = Census::of(data, 128);
+        let mut smooth = None;
+        let mut machine = None;
+        if hint.layout.is_none() {
+            smooth = filters::clear_winner(None, data).map(|(_, layout)| layout);
+            machine = Machine::of(data, 64);
+        }
+        // The headers between compressed members are not worth a coder's time.
+        let is_opaque = || {
+            (hint.format.is_dense() && hint.format != Format::Zip || dense::looks_random(data))
+                && dense::is_fresh(data)
+        };
+        let class = match census.class() {
+            _ if hint.layout.is_some() || (smooth.is_some() && machine.is_none()) => Class::Signal,
+            Class::Binary if machine.is_some() => Class::Code,
+            Class::Dense if !is_opaque() => Class::Binary,
+            class => class,
+        };
+        let (len, entropy) = (data.len(), census.entropy());
+        Self { profile, offset, len, class, entropy, machine, hint, smooth }
+    }
+
+    /// Whether trials on the other chunk would be likely to give the same result.
+    pub fn resembles(&self, other: &Self) -> bool {
+        let same = |own_layout: Option<Layout>, layout: Option<Layout>| {
+            let distance = other.offset.wrapping_sub(self.offset) as i64;
+            own_layout.map(|own| own.moved(distance)) == layout.map(|layout| layout.moved(0))
+        };
+        self.offset.abs_diff(other.offset) <= REACH
+            && (self.profile, self.class, self.machine)
+                == (other.profile, other.class, other.machine)
+            && self.hint.format == other.hint.format
+            && same(self.hint.layout, other.hint.layout)
+            && same(self.smooth, other.smooth)
+            && self.entropy.abs_diff(other.entropy) <= BIT / 2
+            && self.len.max(other.len) <= 2 * self.len.min(other.len)
+    }
+
+    /// The layout from a header, or else the best that a search finds.
+    pub fn layout(&self, data: &[u8]) -> Option<Layout> {
+        let is_worth_a_search = match self.class {
+            Class::Signal => true,
+            Class::Binary => self.profile == Profile::Archive,
+            Class::Text | Class::Code | Class::Dense => false,
+        };
+        let search = || checked::contained(|| detect::best(data, &Search::ANY));
+        let layout = match self.hint.layout {
+            None if is_worth_a_search && data.len() >= MIN_SIGNAL => search()?,
+            given => given?,
+        };
+        Some(if layout.period() * 2 > data.len() {
+            Layout { row: 0, column: 0, ..layout }
+        } else {
+            layout
+        })
+    }
+
+    /// The plausible methods, in the order in which they win ties.
+    pub fn candidates(
+        &self,
+        layout: Option<&Layout>,
+        branches: Option<Machine>,
+        is_bilevel: bool,
+    ) -> Vec<Method> {
+        let is_small = self.profile == Profile::Small;
+        let mut methods = match (self.class, is_small) {
+            (Class::Dense, true) => vec![Store],
+            (Class::Dense, false) => vec![Store, Cm],
+            (Class::Text, true) => vec![Strong, Bwt, Ppmd, Cm],
+            (_, true) => vec![Strong, Brotli, Bwt, Ppmd, Cm],
+            (Class::Signal, false) => vec![Ppmd, Cm],
+            (_, false) => vec![Ppmd, Cm, NestedCm],
+        };
+        if let Some(machine) = branches {
+            let (strong, cm) = match machine {
+                Machine::X86 => (X86Strong, X86Cm),
+                Machine::Arm64 => (Arm64Strong, Arm64Cm),
+            };
+            methods.retain(|method| !matches!(method, Strong | Cm | NestedCm));
+            if is_small {
+                methods.push(strong);
+            }
+            methods.push(cm);
+        }
+        if let Some(layout) = layout {
+            methods.push(predictor_for(self.hint.format, layout));
+            match (is_small, layout.width) {
+                (false, _) => methods.push(DeltaCm),
+                (true, 1) => methods.push(DeltaStrong),
+                (true, _) => methods.extend([DeltaStrong, PlanesStrong, DeltaPlanesStrong]),
+            }
+        }
+        if is_bilevel {
+            methods.push(Bilevel);
+        }
+        let width = layout.map_or(1, |layout| layout.width);
+        let may_cut = |method: &Method| matches!(method, Audio | Image | Array);
+        methods.retain(|method| may_cut(method) || self.len <= method.max_len(self.profile, width));
+        // The fastest decoder goes first, except that nesting gains more than an excerpt shows.
+        let speed = |method: &Method| match method {
+            NestedCm => Cm.decode_kb_s(width) + 1,
+            _ => method.decode_kb_s(width),
+        };
+        methods.sort_by_key(|method| std::cmp::Reverse(speed(method)));
+        methods
+    }
+}
+
+/// The three share a bitstream, so this only gives the chunk a telling name.
+fn predictor_for(format: Format, layout: &Layout) -> Method {
+    match (format, layout.row, layout.width) {
+        (Format::Wav | Format::Aiff | Format::Au, ..) => Audio,
+        _ if layout.number == Number::Float => Array,
+        (_, 1.., 1 | 2) => Image,
+        (Format::Unknown, 0, ..=3) => Audio,
+        _ => Array,
+    }
+}

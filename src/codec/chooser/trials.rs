@@ -1,0 +1,146 @@
+//! The choices of `small` and `archive`: trials of the plausible pipelines on an excerpt.
+//!
+//! Later chunks of the same kind share one set of trials. The trials run on the excerpt of the first such
+//! chunk, so the result does not depend on which worker comes to need it first.
+
+use std::fmt;
+use std::sync::LazyLock;
+
+use super::checked::{self, Encoded};
+use super::class::Class;
+use super::facts::Facts;
+use super::method::Method::{self, *};
+use super::reason::{Reason, Score, Why};
+use super::{dense, filters};
+use crate::codec::mixing::bilevel;
+use crate::codec::signal::layout::Layout;
+use crate::codec::signal::measure::excerpt;
+
+const MIN_EXCERPT: usize = 24 << 10;
+const MAX_EXCERPT: usize = 128 << 10;
+/// A later candidate must win by one part in this many.
+const MARGIN: u32 = 400;
+/// Cutting a stretch so that a slow method can be afforded must gain one part in this many.
+const CUT_MARGIN: u32 = 25;
+/// A predictor finds no repeats, so zstd is tried on all of a chunk that repeats this much.
+const MANY_REPEATS_PERCENT: usize = 25;
+
+pub struct Trials {
+    facts: Facts,
+    /// As seen from `facts.offset`.
+    layout: Option<Layout>,
+    candidates: Vec<Method>,
+    /// In the order of the candidates. The first thread that reads them runs the trials.
+    scores: LazyLock<Vec<Score>, Box<dyn FnOnce() -> Vec<Score> + Send>>,
+}
+
+impl Trials {
+    pub fn new(facts: Facts, data: &[u8]) -> Self {
+        let layout = facts.layout(data);
+        let bilevel_row = facts.hint.layout.is_none().then(|| bilevel::detect(data)).flatten();
+        let branches = facts.machine.filter(|machine| filters::helps_branches(*machine, data));
+        let candidates = facts.candidates(layout.as_ref(), branches, bilevel_row.is_some());
+        let mut sample = Vec::new();
+        if candidates.len() > 1 {
+            let period = layout.map_or(1, |layout| layout.period());
+            sample = take_excerpt(data, bilevel_row.unwrap_or(period));
+        }
+        let methods = candidates.clone();
+        let trials = move || {
+            methods
+                .into_iter()
+                .filter_map(|method| trial(method, layout.as_ref(), &sample))
+                .collect()
+        };
+        Self { facts, layout, candidates, scores: LazyLock::new(Box::new(trials)) }
+    }
+
+    pub fn apply_to(&self, other: &Facts) -> bool {
+        self.facts.resembles(other)
+    }
+
+    /// Into how many chunks to cut `len` bytes, so that the winner decodes each in time.
+    pub fn pieces(&self, len: usize) -> usize {
+        if self.candidates.iter().all(|method| len <= self.max_len(*method)) {
+            return 1;
+        }
+        match (self.winner(0), self.winner(len)) {
+            (Some(cut), Some(whole)) if beats(cut, whole, CUT_MARGIN) => {
+                len.div_ceil(self.max_len(cut.method))
+            }
+            _ => 1,
+        }
+    }
+
+    fn max_len(&self, method: Method) -> usize {
+        method.max_len(self.facts.profile, self.layout.map_or(1, |layout| layout.width))
+    }
+
+    /// The best of the methods that a chunk of `len` bytes can afford.
+    fn winner(&self, len: usize) -> Option<Score> {
+        let affordable = self.scores.iter().filter(|score| len <= self.max_len(score.method));
+        affordable.copied().reduce(|best, next| if beats(next, best, MARGIN) { next } else { best })
+    }
+
+    /// Encodes the chunk that lies at `offset` in the file.
+    pub fn encode(&self, offset: u64, data: &[u8]) -> Encoded {
+        let distance = offset.wrapping_sub(self.facts.offset) as i64;
+        let layout =
+            self.layout.map(|layout| if distance == 0 { layout } else { layout.moved(distance) });
+        let (method, why) = match (self.winner(data.len()), &self.candidates[..]) {
+            (_, [Store]) => (Store, Why::Incompressible),
+            (_, &[only]) if data.len() <= self.max_len(only) => (only, Why::OnlyCandidate),
+            (Some(winner), _) if distance == 0 => (winner.method, Why::Won),
+            (Some(winner), _) => (winner.method, Why::WonEarlier),
+            (None, _) => (Strong, Why::OnlyCandidate),
+        };
+        let reason = Reason {
+            format: self.facts.hint.format,
+            layout: layout.filter(|_| {
+                self.facts.class == Class::Signal || matches!(method, Audio | Image | Array)
+            }),
+            scores: self.scores.clone(),
+            ..Reason::about(self.facts.class, why)
+        };
+        let encoded = checked::encode(method.pipeline(layout.as_ref()), reason.clone(), data);
+        // An excerpt cannot show that a loop or a tile comes again.
+        if method.is_predictive() && dense::repeated_percent(data) >= Some(MANY_REPEATS_PERCENT) {
+            let other =
+                checked::encode(Strong.plain(), Reason { why: Why::Repeats, ..reason }, data);
+            if other.payload.len() < encoded.payload.len() {
+                return other;
+            }
+        }
+        encoded
+    }
+}
+
+impl fmt::Debug for Trials {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Trials").field("facts", &self.facts).finish_non_exhaustive()
+    }
+}
+
+fn beats(score: Score, other: Score, margin: u32) -> bool {
+    u32::from(score.millibits) * margin < u32::from(other.millibits) * (margin - 1)
+}
+
+/// A sixteenth of `data` from up to four places, each of enough rows to predict from.
+fn take_excerpt(data: &[u8], period: usize) -> Vec<u8> {
+    let size = (data.len() / 16).max((16 * period).min(data.len() / 4).min(4 * MAX_EXCERPT));
+    let size = size.clamp(MIN_EXCERPT, MAX_EXCERPT.max(16 * period));
+    excerpt(data, (size / (32 * period)).clamp(1, 4), size, period)
+}
+
+fn trial(method: Method, layout: Option<&Layout>, sample: &[u8]) -> Option<Score> {
+    if sample.is_empty() {
+        return None;
+    }
+    let pipeline = method.pipeline(layout);
+    let Some(Ok(payload)) = checked::contained(|| pipeline.encode(sample)) else {
+        tracing::error!("{pipeline} failed in a trial on {} bytes", sample.len());
+        return None;
+    };
+    let millibits = u16::try_from(payload.len() * 8000 / sample.len()).unwrap_or(u16::MAX);
+    Some(Score { method, millibits })
+}

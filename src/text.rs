@@ -1,4 +1,6 @@
 //! Names as text: safe on a terminal and in logs, with no byte lost.
+//!
+//! The standard library's escapes either hide all text beyond ASCII or cannot take invalid UTF-8.
 
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;

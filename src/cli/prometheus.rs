@@ -1,4 +1,6 @@
 //! The figures of `stats` in the Prometheus text format.
+//!
+//! The format is a line for each value. A client library would bring a registry that one report has no use for.
 
 use super::output::say;
 use crate::error::Result;

@@ -1,4 +1,7 @@
 //! Sizes and durations, as people type them and as they like to read them.
+//!
+//! Crates for this read `512m` as a power of 1000 or refuse a bare `90`, which would change what existing
+//! fstab lines mean.
 
 use std::time::Duration;
 

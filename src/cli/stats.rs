@@ -121,7 +121,8 @@ impl Args {
     }
 }
 
-/// Its columns have fixed widths and the path comes last, so that rows can be printed as they arrive.
+/// Its columns have fixed widths and the path comes last, so that rows can be printed as they arrive,
+/// which a table library cannot do.
 struct Table {
     is_started: bool,
 }

@@ -1,4 +1,7 @@
 //! `crimpfs unit`: what the systemd units run. It mounts a store as a settings file says.
+//!
+//! The file is neither INI nor TOML: each line is a mount option, with or without a value. No crate reads
+//! that, nor the UTF-16 and stray marks that editors leave.
 
 use std::path::{Path, PathBuf};
 

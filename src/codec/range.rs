@@ -1,4 +1,6 @@
 //! The one range coder: symbols by cumulative frequency, and single bits by probability.
+//!
+//! It is our own because its rounding is part of every model's bitstream, which no upgrade may change.
 
 /// Frequency totals may not exceed this, or precision suffers.
 pub const MAX_TOTAL: u32 = 1 << 16;

@@ -1,4 +1,6 @@
 //! Unsigned integers in seven-bit groups, lowest first; a set top bit means that more follow.
+//!
+//! These bytes are part of the stored format, so their twenty lines stay here, where no upgrade can change them.
 
 pub fn put(out: &mut impl Extend<u8>, mut value: u64) {
     while value >= 0x80 {

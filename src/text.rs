@@ -36,7 +36,47 @@ pub fn show(path: &Path) -> String {
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
     use super::escape;
+    use crate::codec::tests::properties::config;
+
+    fn unescape(mut text: &str) -> Vec<u8> {
+        let mut name = Vec::new();
+        while let Some((plain, escaped)) = text.split_once('\\') {
+            name.extend(plain.bytes());
+            if let Some(hex) = escaped.strip_prefix('x') {
+                name.push(u8::from_str_radix(&hex[..2], 16).unwrap());
+                text = &hex[2..];
+            } else {
+                name.push(b'\\');
+                text = escaped.strip_prefix('\\').unwrap();
+            }
+        }
+        name.extend(text.bytes());
+        name
+    }
+
+    fn name() -> impl Strategy<Value = Vec<u8>> {
+        let piece = prop_oneof![
+            any::<u8>().prop_map(|byte| vec![byte]),
+            any::<char>().prop_map(|letter| letter.to_string().into_bytes()),
+            Just(br"\x41".to_vec()),
+        ];
+        vec(piece, 0..12).prop_map(|pieces| pieces.concat())
+    }
+
+    proptest! {
+        #![proptest_config(config(2000))]
+
+        #[test]
+        fn no_byte_is_lost_and_no_control_character_is_left(name in name()) {
+            let text = escape(&name);
+            prop_assert!(!text.contains(char::is_control));
+            prop_assert_eq!(unescape(&text), name);
+        }
+    }
 
     #[test]
     fn escapes_what_a_terminal_would_obey_or_lose() {

@@ -14,7 +14,7 @@ mod range;
 pub mod registry;
 mod signal;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub mod varint;
 
 pub use definition::{Args, Codec, Error, ON, Param, Result, Role, Values};

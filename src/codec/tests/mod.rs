@@ -2,9 +2,10 @@
 
 mod corpus;
 pub(crate) mod corpus_files;
-mod fuzz;
+mod damage;
 mod golden;
 mod pipeline;
+pub(crate) mod properties;
 mod range;
 mod registry;
 mod round_trip;

@@ -1,6 +1,6 @@
 //! The written form of a pipeline, and its payload header.
 
-use super::samples::{self, for_each_codec};
+use super::properties::{self, check_each_codec};
 use crate::codec::{Error, MAX_CHUNK, Pipeline, Policy, Profile, decode, registry};
 
 fn parse(text: &str) -> Pipeline {
@@ -13,12 +13,8 @@ fn refusal(text: &str) -> String {
 
 #[test]
 fn every_pipeline_parses_from_its_own_text() {
-    for_each_codec(1, |codec, rng| {
-        for round in 0..20 {
-            let pipeline = samples::pipeline(rng, round % 4, codec);
-            assert_eq!(parse(&pipeline.to_string()), pipeline);
-        }
-    });
+    let inputs = |codec| properties::pipeline(0..=3, codec);
+    check_each_codec(20, inputs, |_, pipeline| assert_eq!(parse(&pipeline.to_string()), pipeline));
 }
 
 #[test]

@@ -1,27 +1,33 @@
 //! The range coder.
 
-use fastrand::Rng;
+use proptest::collection::vec;
+use proptest::prelude::*;
 
+use super::properties::config;
 use crate::codec::range::{Decoder, Encoder, MAX_TOTAL};
 
-#[derive(Clone, Copy)]
+#[derive(Debug, Clone, Copy)]
 enum Event {
     Symbol { start: u32, size: u32, total: u32 },
     Bit { bit: bool, p1: u32 },
 }
 
-impl Event {
-    /// Favours the ends of each interval, where carries and rounding go wrong.
-    fn random(rng: &mut Rng) -> Self {
-        let mut within = |low: u32, high: u32| [low, high, rng.u32(low..=high)][rng.usize(..3)];
-        if within(0, 1) == 0 {
-            return Self::Bit { bit: within(0, 1) == 1, p1: within(1, 65_535) };
-        }
-        let total = within(1, MAX_TOTAL);
-        let start = within(0, total - 1);
-        Self::Symbol { start, size: within(1, total - start), total }
-    }
+/// Favours the ends of the interval, where carries and rounding go wrong.
+fn within(low: u32, high: u32) -> impl Strategy<Value = u32> {
+    prop_oneof![Just(low), Just(high), low..=high]
+}
 
+fn event() -> impl Strategy<Value = Event> {
+    let bit = (any::<bool>(), within(1, 65_535)).prop_map(|(bit, p1)| Event::Bit { bit, p1 });
+    let symbol = within(1, MAX_TOTAL)
+        .prop_flat_map(|total| (Just(total), within(0, total - 1)))
+        .prop_flat_map(|(total, start)| {
+            within(1, total - start).prop_map(move |size| Event::Symbol { start, size, total })
+        });
+    prop_oneof![bit, symbol]
+}
+
+impl Event {
     fn information(self) -> f64 {
         let (part, whole) = match self {
             Self::Symbol { size, total, .. } => (size, total),
@@ -42,32 +48,48 @@ fn encode(header: &[u8], events: &[Event]) -> Vec<u8> {
     encoder.finish()
 }
 
-#[test]
-fn symbols_and_bits_come_back_and_no_carry_reaches_the_header() {
-    let mut rng = Rng::with_seed(1);
-    for round in 0..3000 {
-        let events: Vec<_> = (0..round % 200).map(|_| Event::random(&mut rng)).collect();
+proptest! {
+    #![proptest_config(config(3000))]
+
+    #[test]
+    fn symbols_and_bits_come_back_and_no_carry_reaches_the_header(events in vec(event(), 0..200)) {
         let bytes = encode(&[0xff], &events);
-        assert_eq!(bytes[0], 0xff);
+        prop_assert_eq!(bytes[0], 0xff);
         let mut decoder = Decoder::new(&bytes[1..]);
         for event in events {
             match event {
                 Event::Symbol { start, size, total } => {
-                    assert!((start..start + size).contains(&decoder.target(total)));
+                    prop_assert!((start..start + size).contains(&decoder.target(total)));
                     decoder.consume(start, size);
                 }
-                Event::Bit { bit, p1 } => assert_eq!(decoder.bit(p1), bit),
+                Event::Bit { bit, p1 } => prop_assert_eq!(decoder.bit(p1), bit),
             }
+        }
+    }
+
+    #[test]
+    fn any_bytes_give_targets_below_the_total(
+        bytes in vec(prop_oneof![Just(255), any::<u8>()], 0..40),
+        steps in vec((1..=MAX_TOTAL, 1..65_536u32), 0..50),
+    ) {
+        let mut decoder = Decoder::new(&bytes);
+        for (total, p1) in steps {
+            let target = decoder.target(total);
+            prop_assert!(target < total);
+            decoder.consume(target, 1);
+            decoder.bit(p1);
         }
     }
 }
 
-#[test]
-fn output_is_within_a_thousandth_of_the_information() {
-    let mut rng = Rng::with_seed(2);
-    let events: Vec<_> = (0..50_000).map(|_| Event::random(&mut rng)).collect();
-    let ideal: f64 = events.iter().map(|event| event.information()).sum();
-    assert!(8.0 * encode(&[], &events).len() as f64 <= 1.001 * ideal);
+proptest! {
+    #![proptest_config(config(1))]
+
+    #[test]
+    fn output_is_within_a_thousandth_of_the_information(events in vec(event(), 50_000).no_shrink()) {
+        let ideal: f64 = events.iter().map(|event| event.information()).sum();
+        prop_assert!(8.0 * encode(&[], &events).len() as f64 <= 1.001 * ideal);
+    }
 }
 
 #[test]
@@ -78,20 +100,4 @@ fn output_is_a_fraction_inside_the_message_interval() {
     let bytes = encode(&[], &bac);
     assert_eq!(bytes.len(), 1);
     assert!((0.27..0.3).contains(&(f64::from(bytes[0]) / 256.0)));
-}
-
-#[test]
-fn any_bytes_give_targets_below_the_total() {
-    let mut rng = Rng::with_seed(3);
-    for round in 0..500 {
-        let bytes: Vec<u8> = (0..round % 40).map(|_| [255, rng.u8(..)][rng.usize(..2)]).collect();
-        let mut decoder = Decoder::new(&bytes);
-        for _ in 0..50 {
-            let total = rng.u32(1..=MAX_TOTAL);
-            let target = decoder.target(total);
-            assert!(target < total);
-            decoder.consume(target, 1);
-            decoder.bit(rng.u32(1..65_536));
-        }
-    }
 }

@@ -1,5 +1,9 @@
 //! Whatever a codec encodes, it decodes.
 
+use proptest::collection::vec;
+use proptest::prelude::*;
+
+use super::properties::{args, check_each_codec, data, pipeline};
 use super::samples::{self, for_each_codec};
 use crate::codec::{Codec, Pipeline, Role, decode};
 
@@ -29,12 +33,8 @@ fn every_short_length_round_trips() {
 
 #[test]
 fn random_parameters_round_trip() {
-    for_each_codec(2, |codec, rng| {
-        for _ in 0..40 {
-            let len = samples::length(rng, 13);
-            assert_round_trip(&samples::pipeline(rng, 0, codec), &samples::mixture(rng, len));
-        }
-    });
+    let inputs = |codec| (pipeline(0..=0, codec), data(13));
+    check_each_codec(40, inputs, |_, (pipeline, data)| assert_round_trip(&pipeline, &data));
 }
 
 #[test]
@@ -71,23 +71,17 @@ fn each_extreme_of_each_parameter_round_trips_on_long_input() {
 
 #[test]
 fn filters_in_front_of_every_codec_round_trip() {
-    for_each_codec(5, |codec, rng| {
-        for round in 0..12 {
-            let len = samples::length(rng, 11);
-            let pipeline = samples::pipeline(rng, 1 + round % 3, codec);
-            assert_round_trip(&pipeline, &samples::mixture(rng, len));
-        }
-    });
+    let inputs = |codec| (pipeline(1..=3, codec), data(11));
+    check_each_codec(12, inputs, |_, (pipeline, data)| assert_round_trip(&pipeline, &data));
 }
 
 #[test]
 fn filters_at_most_double_their_input() {
-    for_each_codec(6, |codec, rng| {
-        for _ in (0..30).filter(|_| codec.role == Role::Filter) {
-            let run = rng.usize(1..=4);
-            let data: Vec<u8> =
-                (0..rng.usize(..4000)).flat_map(|_| vec![rng.u8(..); run]).collect();
-            let output = (codec.encode)(&data, &samples::args(rng, codec)).unwrap();
+    let inputs = |codec| (args(codec), vec(any::<u8>(), 0..4000), 1..=4usize);
+    check_each_codec(30, inputs, |codec, (args, bytes, run)| {
+        if codec.role == Role::Filter {
+            let data: Vec<u8> = bytes.into_iter().flat_map(|byte| vec![byte; run]).collect();
+            let output = (codec.encode)(&data, &args).unwrap();
             assert!(output.len() <= 2 * data.len() + 1024);
         }
     });

@@ -1,10 +1,10 @@
-//! Seeded inputs and parameters.
+//! Seeded inputs that are too long to be worth shrinking, and the bounds of parameters.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fastrand::Rng;
 
-use crate::codec::{Codec, Pipeline, Role, Values, registry};
+use crate::codec::{Codec, Values, registry};
 
 /// Stretches of different kinds, `len` bytes in all.
 pub fn mixture(rng: &mut Rng, len: usize) -> Vec<u8> {
@@ -47,12 +47,6 @@ fn wave(rng: &mut Rng, len: usize) -> Vec<u8> {
     (0..len.div_ceil(width)).flat_map(sample).collect()
 }
 
-/// A length up to `2^bits`, with every order of magnitude as likely.
-pub fn length(rng: &mut Rng, bits: u32) -> usize {
-    let most = 1 << rng.u32(..=bits);
-    rng.usize(..=most)
-}
-
 pub fn default_args(codec: &Codec) -> Vec<u32> {
     codec.params.iter().map(|param| param.default).collect()
 }
@@ -63,25 +57,6 @@ pub fn bounds(values: &Values) -> (u32, u32) {
         Values::Range(low, high) => (low, high),
         Values::Words(words) => (0, words.len() as u32 - 1),
     }
-}
-
-/// Valid values, which favour the defaults and the extremes.
-pub fn args(rng: &mut Rng, codec: &Codec) -> Vec<u32> {
-    let values = codec.params.iter().map(|param| {
-        let (low, high) = bounds(&param.values);
-        let small = rng.u32(low..=high.min(low.saturating_add(16)));
-        [param.default, low, high, small, rng.u32(low..=high)][rng.usize(..5)]
-    });
-    values.collect()
-}
-
-/// `last` behind `filters` random filters, all with random parameters.
-pub fn pipeline(rng: &mut Rng, filters: usize, last: &'static Codec) -> Pipeline {
-    let choices: Vec<_> = registry::all().filter(|codec| codec.role == Role::Filter).collect();
-    (0..filters).fold(Pipeline::of(last, &args(rng, last)), |rest, _| {
-        let filter = choices[rng.usize(..choices.len())];
-        Pipeline::of(filter, &args(rng, filter)).then(rest)
-    })
 }
 
 /// Runs `check` on every codec and names all that fail.

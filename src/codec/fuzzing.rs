@@ -1,19 +1,20 @@
 //! The fuzz target for payload headers and for every decoder.
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::signal::layout::{Layout, Number};
 use super::signal::synthetic::{picture, prose, sound, x86_code};
 use super::{Pipeline, Role, Values, decode, registry};
 
 /// Longer outputs reach little new code, and slow the models down.
 const LEN_MASK: u16 = 0x1fff;
-/// Asks for the decoded bytes to be encoded again, which is too slow to do every time.
-const ENCODE_AGAIN: u16 = 0x8000;
+/// Encoding is too slow to do every time, so the input's hash picks one in this many.
+const ENCODE_EVERY: u64 = 16;
 
 /// The input is two bytes with the decoded length, and then a payload.
 pub fn check_decoders(input: &[u8]) {
     let Some((first, payload)) = input.split_first_chunk() else { return };
-    let first = u16::from_le_bytes(*first);
-    let len = usize::from(first & LEN_MASK);
+    let len = usize::from(u16::from_le_bytes(*first) & LEN_MASK);
     let Ok(pipeline) = Pipeline::of_payload(payload, len) else {
         assert!(decode(payload, len).is_err());
         return;
@@ -28,7 +29,7 @@ pub fn check_decoders(input: &[u8]) {
         }
     };
     assert_eq!(data.len(), len);
-    if first & ENCODE_AGAIN != 0 {
+    if xxh3_64(input).is_multiple_of(ENCODE_EVERY) {
         let payload = pipeline.encode(&data).expect("a codec takes any bytes");
         assert!(decode(&payload, len) == Ok(data), "{pipeline} decodes to other bytes");
     }

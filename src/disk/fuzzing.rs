@@ -3,7 +3,7 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Disk;
-use super::header::{self, Found, NAMES};
+use super::headers::{self, Found, NAMES};
 use super::simulated::Simulated;
 
 /// The input is the text of one header, or of two with a zero byte between them. Each is tried as it
@@ -32,23 +32,22 @@ fn check_pair(contents: [&[u8]; 2]) {
     for (name, content) in NAMES.into_iter().zip(contents) {
         disk.create(name).and_then(|file| file.write_at(content, 0)).expect("cannot write");
     }
-    match header::probe(&disk, true) {
-        Ok(Found::Store(found, damaged)) => {
+    if let Err(error) = headers::probe(&disk) {
+        assert!(!error.to_string().contains(char::is_control), "{error:?}");
+    }
+    match headers::probe_leniently(&disk) {
+        Ok(Found::Store(twins)) => {
             for (name, content) in NAMES.into_iter().zip(contents) {
-                assert!(damaged.contains(&name) || is_sealed(content), "{name} is not sound");
+                assert!(twins.damaged.contains(&name) || is_sealed(content), "{name} is not sound");
             }
-            // What a repair writes must read back as the same header, twice.
-            for name in NAMES {
-                found.write(&disk, name).expect("cannot write");
-            }
-            let Ok(Found::Store(again, damaged)) = header::probe(&disk, false) else {
-                panic!("a header that was written again cannot be read");
+            twins.restore(&disk).expect("cannot write");
+            let Ok(Found::Store(restored)) = headers::probe(&disk) else {
+                panic!("the restored headers cannot be read");
             };
-            assert!(again == found && damaged.is_empty());
+            assert!(restored.header == twins.header && restored.damaged.is_empty());
         }
         Ok(Found::Empty) => panic!("a directory with header files passes for empty"),
-        Ok(Found::Foreign) => {}
-        Err(error) => assert!(!error.to_string().contains(char::is_control), "{error:?}"),
+        Ok(Found::Foreign) | Err(_) => {}
     }
 }
 

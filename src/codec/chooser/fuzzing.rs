@@ -1,17 +1,21 @@
 //! The fuzz target for the readers of file headers, the plans made from them, and stored reasons.
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::example_files::{self, STEREO};
 use super::stretches::MIN_STRETCH;
-use super::{Chooser, Class, classify, explain, sniff};
+use super::{Chooser, Class, Plan, classify, explain, sniff};
 use crate::codec::{Policy, Profile, decode};
 
 /// Lengthens the file, so that a short input can describe a body that gets a chunk of its own.
 const PAD: u8 = 1;
-/// With all of these bits set, a short file gets the trials of `small`, which are too slow to run often.
-const SMALL: u8 = 0xfe;
+// Encoding is slow, and the trials of `small` are far slower, so one input in this many gets each. The
+// input's hash decides, since the fuzzer would spend all its time on a flag that reaches so much code.
+const ENCODE_EVERY: u64 = 16;
+const SMALL_EVERY: u64 = 1024;
 const MAX_SMALL_LEN: usize = 8 << 10;
 
-/// The input is a byte of the flags above, a byte for the length of each write, and then a file.
+/// The input is a byte that may hold `PAD`, a byte for the length of each write, and then a file.
 pub fn check_sniffers(input: &[u8]) {
     let Some((&[flags, write_len], file)) = input.split_first_chunk() else { return };
     let explanation = explain(file);
@@ -25,7 +29,8 @@ pub fn check_sniffers(input: &[u8]) {
     assert!(layout.is_none_or(|layout| layout.is_valid()));
     assert!(classify(&file) != Class::Signal || layout.is_some());
 
-    let is_small = flags & SMALL == SMALL && file.len() <= MAX_SMALL_LEN;
+    let hash = xxh3_64(input);
+    let is_small = hash.is_multiple_of(SMALL_EVERY) && file.len() <= MAX_SMALL_LEN;
     let policy = Policy::Profile(if is_small { Profile::Small } else { Profile::Balanced });
     let mut chooser = Chooser::default();
     let mut at = 0;
@@ -33,14 +38,21 @@ pub fn check_sniffers(input: &[u8]) {
         let end = at + write.len();
         for (len, plan) in chooser.plan(&policy, at as u64, write) {
             let data = &file[at..at + len];
-            let encoded = plan.encode(data);
-            assert!(len > 0 && encoded.payload.len() <= len + 1);
-            assert!(decode(&encoded.payload, len).as_deref() == Ok(data), "{}", encoded.pipeline);
-            assert_ne!(explain(&encoded.reason), explain(&[]), "the reason cannot be read back");
+            assert!(len > 0);
+            if hash.is_multiple_of(ENCODE_EVERY) {
+                check_encoding(&plan, data);
+            }
             at += len;
         }
         assert_eq!(at, end, "the plans do not cover the write");
     }
+}
+
+fn check_encoding(plan: &Plan, data: &[u8]) {
+    let encoded = plan.encode(data);
+    assert!(encoded.payload.len() <= data.len() + 1);
+    assert!(decode(&encoded.payload, data.len()).as_deref() == Ok(data), "{}", encoded.pipeline);
+    assert_ne!(explain(&encoded.reason), explain(&[]), "the reason cannot be read back");
 }
 
 pub fn seeds_for_sniffers() -> Vec<Vec<u8>> {
@@ -52,6 +64,6 @@ pub fn seeds_for_sniffers() -> Vec<Vec<u8>> {
     let archive = example_files::tar(&[example_files::wav(&STEREO, &[0; MIN_STRETCH])]);
     files.push(archive[..600].to_vec());
     let mut seeds: Vec<_> = files.iter().map(|file| [&[PAD, 255], &file[..]].concat()).collect();
-    seeds.push([&[SMALL, 255], &example_files::examples()[0].0[..]].concat());
+    seeds.push([&[0, 255], &example_files::examples()[0].0[..]].concat());
     seeds
 }

@@ -60,7 +60,7 @@ pub fn args(codec: &'static Codec) -> impl Strategy<Value = Vec<u32>> {
 }
 
 fn stage(codec: &'static Codec) -> impl Strategy<Value = Pipeline> {
-    args(codec).prop_map(|args| Pipeline::of(codec, &args))
+    args(codec).prop_map(move |args| Pipeline::of(codec, &args))
 }
 
 /// `last` behind some filters, all with any valid parameters.

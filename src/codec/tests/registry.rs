@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::properties::{args, check_each_codec};
 use super::samples::{self, for_each_codec};
 use crate::codec::{Profile, Values, registry};
 
@@ -23,10 +24,10 @@ fn ids_and_names_are_unique() {
 
 #[test]
 fn codecs_have_a_plain_name_one_line_of_help_and_a_speed() {
-    for_each_codec(1, |codec, rng| {
+    check_each_codec(50, args, |codec, args| {
         assert!(is_plain_word(codec.name));
         assert_eq!(codec.about.lines().count(), 1);
-        (0..50).for_each(|_| assert!((codec.encode_kb_s)(&samples::args(rng, codec)) > 0));
+        assert!((codec.encode_kb_s)(&args) > 0);
     });
 }
 

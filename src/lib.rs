@@ -2,6 +2,11 @@
 //!
 //! The command line is the interface; this library only holds its entry point.
 
+// Nothing that a disk or a user can cause may panic, and `println!` panics on a closed pipe.
+#![cfg_attr(
+    not(any(test, feature = "fuzzing")),
+    warn(clippy::unwrap_used, clippy::expect_used, clippy::print_stdout, clippy::print_stderr)
+)]
 // The fuzz targets use only some of the tests' helpers.
 #![cfg_attr(feature = "fuzzing", allow(dead_code))]
 

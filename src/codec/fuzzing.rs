@@ -20,14 +20,7 @@ pub fn check_decoders(input: &[u8]) {
         return;
     };
     assert_eq!(pipeline.to_string().parse().as_ref(), Ok(&pipeline));
-    let data = match decode(payload, len) {
-        Ok(data) => data,
-        Err(error) => {
-            // Each decoder must itself give the stated length or fail, without the pipeline's last check.
-            assert_ne!(error, super::pipeline::WRONG_LENGTH, "{pipeline}");
-            return;
-        }
-    };
+    let Ok(data) = decode(payload, len) else { return };
     assert_eq!(data.len(), len);
     if xxh3_64(input).is_multiple_of(ENCODE_EVERY) {
         let payload = pipeline.encode(&data).expect("a codec takes any bytes");

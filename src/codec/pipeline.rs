@@ -9,8 +9,6 @@ const MAX_STAGES: usize = 4;
 const ID_MASK: u8 = 0x3f;
 const HAS_ARGS: u8 = 0x40;
 const HAS_NEXT: u8 = 0x80;
-/// A decoder broke its promise to give the stated length or fail.
-pub(super) const WRONG_LENGTH: Error = Error::Corrupt("wrong decoded length");
 
 /// A codec, parameter or profile was written wrongly; the text lists the valid forms.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -110,7 +108,7 @@ pub fn decode(mut payload: &[u8], len: usize) -> Result<Vec<u8>> {
     for (stage, len) in take_header(&mut payload, len)?.into_iter().rev() {
         let output = (stage.codec.decode)(data.as_deref().unwrap_or(payload), &stage.args, len)?;
         if output.len() != len {
-            return Err(WRONG_LENGTH);
+            return Err(Error::Corrupt("wrong decoded length"));
         }
         data = Some(output);
     }

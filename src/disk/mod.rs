@@ -13,5 +13,5 @@ mod writer_lock;
 
 pub use guarded::GuardedDisk;
 pub use host::{Access, HostDisk};
-pub use traits::{Disk, File, Space, copy, read_all, sync, write_whole};
+pub use traits::{BLOCK, Disk, File, Space, copy, read_all, sync, sync_directory, write_whole};
 pub use writer_lock::WriterLock;

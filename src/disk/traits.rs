@@ -5,6 +5,12 @@ use std::sync::Arc;
 
 use crate::error::{Context, Error, Result};
 
+/// The unit in which hosts usually give out space.
+pub const BLOCK: u64 = 4096;
+/// Stands for the space of a host that reports none. Sums of it do not overflow.
+const UNLIMITED: u64 = u64::MAX / 4;
+const COPY_BUFFER: usize = 1 << 20;
+
 /// The host filesystem's room, in bytes.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Space {
@@ -16,7 +22,7 @@ pub struct Space {
 impl Space {
     /// What is available. Some network filesystems report no size at all, and count as roomy.
     pub fn usable(&self) -> u64 {
-        if self.total == 0 { u64::MAX / 4 } else { self.available }
+        if self.total == 0 { UNLIMITED } else { self.available }
     }
 }
 
@@ -96,6 +102,11 @@ pub fn sync(result: io::Result<()>, what: &str) -> Result<()> {
     })
 }
 
+/// Makes creations, removals and renames durable.
+pub fn sync_directory(disk: &dyn Disk) -> Result<()> {
+    sync(disk.sync(), "the store's directory")
+}
+
 /// The first `limit` bytes of a small file.
 pub fn read_all(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8>> {
     let mut content = vec![0; limit];
@@ -105,7 +116,7 @@ pub fn read_all(disk: &dyn Disk, name: &str, limit: usize) -> io::Result<Vec<u8>
 }
 
 pub fn copy(from: &dyn File, to: &dyn File) -> io::Result<()> {
-    let mut buffer = vec![0; 1 << 20];
+    let mut buffer = vec![0; COPY_BUFFER];
     for offset in (0..from.size()?).step_by(buffer.len()) {
         let len = from.read_at(&mut buffer, offset)?;
         to.write_at(&buffer[..len], offset)?;
@@ -119,18 +130,25 @@ pub fn write_whole<T>(
     name: &str,
     fill: impl FnOnce(&dyn File) -> Result<T>,
 ) -> Result<T> {
-    let draft = format!("{name}.new");
-    let result = (|| {
-        disk.remove(&draft).context(&draft)?;
-        let file = disk.create(&draft).context(&draft)?;
-        let value = fill(&*file)?;
-        sync(file.sync(), &draft)?;
-        disk.rename(&draft, name).context(&draft)?;
-        sync(disk.sync(), "the store's directory")?;
-        Ok(value)
-    })();
+    let new_name = format!("{name}.new");
+    let result = write_and_rename(disk, &new_name, name, fill);
     if result.is_err() {
-        let _ = disk.remove(&draft);
+        let _ = disk.remove(&new_name);
     }
     result
+}
+
+fn write_and_rename<T>(
+    disk: &dyn Disk,
+    new_name: &str,
+    name: &str,
+    fill: impl FnOnce(&dyn File) -> Result<T>,
+) -> Result<T> {
+    disk.remove(new_name).context(new_name)?;
+    let file = disk.create(new_name).context(new_name)?;
+    let value = fill(&*file)?;
+    sync(file.sync(), new_name)?;
+    disk.rename(new_name, name).context(new_name)?;
+    sync_directory(disk)?;
+    Ok(value)
 }

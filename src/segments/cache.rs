@@ -1,4 +1,7 @@
 //! Decoded chunks under a budget in bytes. Readers of one chunk share a single decoding.
+//!
+//! The `lru` crate keeps the order. Caches that also weigh and load entries evict by rules of their own, and
+//! this one must keep its newest chunk however large that is.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
@@ -6,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::ChunkId;
+use super::address::ChunkId;
 use crate::error::Result;
 use crate::threads::blocking;
 
@@ -65,7 +68,10 @@ impl Cache {
     pub fn get(&self, id: ChunkId) -> Option<Arc<Vec<u8>>> {
         let mut inner = self.inner.lock();
         let found = inner.ready.get(&id).cloned();
-        *(if found.is_some() { &mut inner.stats.hits } else { &mut inner.stats.misses }) += 1;
+        match found {
+            Some(_) => inner.stats.hits += 1,
+            None => inner.stats.misses += 1,
+        }
         found
     }
 
@@ -106,10 +112,15 @@ impl Cache {
 impl Inner {
     fn insert(&mut self, id: ChunkId, data: Arc<Vec<u8>>, budget: u64) {
         self.stats.bytes += cost(&data);
-        self.stats.bytes -= self.ready.put(id, data).map_or(0, |old| cost(&old));
+        if let Some(replaced) = self.ready.put(id, data) {
+            self.stats.bytes -= cost(&replaced);
+        }
         // The newest chunk stays even if it alone is over the budget, or every read would decode it again.
-        while self.stats.bytes > budget && self.ready.len() > 1 {
-            self.stats.bytes -= self.ready.pop_lru().map_or(0, |(_, old)| cost(&old));
+        while self.stats.bytes > budget
+            && self.ready.len() > 1
+            && let Some((_, oldest)) = self.ready.pop_lru()
+        {
+            self.stats.bytes -= cost(&oldest);
         }
     }
 }
@@ -122,7 +133,8 @@ mod tests {
 
     #[test]
     fn concurrent_readers_decode_a_chunk_once() {
-        let (cache, loads) = (Cache::new(1 << 20), AtomicU32::new(0));
+        let cache = Cache::new(1 << 20);
+        let loads = AtomicU32::new(0);
         let slow = || {
             loads.fetch_add(1, Ordering::Relaxed);
             std::thread::sleep(std::time::Duration::from_millis(20));

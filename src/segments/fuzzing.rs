@@ -38,7 +38,7 @@ pub fn check_frames(mut input: &[u8]) {
     let disk = Arc::new(Simulated::default());
     let file = disk.create(&SEGMENT.file_name()).expect("cannot create a segment");
     let segments = Segments::new(disk, 0x5a17, u64::MAX).expect("cannot list the segments");
-    let segment = segments.segment(SEGMENT).expect("cannot open the segment");
+    let segment = segments.files.open(SEGMENT).expect("cannot open the segment");
     let frames = segment.frames();
 
     let mut intact: Vec<Intact> = Vec::new();

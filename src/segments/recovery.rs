@@ -4,8 +4,9 @@
 //! to have been durable, and the last counts if a seal follows it or if all before it verifies.
 //! That is judged by the disk: after a failed sync the host's cache still shows what was never written.
 
-use super::frame::{HEADER, Kind};
-use super::{Position, SegmentId, Segments};
+use super::address::Position;
+use super::files::{Segment, SegmentFiles};
+use super::frame::{Frame, HEADER, Kind};
 use crate::error::{Context, Damage, Error, Result};
 
 pub struct Record {
@@ -22,94 +23,108 @@ pub struct Recovered {
     pub lost: Option<Damage>,
 }
 
+/// A sound record that nothing has yet shown to have been durable.
 struct Candidate {
     record: Record,
     end: Position,
     /// Where its chunks begin in its segment.
-    from: u64,
+    chunks_start: u64,
 }
 
-impl Segments {
-    /// Hands each whole record after `start` to `replay`, in order.
-    pub fn recover(
-        &self,
-        start: Position,
-        mut replay: impl FnMut(Record) -> Result<()>,
-    ) -> Result<Recovered> {
-        let mut found = Recovered { end: start, resume: start, lost: None };
-        let mut candidate: Option<Candidate> = None;
-        let mut accept = |candidate: Candidate, found: &mut Recovered| {
-            (found.end, found.resume) = (candidate.end, candidate.end);
-            replay(candidate.record)
-        };
-        for id in self.sizes().into_keys().filter(|id| *id >= start.segment) {
-            let segment = self.segment(id)?;
-            segment.file.forget_cache().context(&segment.name)?;
-            let mut next = if id == start.segment { start.offset } else { 0 };
-            let mut from = next;
-            while let Some((offset, frame)) = segment.frames().next(next)? {
-                next = offset + frame.size();
-                let proven = match frame.kind {
-                    Kind::Chunk => continue,
-                    Kind::Record => frame.id.saturating_sub(1),
-                    Kind::Seal => frame.id,
-                };
-                if let Some(durable) = candidate.take_if(|candidate| candidate.end.commit <= proven)
-                {
-                    accept(durable, &mut found)?;
-                }
-                if proven > found.end.commit {
-                    let (commit, file) = (found.end.commit + 1, segment.name.clone());
-                    found.lost = Some(Damage::LostCommit { commit, file });
-                    return Ok(found);
-                }
-                if frame.kind == Kind::Seal && (id, offset) == (found.end.segment, found.end.offset)
-                {
-                    found.resume.offset = next;
-                }
-                if frame.kind == Kind::Record && frame.id == found.end.commit + 1 {
-                    let Some((_, bytes)) = sound(segment.frames().read(offset, frame.size()))?
-                    else {
-                        continue;
-                    };
-                    let record = Record {
-                        payload: bytes[HEADER..].to_vec(),
-                        decoded_len: frame.decoded_len as usize,
-                    };
-                    let end = Position { commit: frame.id, segment: id, offset: next };
-                    candidate =
-                        Some(Candidate { record, end, from: std::mem::replace(&mut from, next) });
-                }
+struct Search<F> {
+    found: Recovered,
+    candidate: Option<Candidate>,
+    replay: F,
+}
+
+/// Hands each whole record after `start` to `replay`, in order.
+pub(super) fn recover(
+    files: &SegmentFiles,
+    start: Position,
+    replay: impl FnMut(Record) -> Result<()>,
+) -> Result<Recovered> {
+    let found = Recovered { end: start, resume: start, lost: None };
+    let mut search = Search { found, candidate: None, replay };
+    for id in files.sizes().into_keys().filter(|id| *id >= start.segment) {
+        let offset = if id == start.segment { start.offset } else { 0 };
+        search.read_segment(&*files.open(id)?, offset)?;
+        if search.found.lost.is_some() {
+            return Ok(search.found);
+        }
+    }
+    if let Some(last) = search.candidate.take()
+        && is_whole(&*files.open(last.end.segment)?, last.chunks_start, last.end.offset)?
+    {
+        search.accept(last)?;
+    }
+    Ok(search.found)
+}
+
+impl<F: FnMut(Record) -> Result<()>> Search<F> {
+    /// Stops at the first sign of a lost commit.
+    fn read_segment(&mut self, segment: &Segment, start: u64) -> Result<()> {
+        segment.file.forget_cache().context_of_read(&segment.name)?;
+        let mut next = start;
+        let mut chunks_start = start;
+        while let Some((offset, frame)) = segment.frames().next(next)? {
+            next = offset + frame.size();
+            let durable_commit = match frame.kind {
+                Kind::Chunk => continue,
+                Kind::Record => frame.id.saturating_sub(1),
+                Kind::Seal => frame.id,
+            };
+            if let Some(durable) = self.candidate.take_if(|last| last.end.commit <= durable_commit)
+            {
+                self.accept(durable)?;
+            }
+            let replayed = self.found.end;
+            if durable_commit > replayed.commit {
+                let file = segment.name.clone();
+                self.found.lost = Some(Damage::LostCommit { commit: replayed.commit + 1, file });
+                return Ok(());
+            }
+            let follows_replayed = segment.id == replayed.segment && offset == replayed.offset;
+            if frame.kind == Kind::Seal && follows_replayed {
+                self.found.resume.offset = next;
+            }
+            if frame.kind == Kind::Record
+                && frame.id == replayed.commit + 1
+                && let Some(bytes) = read_if_sound(segment, offset, &frame)?
+            {
+                let payload = bytes[HEADER..].to_vec();
+                let record = Record { payload, decoded_len: frame.decoded_len as usize };
+                let end = Position { commit: frame.id, segment: segment.id, offset: next };
+                self.candidate = Some(Candidate { record, end, chunks_start });
+                chunks_start = next;
             }
         }
-        if let Some(last) = candidate
-            && self.is_whole(last.end.segment, last.from, last.end.offset)?
-        {
-            accept(last, &mut found)?;
-        }
-        Ok(found)
+        Ok(())
     }
 
-    fn is_whole(&self, id: SegmentId, mut offset: u64, end: u64) -> Result<bool> {
-        let segment = self.segment(id)?;
-        while offset < end {
-            match segment.frames().next(offset)? {
-                Some((_, frame))
-                    if sound(segment.frames().read(offset, frame.size()))?.is_some() =>
-                {
-                    offset += frame.size()
-                }
-                _ => return Ok(false),
-            }
-        }
-        Ok(true)
+    fn accept(&mut self, candidate: Candidate) -> Result<()> {
+        self.found.end = candidate.end;
+        self.found.resume = candidate.end;
+        (self.replay)(candidate.record)
     }
+}
+
+/// Whether sound frames fill the range without a gap.
+fn is_whole(segment: &Segment, mut offset: u64, end: u64) -> Result<bool> {
+    while offset < end {
+        let Some((_, frame)) = segment.frames().next(offset)? else { return Ok(false) };
+        if read_if_sound(segment, offset, &frame)?.is_none() {
+            return Ok(false);
+        }
+        offset += frame.size();
+    }
+    Ok(true)
 }
 
 /// Damage becomes `None`. A failing disk stays an error, since it says nothing about what was written.
-fn sound<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
+fn read_if_sound(segment: &Segment, offset: u64, frame: &Frame) -> Result<Option<Vec<u8>>> {
+    match segment.frames().read(offset, frame.size()) {
+        Ok((_, bytes)) => Ok(Some(bytes)),
         Err(Error::Damaged(_)) => Ok(None),
-        result => result.map(Some),
+        Err(error) => Err(error),
     }
 }

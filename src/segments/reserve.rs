@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::disk::{Disk, File};
+use crate::disk::{BLOCK, Disk, File};
 use crate::error::{Context, Error, Result};
 
 pub const NAME: &str = "reserve";
-const BLOCK: u64 = 4096;
 /// It grows by at most this much at a time, since a host that copies on write frees each piece only as a whole.
 const PIECE: u64 = 256 << 10;
 
@@ -26,9 +25,9 @@ pub(super) struct Reserve {
     /// `None` while the host is too full to create it.
     file: Option<Arc<dyn File>>,
     len: u64,
-    pub holding: Holding,
+    holding: Holding,
     /// Whether `File::punch` really frees space on this host.
-    pub host_punches: bool,
+    host_punches: bool,
 }
 
 impl Reserve {
@@ -40,28 +39,33 @@ impl Reserve {
         Ok(reserve)
     }
 
-    /// Also finds out what the host can do. One that answers "no space" can do what was asked.
+    /// Opens the file, finds out what the host can do, and keeps what an earlier mount has left.
     fn create(&mut self) -> Result<()> {
         let file = self.disk.create(NAME).context(NAME)?;
-        let (size, allocated) = (file.size().context(NAME)?, file.allocated().context(NAME)?);
-        let beyond = size.max(allocated).next_multiple_of(BLOCK);
+        let size = file.size().context_of_read(NAME)?;
+        let allocated = file.allocated().context_of_read(NAME)?;
+        let unused_offset = size.max(allocated).next_multiple_of(BLOCK);
+        // A host that answers "no space" can do what was asked.
         if self.host_punches {
-            self.host_punches =
-                unless_full(file.punch(beyond, BLOCK).context(NAME))?.unwrap_or(true);
+            let punched = unless_full(file.punch(unused_offset, BLOCK).context(NAME))?;
+            self.host_punches = punched.unwrap_or(true);
         }
         let is_held_beyond_end = size == 0 && allocated >= BLOCK;
-        let probe = if is_held_beyond_end { 0 } else { beyond };
-        if let Some(accepted) = unless_full(file.reserve(probe, BLOCK).context(NAME))? {
+        let trial_offset = if is_held_beyond_end { 0 } else { unused_offset };
+        if let Some(is_accepted) = unless_full(file.reserve(trial_offset, BLOCK).context(NAME))? {
             // ZFS accepts the call, and takes nothing.
             let is_taken =
-                is_held_beyond_end || file.allocated().context(NAME)? >= allocated + BLOCK;
-            if !accepted || !is_taken {
+                is_held_beyond_end || file.allocated().context_of_read(NAME)? >= allocated + BLOCK;
+            if !is_accepted || !is_taken {
                 self.holding = Holding::Written;
             }
         }
         self.len = match self.holding {
             Holding::BeyondEnd if is_held_beyond_end => allocated,
-            Holding::BeyondEnd => file.truncate(0).context(NAME).map(|()| 0)?,
+            Holding::BeyondEnd => {
+                file.truncate(0).context(NAME)?;
+                0
+            }
             Holding::Allocated | Holding::Written => {
                 // A copy of the store may have made a hole of it.
                 let is_hole = self.holding == Holding::Allocated && allocated < size;
@@ -76,6 +80,14 @@ impl Reserve {
 
     pub fn len(&self) -> u64 {
         self.len
+    }
+
+    pub fn holding(&self) -> Holding {
+        self.holding
+    }
+
+    pub fn host_punches(&self) -> bool {
+        self.host_punches
     }
 
     /// Takes as much as the host has, up to `wanted` in all. True if it is then that large.
@@ -104,32 +116,40 @@ impl Reserve {
     fn take(&self, len: u64) -> Result<()> {
         let file = self.file.as_ref().ok_or(Error::NoSpace)?;
         match self.holding {
-            Holding::BeyondEnd => file.reserve(self.len, len).map(drop),
+            Holding::BeyondEnd => {
+                file.reserve(self.len, len).context(NAME)?;
+            }
             Holding::Allocated => {
-                file.reserve(self.len, len).and_then(|_| file.truncate(self.len + len))
+                file.reserve(self.len, len).context(NAME)?;
+                file.truncate(self.len + len).context(NAME)?;
             }
             Holding::Written => {
-                // The host may compress, or deduplicate.
-                let mut noise = vec![0; len as usize];
-                blake3::Hasher::new()
-                    .update(&self.len.to_le_bytes())
-                    .finalize_xof()
-                    .fill(&mut noise);
-                file.write_at(&noise, self.len).inspect(|()| file.write_behind(self.len, len))
+                file.write_at(&noise(self.len, len), self.len).context(NAME)?;
+                file.write_behind(self.len, len);
             }
         }
-        .context(NAME)
+        Ok(())
     }
 
     /// Gives back all but `kept` bytes; all of it, where it lies beyond the file's end. False if that is nothing.
     pub fn shrink_to(&mut self, kept: u64) -> Result<bool> {
         let kept = kept.next_multiple_of(BLOCK);
-        let Some(file) = self.file.as_ref().filter(|_| kept < self.len) else { return Ok(false) };
+        let Some(file) = &self.file else { return Ok(false) };
+        if kept >= self.len {
+            return Ok(false);
+        }
         let kept = if self.holding == Holding::BeyondEnd { 0 } else { kept };
         file.truncate(kept).context(NAME)?;
         self.len = kept;
         Ok(true)
     }
+}
+
+/// Bytes that the host can neither compress nor deduplicate.
+fn noise(offset: u64, len: u64) -> Vec<u8> {
+    let mut noise = vec![0; len as usize];
+    blake3::Hasher::new().update(&offset.to_le_bytes()).finalize_xof().fill(&mut noise);
+    noise
 }
 
 fn unless_full<T>(result: Result<T>) -> Result<Option<T>> {

@@ -1,144 +1,121 @@
-//! Decides who may have how much of the host, and takes the space before it is promised.
+//! Takes space from the host before it is promised, and gives back what is not needed.
 //!
-//! Whoever accepts data first calls `promise`. The bytes come out of blocks already allocated beyond the tail's
-//! end, so nobody else filling the disk can take them away. On top of all promises lies a *ballast*, which lets
-//! deletions be recorded on a full disk. On hosts where that cannot be done, the reserve file stands for both.
+//! The *room* is made of all promises, the ballast, and the *slack* that the next promises come out of. Where
+//! the host allows, it is allocated beyond the tail's end, so that nobody else who fills the disk can take it away.
+//! Elsewhere the reserve file grows to stand for it.
 
-use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
-use super::Segments;
-use super::files::Segment;
+use super::accounts::Accounts;
+use super::files::{Segment, SegmentFiles};
+use super::margins::{LOW_SPACE, MIN_BALLAST, Margins, Urgency, ballast_for};
 use super::reserve::{Holding, Reserve};
-use super::tail::Tail;
-use crate::disk::{Disk, File, Space};
+use crate::disk::{BLOCK, Space};
 use crate::error::{Context, Error, Result};
 
-const BLOCK: u64 = 4096;
-const MIN_BALLAST: u64 = 96 << 10;
-const MAX_BALLAST: u64 = 4 << 20;
-/// Space is taken in steps that double between these two.
+/// Slack for new data is taken in steps that double between these two.
 const MIN_STEP: u64 = 256 << 10;
 const MAX_STEP: u64 = 16 << 20;
-/// New data leaves this much of the host to the database and to reclaim.
-const MAX_HEADROOM: u64 = 12 << 20;
-/// Enough for a small transaction of the database.
-const SMALL_RESERVE: u64 = 128 << 10;
-/// Enough to move a chunk as well: a usual one, and the largest there is.
-const LARGE_RESERVE: u64 = 2 << 20;
-const MAX_RESERVE: u64 = 18 << 20;
-/// The most that the reserve holds on top of that, for rows that the database does not have yet.
-const MAX_FOR_ROWS: u64 = 12 << 20;
-/// A host with less than this may soon be full.
-const LOW_SPACE: u64 = 1 << 30;
-/// With less than this to spare, a few large writes would be refused.
-const SHORT_OF_SPACE: u64 = 3 << 20;
+/// Neither a step nor the allowance for rows is more than one part in this many of the spare space.
+const SPARE_PARTS: u64 = 8;
 /// The host is asked again after at most this many bytes of changed rows.
 const MAX_ROW_ALLOWANCE: u64 = 256 << 10;
+/// With less than this to spare, a few large writes would be refused.
+const SHORT_OF_SPACE: u64 = 3 << 20;
+/// Less slack than this is not worth giving back.
+const MIN_TRIMMED: i64 = 32 << 10;
+/// The reserve is cut down once it is too large by one part in this many.
+const EXCESS_PARTS: u64 = 4;
 
-/// How much of the host a promise may take.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
-    /// New data: leaves the reserve, the headroom, and what the database is about to need.
-    Grow,
-    /// Copies of stored data: leave the reserve and half of the headroom.
-    Rewrite,
-    /// Leaves only the reserve.
-    Keep,
-    /// Leads to free space, so it may take the reserve too.
-    Free,
-}
-
-/// The counts that every change touches, without a lock.
-#[derive(Default)]
-pub(super) struct Accounts {
-    /// Bytes of the room that are not yet promised to anyone; below zero, the ballast is in use.
-    slack: AtomicI64,
-    /// Bytes of rows that may change before the host is asked whether the database can still grow.
-    row_allowance: AtomicI64,
-    /// What the database and its copy may take for the rows that they do not have yet.
-    owed_to_tables: AtomicU64,
-    /// What they take now.
-    table_bytes: AtomicU64,
-    /// What `owed_to_tables` must stay within for the reserve to cover it; zero if that does not matter.
-    most_owed: AtomicU64,
+/// Where the next frame goes, and so where the room begins.
+pub(super) struct TailEnd {
+    pub segment: Arc<Segment>,
+    pub offset: u64,
 }
 
 pub(super) struct Room {
-    /// Allocated beyond the tail's end: promises, slack and ballast.
+    files: Arc<SegmentFiles>,
+    accounts: Arc<Accounts>,
+    /// Promises, slack and ballast together.
     len: u64,
     ballast: u64,
     step: u64,
     reserve: Reserve,
-    /// Set while the host could not hold both the promised data and the part of the reserve that stands for it:
-    /// the size of the reserve without that part, which then goes as the data comes.
-    bare_reserve: Option<u64>,
+    /// Set while the host cannot hold both the promised data and the part of the reserve that stands for it.
+    /// Each append then shrinks the reserve, to this size plus what is left of the room.
+    reserve_without_room: Option<u64>,
     /// A host that copies on write may report space as free for many seconds after it was taken.
     host_counts_late: bool,
-    /// What it may not have counted yet.
+    /// What such a host may not have counted yet.
     uncounted: u64,
 }
 
+/// What a promise asks of the host, in bytes.
+struct Request {
+    /// What the room lacks for the promises so far.
+    shortfall: u64,
+    /// Slack to take as well if the host has it, so that the next promises need not ask.
+    ahead: u64,
+    /// What the reserve must hold, apart from standing for the room.
+    reserve_to_keep: u64,
+    /// The most that may be taken.
+    spare: u64,
+}
+
 impl Room {
-    pub fn new(disk: Arc<dyn Disk>) -> Result<Self> {
-        let (host_counts_late, reserve) = (disk.copies_on_write(), Reserve::open(disk)?);
+    pub fn new(files: Arc<SegmentFiles>, accounts: Arc<Accounts>) -> Result<Self> {
         Ok(Self {
+            host_counts_late: files.disk().copies_on_write(),
+            reserve: Reserve::open(Arc::clone(files.disk()))?,
+            files,
+            accounts,
             len: 0,
             ballast: 0,
             step: MIN_STEP,
-            reserve,
-            bare_reserve: None,
-            host_counts_late,
+            reserve_without_room: None,
             uncounted: 0,
         })
     }
 
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    pub fn ballast(&self) -> u64 {
+        self.ballast
+    }
+
+    pub fn host_punches(&self) -> bool {
+        self.reserve.host_punches()
+    }
+
+    pub fn is_short_of_space(&self, space: Space) -> bool {
+        self.margins(space).spare(Urgency::Grow, &self.accounts) < SHORT_OF_SPACE
+    }
+
     fn is_in_tail(&self) -> bool {
-        self.reserve.holding == Holding::BeyondEnd
+        self.reserve.holding() == Holding::BeyondEnd
     }
 
-    fn allocate(&self, file: &dyn File, offset: u64, len: u64) -> io::Result<()> {
-        if self.is_in_tail() && len > 0 { file.reserve(offset, len).map(drop) } else { Ok(()) }
+    /// The part of the room that the host knows nothing of.
+    fn unallocated(&self) -> u64 {
+        if self.is_in_tail() { 0 } else { self.len }
     }
 
-    /// Allocates as much again in a new segment.
-    pub fn take_in(&self, file: &dyn File) -> io::Result<()> {
-        self.allocate(file, 0, self.len)
+    /// What the host would have if the reserve were given back and the promises kept.
+    fn free(&self, space: Space) -> u64 {
+        (space.usable() + self.reserve.len()).saturating_sub(self.unallocated())
     }
 
-    /// Gives how much of an append came out of the room.
-    pub fn spend(&mut self, bytes: u64) -> Result<u64> {
-        let spent = bytes.min(self.len);
-        self.len -= spent;
-        self.note_taken(bytes);
-        if let Some(bare) = self.bare_reserve {
-            self.reserve.shrink_to(bare + self.len)?;
+    fn margins(&self, space: Space) -> Margins {
+        Margins {
+            space,
+            free: self.free(space),
+            stored: self.files.total_size() + self.accounts.table_bytes(),
+            reserve_len: self.reserve.len(),
+            holding: self.reserve.holding(),
+            host_punches: self.reserve.host_punches(),
         }
-        Ok(spent)
-    }
-
-    /// For an append that the host has refused although it was promised. True if it is worth repeating.
-    pub fn make_good(&mut self, bytes: u64) -> Result<bool> {
-        self.reserve.shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(BLOCK)))
-    }
-
-    /// Makes the reserve hold `kept`, and stand for the room and `more`. False if the host lacks the space.
-    fn cover(&mut self, more: u64, kept: u64, spare: u64, space: &Space) -> Result<bool> {
-        // Writing noise costs as much as writing data, so it is done only when it may matter.
-        if self.reserve.holding == Holding::Written && self.free(space) >= LOW_SPACE {
-            self.bare_reserve = None;
-            return self.reserve.grow_to(kept);
-        }
-        let (before, room) = (self.reserve.len(), self.len + more);
-        if !self.reserve.grow_to(kept + room)? {
-            self.reserve.shrink_to(before.max(kept + self.len))?;
-            return Ok(false);
-        }
-        self.note_taken(self.reserve.len() - before);
-        let is_tight = spare < more + self.reserve.len() - kept;
-        self.bare_reserve = is_tight.then_some(kept);
-        Ok(true)
     }
 
     fn note_taken(&mut self, bytes: u64) {
@@ -147,280 +124,205 @@ impl Room {
         }
     }
 
-    /// The part of the room that the host knows nothing of.
-    fn unallocated(&self) -> u64 {
-        if self.is_in_tail() { 0 } else { self.len }
+    /// Books an append of `bytes`, for which `promised` were set aside.
+    pub fn spend(&mut self, bytes: u64, promised: u64) -> Result<()> {
+        let from_room = bytes.min(self.len);
+        self.len -= from_room;
+        self.note_taken(bytes);
+        if let Some(without_room) = self.reserve_without_room {
+            self.reserve.shrink_to(without_room + self.len)?;
+        }
+        self.accounts.replace_debit(promised, from_room);
+        Ok(())
     }
 
-    /// What the host has, if the reserve were given back and the promises kept.
-    fn free(&self, space: &Space) -> u64 {
-        (space.usable() + self.reserve.len()).saturating_sub(self.unallocated())
-    }
-}
-
-fn headroom(space: &Space) -> u64 {
-    MAX_HEADROOM.min(space.total / 16)
-}
-
-fn most_for_rows(space: &Space) -> u64 {
-    MAX_FOR_ROWS.min(space.total / 16)
-}
-
-impl Segments {
-    fn stored_bytes(&self) -> u64 {
-        self.sizes.lock().values().sum()
+    /// For an append that the host has refused although it was promised. True if any space was given back.
+    pub fn free_from_reserve(&mut self, bytes: u64) -> Result<bool> {
+        self.reserve.shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(BLOCK)))
     }
 
-    /// What the reserve should hold for reclaim.
-    fn reserve_wanted(&self, room: &Room, space: &Space) -> u64 {
-        let stored = self.stored_bytes() + self.accounts.table_bytes.load(Relaxed);
-        let frees_in_place = room.is_in_tail() && room.reserve.host_punches;
-        let wanted = match frees_in_place && room.free(space) >= LOW_SPACE {
-            true => SMALL_RESERVE + stored / 2048,
-            false => SMALL_RESERVE + LARGE_RESERVE.min(stored / 2) + stored / 32,
+    /// Gives back all of the reserve that does not stand for the room. False if that is nothing.
+    pub fn release_reserve(&mut self) -> Result<bool> {
+        self.reserve.shrink_to(self.unallocated())
+    }
+
+    /// Makes the room cover all that has been promised, or fails with `NoSpace`.
+    pub fn take_from_host(&mut self, end: &TailEnd, urgency: Urgency) -> Result<()> {
+        let disk = self.files.disk();
+        let mut margins = self.margins(disk.checked_space()?);
+        let shortfall = self.accounts.shortfall();
+        if self.uncounted > 0 && margins.spare(urgency, &self.accounts) < shortfall + self.uncounted
+        {
+            disk.settle_space();
+            self.uncounted = 0;
+            margins = self.margins(disk.checked_space()?);
+        }
+        let spare = margins.spare(urgency, &self.accounts);
+        if spare < shortfall || (urgency == Urgency::Grow && spare == 0) {
+            return Err(Error::NoSpace);
+        }
+        let ahead = if urgency == Urgency::Grow {
+            self.accounts.set_row_allowance((spare / SPARE_PARTS).min(MAX_ROW_ALLOWANCE));
+            self.accounts.set_most_owed(margins.most_owed_to_tables());
+            self.next_step(shortfall, spare)
+        } else {
+            MIN_BALLAST.min(spare - shortfall)
         };
-        let most = if space.total == 0 { MAX_RESERVE } else { MAX_RESERVE.min(space.total / 16) };
-        wanted.min(most).next_multiple_of(8 * BLOCK)
+        let reserve_to_keep = margins.reserve_to_keep(urgency, &self.accounts);
+        let request = Request { shortfall, ahead, reserve_to_keep, spare };
+        let is_taken = if self.is_in_tail() {
+            self.take_in_tail(end, &request, urgency)?
+        } else {
+            self.take_in_reserve(&request, &margins)?
+        };
+        if is_taken { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    /// A host that cannot punch frees nothing of the newest segments until the database has taken their records.
-    /// So there the reserve also covers the rows so far, and those that may come before the host is asked again.
-    fn reserve_for_rows(&self, room: &Room, space: &Space) -> u64 {
-        let is_needless = room.reserve.holding == Holding::Written && room.free(space) >= LOW_SPACE;
-        if room.reserve.host_punches || is_needless {
+    fn next_step(&mut self, shortfall: u64, spare: u64) -> u64 {
+        if shortfall == 0 {
             return 0;
         }
-        let coming = 3 * self.accounts.row_allowance.load(Relaxed).max(0) as u64;
-        (self.accounts.owed_to_tables.load(Relaxed) + coming).min(most_for_rows(space))
+        let step = self.step.min((spare - shortfall) / SPARE_PARTS);
+        self.step = (self.step + step).min(MAX_STEP);
+        step
     }
 
-    /// Whether the database must catch up before new rows are admitted.
-    pub fn owes_too_much(&self) -> bool {
-        let most = self.accounts.most_owed.load(Relaxed);
-        most > 0 && self.accounts.owed_to_tables.load(Relaxed) > most
+    fn take_in_tail(&mut self, end: &TailEnd, request: &Request, urgency: Urgency) -> Result<bool> {
+        let Request { shortfall, ahead, reserve_to_keep, .. } = *request;
+        if !self.reserve.grow_to(reserve_to_keep)? {
+            return Ok(false);
+        }
+        if shortfall == 0 || self.grow(end, shortfall + ahead)? || self.grow(end, shortfall)? {
+            return Ok(true);
+        }
+        if urgency == Urgency::Free && self.reserve.shrink_to(0)? {
+            return self.grow(end, shortfall);
+        }
+        Ok(false)
     }
 
-    /// What a promise of this urgency may still take from the host.
-    fn spare(&self, room: &Room, space: &Space, urgency: Urgency) -> u64 {
-        let left_alone = match urgency {
-            Urgency::Grow => headroom(space) + self.accounts.owed_to_tables.load(Relaxed),
-            Urgency::Rewrite => headroom(space) / 2,
-            // Root may use more than the host calls available.
-            Urgency::Keep if room.is_in_tail() => return space.usable().max(space.free),
-            Urgency::Free if room.is_in_tail() => {
-                return room.free(space).max(space.free + room.reserve.len());
+    fn take_in_reserve(&mut self, request: &Request, margins: &Margins) -> Result<bool> {
+        // The reserve may not grow to stand for the slack, which must then stay within what it holds anyway.
+        let held_anyway = request.reserve_to_keep.min(margins.reserve_for_reclaim());
+        let ahead = request.ahead.min(held_anyway / 2);
+        for more in [request.shortfall + ahead, request.shortfall] {
+            if self.grow_reserve_for(more, request, margins.space)? {
+                self.add_slack(more);
+                return Ok(true);
             }
-            Urgency::Keep => 0,
-            Urgency::Free => return room.free(space),
-        };
-        room.free(space).saturating_sub(left_alone + self.reserve_wanted(room, space))
-    }
-
-    /// Whether new data would soon be refused.
-    pub fn is_short_of_space(&self) -> Result<bool> {
-        let space = self.disk.checked_space()?;
-        self.with_tail(|tail| Ok(self.spare(&tail.room, &space, Urgency::Grow) < SHORT_OF_SPACE))
-    }
-
-    /// What is allocated beyond the tail's end.
-    pub fn room_in_tail(&self) -> u64 {
-        self.tail.lock().as_ref().map_or(0, |tail| tail.room.len)
-    }
-
-    pub fn can_punch(&self) -> bool {
-        self.tail.lock().as_ref().is_some_and(|tail| tail.room.reserve.host_punches)
-    }
-
-    /// Takes the ballast and the reserve, as far as the host has them.
-    pub(super) fn take_first_room(&self, tail: &mut Tail) -> Result<()> {
-        if tail.room.is_in_tail() {
-            // An earlier mount has left its ballast, which a full XFS would refuse to allocate again.
-            let allocated = tail.segment.file.allocated().context(&tail.segment.name)?;
-            tail.room.len =
-                allocated.saturating_sub(tail.len.next_multiple_of(BLOCK)).min(MIN_BALLAST);
-            self.charge(-(tail.room.len as i64));
         }
-        self.refill(tail)
+        Ok(false)
     }
 
-    /// Sets the ballast and the reserve for the store's present size, and takes what the host has of them.
-    fn refill(&self, tail: &mut Tail) -> Result<()> {
-        let ballast = (MIN_BALLAST + self.stored_bytes() / 2048).min(MAX_BALLAST);
-        self.charge(ballast as i64 - tail.room.ballast as i64);
-        tail.room.ballast = ballast;
-        let space = self.disk.checked_space()?;
-        let mut missing = self.missing().min(self.spare(&tail.room, &space, Urgency::Free));
-        while missing >= BLOCK && !self.extend(tail, missing)? {
-            missing /= 2;
+    /// Makes the reserve stand for the room and `more`. False if the host lacks the space.
+    fn grow_reserve_for(&mut self, more: u64, request: &Request, space: Space) -> Result<bool> {
+        let kept = request.reserve_to_keep;
+        // Writing noise costs as much as writing data, so it is done only when it may matter.
+        if self.reserve.holding() == Holding::Written && self.free(space) >= LOW_SPACE {
+            self.reserve_without_room = None;
+            return self.reserve.grow_to(kept);
         }
-        let wanted = self.reserve_wanted(&tail.room, &space)
-            + self.reserve_for_rows(&tail.room, &space)
-            + tail.room.unallocated();
-        if tail.room.reserve.len() > wanted + wanted / 4 {
-            tail.room.reserve.shrink_to(wanted)?;
+        let len_before = self.reserve.len();
+        if !self.reserve.grow_to(kept + self.len + more)? {
+            self.reserve.shrink_to(len_before.max(kept + self.len))?;
+            return Ok(false);
         }
-        if tail.room.reserve.len() < wanted {
-            tail.room.reserve.grow_to(wanted)?;
-            tail.room.reserve.sync();
+        self.note_taken(self.reserve.len() - len_before);
+        let has_space_for_both = request.spare >= more + self.reserve.len() - kept;
+        self.reserve_without_room = if has_space_for_both { None } else { Some(kept) };
+        Ok(true)
+    }
+
+    /// Adds `more` to the room. False if the host lacks the space.
+    fn grow(&mut self, end: &TailEnd, more: u64) -> Result<bool> {
+        if self.is_in_tail() && !self.allocate_behind_room(end, more)? {
+            return Ok(false);
+        }
+        self.add_slack(more);
+        Ok(true)
+    }
+
+    fn add_slack(&mut self, bytes: u64) {
+        self.len += bytes;
+        self.accounts.credit(bytes);
+    }
+
+    fn allocate_behind_room(&self, end: &TailEnd, more: u64) -> Result<bool> {
+        let allocated_before = end.segment.allocated()?;
+        match self.allocate(&end.segment, end.offset + self.len, more) {
+            Ok(()) => return Ok(true),
+            Err(Error::NoSpace) => {}
+            Err(error) => return Err(error),
+        }
+        if end.segment.allocated()? > allocated_before {
+            // The host keeps what it allocated before it ran out, and only all of the room can be let go.
+            end.segment.truncate(end.offset)?;
+            self.files.disk().settle_space();
+            self.allocate(&end.segment, end.offset, self.len).or_else(Error::ignore_no_space)?;
+        }
+        Ok(false)
+    }
+
+    /// Allocates as much as the room in the segment that is to become the tail.
+    pub fn allocate_again_in(&self, next: &Segment) -> Result<()> {
+        self.allocate(next, 0, self.len)
+    }
+
+    fn allocate(&self, segment: &Segment, offset: u64, len: u64) -> Result<()> {
+        if self.is_in_tail() && len > 0 {
+            segment.file.reserve(offset, len).context(&segment.name)?;
         }
         Ok(())
     }
 
-    /// Lets work that frees space use the reserve, until `restore_reserve`. False if there is none.
-    pub fn release_reserve(&self) -> Result<bool> {
-        self.with_tail(|tail| tail.room.reserve.shrink_to(tail.room.unallocated()))
-    }
-
-    pub fn restore_reserve(&self) -> Result<()> {
-        self.with_tail(|tail| self.refill(tail))
-    }
-
-    /// What has been promised or charged beyond the room.
-    fn missing(&self) -> u64 {
-        (-self.accounts.slack.load(Relaxed)).max(0) as u64
-    }
-
-    fn extend(&self, tail: &mut Tail, len: u64) -> Result<bool> {
-        let Segment { file, name, .. } = &*tail.segment;
-        if tail.room.is_in_tail() {
-            let before = file.allocated().context(name)?;
-            match tail.room.allocate(&**file, tail.len + tail.room.len, len).context(name) {
-                Err(Error::NoSpace) if file.allocated().context(name)? <= before => {
-                    return Ok(false);
-                }
-                Err(Error::NoSpace) => {
-                    // The host keeps what it allocated before it ran out, and only all of the room can be let go.
-                    file.truncate(tail.len).context(name)?;
-                    self.disk.settle_space();
-                    let again = tail.room.allocate(&**file, tail.len, tail.room.len).context(name);
-                    return again.or_else(Error::ignore_no_space).map(|()| false);
-                }
-                result => result?,
-            }
+    /// Takes the ballast and the reserve, as far as the host has them.
+    pub fn fill_for_first_time(&mut self, end: &TailEnd) -> Result<()> {
+        if self.is_in_tail() {
+            // An earlier mount has left its ballast, which a full XFS would refuse to allocate again.
+            let left = end.segment.allocated()?.saturating_sub(end.offset.next_multiple_of(BLOCK));
+            self.add_slack(left.min(MIN_BALLAST));
         }
-        tail.room.len += len;
-        self.charge(-(len as i64));
-        Ok(true)
+        self.refill(end)
     }
 
-    /// Takes bytes from the slack with no check, or gives them back.
-    pub fn charge(&self, bytes: i64) {
-        self.accounts.slack.fetch_sub(bytes, Relaxed);
-    }
-
-    /// Gives back a promise, or the part of one, that no append will spend.
-    pub fn release_promise(&self, bytes: u64) {
-        self.charge(-(bytes as i64));
-    }
-
-    /// Promises again, with no check, what an append has spent on a frame that must be written once more.
-    pub fn renew_promise(&self, bytes: u64) {
-        self.charge(bytes as i64);
-    }
-
-    /// Charges changed rows, which go to a record and later to the database.
-    pub fn charge_rows(&self, bytes: usize) {
-        self.charge(bytes as i64);
-        self.accounts.row_allowance.fetch_sub(bytes as i64, Relaxed);
-    }
-
-    /// New data leaves this much to the database and its copy.
-    pub fn owe_to_tables(&self, bytes: u64) {
-        self.accounts.owed_to_tables.store(bytes, Relaxed);
-    }
-
-    /// The reserve grows with the metadata too, since deleting it takes room in proportion.
-    pub fn note_table_bytes(&self, bytes: u64) {
-        self.accounts.table_bytes.store(bytes, Relaxed);
-    }
-
-    /// Guarantees room for `bytes`, which a later append spends or `charge` gives back.
-    pub fn promise(&self, bytes: u64, urgency: Urgency) -> Result<()> {
-        let has_slack = self.accounts.slack.fetch_sub(bytes as i64, Relaxed) >= bytes as i64;
-        if has_slack && (urgency != Urgency::Grow || self.accounts.row_allowance.load(Relaxed) > 0)
-        {
-            return Ok(());
+    /// Sets the ballast and the reserve for the store's present size, and takes what the host has of them.
+    pub fn refill(&mut self, end: &TailEnd) -> Result<()> {
+        let ballast = ballast_for(self.files.total_size());
+        self.accounts.replace_debit(self.ballast, ballast);
+        self.ballast = ballast;
+        let space = self.files.disk().checked_space()?;
+        let spare = self.margins(space).spare(Urgency::Free, &self.accounts);
+        let mut more = self.accounts.shortfall().min(spare);
+        while more >= BLOCK && !self.grow(end, more)? {
+            more /= 2;
         }
-        let result = self.with_tail(|tail| self.take_from_host(tail, urgency));
-        result.inspect_err(|_| self.charge(-(bytes as i64)))
-    }
-
-    fn take_from_host(&self, tail: &mut Tail, urgency: Urgency) -> Result<()> {
-        let (mut space, missing) = (self.disk.checked_space()?, self.missing());
-        let uncounted = tail.room.uncounted;
-        if uncounted > 0 && self.spare(&tail.room, &space, urgency) < missing + uncounted {
-            self.disk.settle_space();
-            tail.room.uncounted = 0;
-            space = self.disk.checked_space()?;
+        let wanted =
+            self.margins(space).reserve_to_keep(Urgency::Grow, &self.accounts) + self.unallocated();
+        if self.reserve.len() > wanted + wanted / EXCESS_PARTS {
+            self.reserve.shrink_to(wanted)?;
         }
-        let spare = self.spare(&tail.room, &space, urgency);
-        if spare < missing || (urgency == Urgency::Grow && spare == 0) {
-            return Err(Error::NoSpace);
+        if self.reserve.len() < wanted {
+            self.reserve.grow_to(wanted)?;
+            self.reserve.sync();
         }
-        let mut ahead = MIN_BALLAST.min(spare - missing);
-        if urgency == Urgency::Grow {
-            self.accounts.row_allowance.store((spare / 8).min(MAX_ROW_ALLOWANCE) as i64, Relaxed);
-            ahead = if missing > 0 { tail.room.step.min((spare - missing) / 8) } else { 0 };
-            tail.room.step = (tail.room.step + ahead).min(MAX_STEP);
-            let is_at_risk = !tail.room.reserve.host_punches && tail.room.free(&space) < LOW_SPACE;
-            let most_owed = if is_at_risk { most_for_rows(&space) } else { 0 };
-            self.accounts.most_owed.store(most_owed, Relaxed);
-        }
-        let wanted = self.reserve_wanted(&tail.room, &space);
-        let kept = match urgency {
-            Urgency::Grow => wanted + self.reserve_for_rows(&tail.room, &space),
-            Urgency::Rewrite | Urgency::Keep => wanted,
-            Urgency::Free => 0,
-        };
-        if !tail.room.is_in_tail() {
-            // Slack that is not covered must stay within what the reserve holds anyway.
-            for len in [missing + ahead.min(kept.min(wanted) / 2), missing] {
-                if tail.room.cover(len, kept, spare, &space)? {
-                    return self.extend(tail, len).map(drop);
-                }
-            }
-            return Err(Error::NoSpace);
-        }
-        if !tail.room.reserve.grow_to(kept)? {
-            return Err(Error::NoSpace);
-        }
-        if missing == 0 || self.extend(tail, missing + ahead)? || self.extend(tail, missing)? {
-            return Ok(());
-        }
-        if urgency == Urgency::Free
-            && tail.room.reserve.shrink_to(0)?
-            && self.extend(tail, missing)?
-        {
-            return Ok(());
-        }
-        Err(Error::NoSpace)
-    }
-
-    /// The share of the ballast that is still unspent, from 0 to 1.
-    pub fn ballast_left(&self) -> f64 {
-        let ballast = self.tail.lock().as_ref().map_or(MIN_BALLAST, |tail| tail.room.ballast);
-        (1.0 - self.missing() as f64 / ballast as f64).max(0.0)
+        Ok(())
     }
 
     /// Gives the slack back to the host, and fits the reserve to the store.
-    pub fn trim(&self) -> Result<()> {
-        self.with_tail(|tail| {
-            tail.room.step = MIN_STEP;
-            self.accounts.row_allowance.store(0, Relaxed);
-            // Letting go and taking back is not atomic, so it is done only while nothing is promised.
-            let slack = self.accounts.slack.load(Relaxed);
-            let unpromised = tail.room.len as i64 - slack <= tail.room.ballast as i64;
-            if slack >= 32 << 10
-                && unpromised
-                && self.accounts.slack.compare_exchange(slack, 0, Relaxed, Relaxed).is_ok()
-            {
-                self.charge(tail.room.len as i64 - slack);
-                tail.room.len = 0;
-                if tail.room.is_in_tail() {
-                    tail.segment.file.truncate(tail.len).context(&tail.segment.name)?;
-                }
+    pub fn trim(&mut self, end: &TailEnd) -> Result<()> {
+        self.step = MIN_STEP;
+        self.accounts.set_row_allowance(0);
+        // Letting go and taking back is not atomic, so it is done only while nothing is promised.
+        let slack = self.accounts.slack();
+        let is_nothing_promised = self.len as i64 - slack <= self.ballast as i64;
+        if slack >= MIN_TRIMMED && is_nothing_promised && self.accounts.try_take_slack(slack) {
+            // All of the room goes, of which the slack has been taken already.
+            self.accounts.replace_debit(slack as u64, self.len);
+            self.len = 0;
+            if self.is_in_tail() {
+                end.segment.truncate(end.offset)?;
             }
-            self.refill(tail)
-        })
+        }
+        self.refill(end)
     }
 }

@@ -3,18 +3,21 @@
 //! Each of these runs is a series of record frames closed by a seal. It is synced before the database
 //! takes the same changes, so the copy is never the older of the two.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{Key, Table, batch};
 use crate::disk::{self, Disk, File};
-use crate::error::{Context, Damage, Result, unless_unreadable};
+use crate::error::{Context, Damage, Error, Result, unless_unreadable};
 use crate::segments::frame::{Frame, Frames, HEADER, Kind};
 
 pub const NAME: &str = "meta.copy";
-const FRAME_LEN: usize = 1 << 20;
+/// A run is cut into records of about this many bytes, before compression.
+const RECORD_LEN: usize = 1 << 20;
 
 pub struct Copy {
-    file: Arc<dyn File>,
+    disk: Arc<dyn Disk>,
+    /// Empty while an outage keeps the file from being opened after it was written.
+    file: OnceLock<Arc<dyn File>>,
     salt: u64,
     /// The end of the first run.
     pub dump: RunEnd,
@@ -39,45 +42,58 @@ pub struct Writer<'a> {
 }
 
 fn frames(file: &dyn File, salt: u64) -> Frames<'_> {
-    // No segment has id zero, whose seed this is.
+    // The plain salt is the seed of segment 0, which never exists.
     Frames { file, name: NAME, seed: salt }
 }
 
 impl Copy {
     /// Verifies the file and keeps to its sound beginning; `None` if not even the dump is whole.
-    pub fn open(disk: &dyn Disk, salt: u64) -> Result<Option<Self>> {
+    pub fn open(disk: &Arc<dyn Disk>, salt: u64) -> Result<Option<Self>> {
         let Some(file) = unless_unreadable(disk.open(NAME).context_of_read(NAME))? else {
             return Ok(None);
         };
         let frames = frames(&*file, salt);
         let mut offset = 0;
-        let mut run_ends = None;
+        let mut dump = None;
+        let mut last = None;
         while let Some((_, frame)) = unless_unreadable(frames.next(offset))?.flatten()
             && unless_unreadable(frames.read(offset, frame.size()))?.is_some()
         {
             offset += frame.size();
             if frame.kind == Kind::Seal {
-                let last = RunEnd { offset, commit: frame.id };
-                let first = run_ends.map_or(last, |(first, _)| first);
-                run_ends = Some((first, last));
+                last = Some(RunEnd { offset, commit: frame.id });
+                dump = dump.or(last);
             }
         }
-        Ok(run_ends.map(|(dump, last)| Self { file, salt, dump, last }))
+        let (Some(dump), Some(last)) = (dump, last) else { return Ok(None) };
+        Ok(Some(Self { disk: Arc::clone(disk), file: OnceLock::from(file), salt, dump, last }))
     }
 
-    /// Replaces the file with one dump.
+    /// Replaces the file with one dump. After `NoSpace` or `Unavailable` the old file is still in place.
     pub fn write(
-        disk: &dyn Disk,
+        disk: &Arc<dyn Disk>,
         salt: u64,
         commit: u64,
         level: u32,
         fill: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<Self> {
-        let len = disk::write_whole(disk, NAME, |file| {
+        let len = disk::write_whole(&**disk, NAME, |file| {
             write_run(frames(file, salt), 0, commit, level, fill)
         })?;
         let dump = RunEnd { offset: len, commit };
-        Ok(Self { file: disk.open(NAME).context(NAME)?, salt, dump, last: dump })
+        let copy = Self { disk: Arc::clone(disk), file: OnceLock::new(), salt, dump, last: dump };
+        match copy.file() {
+            Ok(_) | Err(Error::Unavailable { .. }) => Ok(copy),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn file(&self) -> Result<&dyn File> {
+        if let Some(file) = self.file.get() {
+            return Ok(&**file);
+        }
+        let opened = self.disk.open(NAME).context_of_read(NAME)?;
+        Ok(&**self.file.get_or_init(|| opened))
     }
 
     pub fn append(
@@ -86,9 +102,10 @@ impl Copy {
         fill: impl FnOnce(&mut Writer) -> Result<()>,
     ) -> Result<()> {
         self.cut_to(self.last)?;
-        let frames = frames(&*self.file, self.salt);
+        let file = self.file()?;
+        let frames = frames(file, self.salt);
         let offset = write_run(frames, self.last.offset, commit, batch::FAST_LEVEL, fill)?;
-        disk::sync(self.file.sync(), NAME)?;
+        disk::sync(file.sync(), NAME)?;
         self.last = RunEnd { offset, commit };
         Ok(())
     }
@@ -96,9 +113,10 @@ impl Copy {
     /// Goes back to the end of a run. Frames of a run that was cut short must not come back among the next one's.
     pub fn cut_to(&mut self, end: RunEnd) -> Result<()> {
         self.last = end;
-        if self.file.size().context_of_read(NAME)? > end.offset {
-            self.file.truncate(end.offset).context(NAME)?;
-            disk::sync(self.file.sync(), NAME)?;
+        let file = self.file()?;
+        if file.size().context_of_read(NAME)? > end.offset {
+            file.truncate(end.offset).context(NAME)?;
+            disk::sync(file.sync(), NAME)?;
         }
         Ok(())
     }
@@ -109,11 +127,11 @@ impl Copy {
         after: Option<u64>,
         mut visit: impl FnMut(Key, Option<&[u8]>) -> Result<()>,
     ) -> Result<()> {
-        let frames = frames(&*self.file, self.salt);
+        let frames = frames(self.file()?, self.salt);
         let mut offset = 0;
         while offset < self.last.offset {
             let (_, frame) = frames.next(offset)?.ok_or_else(|| Damage::ShortFile(NAME.into()))?;
-            if frame.kind == Kind::Record && Some(frame.id) > after {
+            if frame.kind == Kind::Record && after.is_none_or(|after| frame.id > after) {
                 let (_, bytes) = frames.read(offset, frame.size())?;
                 batch::replay(&bytes[HEADER..], frame.decoded_len as usize, &mut visit)?;
             }
@@ -155,7 +173,7 @@ fn write_run(
     let mut writer = Writer { frames, offset, commit, level, batch: Vec::new() };
     fill(&mut writer)?;
     writer.flush()?;
-    frames.write(writer.offset, &Frame::new(Kind::Seal, commit, &[], 0), &[])?;
+    frames.write(writer.offset, &Frame::seal(commit), &[])?;
     Ok(writer.offset + HEADER as u64)
 }
 
@@ -165,7 +183,7 @@ impl Writer<'_> {
         if key.table() != Table::Hashes {
             batch::put(&mut self.batch, key, value);
         }
-        if self.batch.len() >= FRAME_LEN { self.flush() } else { Ok(()) }
+        if self.batch.len() >= RECORD_LEN { self.flush() } else { Ok(()) }
     }
 
     fn flush(&mut self) -> Result<()> {

@@ -1,12 +1,31 @@
 //! The bytes of each kind of row. docs/format.md describes the same layout.
+//!
+//! It is written out by hand, and not derived with serde, so that no change to a struct or to a crate can change
+//! the stored format, and so that an inode's many zero fields take no bytes.
 
 use smallvec::SmallVec;
 
+use super::rows::{KIND_SHIFT, PERMISSION_BITS};
 use super::{Chunk, Entry, Ino, Inode, Kind, Stored, Time, Totals, Usage};
 use crate::codec::varint;
 use crate::segments::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
 
-pub type Value = SmallVec<[u8; 40]>;
+/// Most values are this short, and then need no allocation.
+const INLINE_LEN: usize = 40;
+
+/// The fields of an inode that are left out where they are zero.
+const OPTIONAL_FIELDS: usize = 10;
+/// The link count is stored xor this, which makes the usual one zero.
+const USUAL_NLINK: u32 = 1;
+const INODE_HAS_XATTRS: u64 = 1;
+const INODE_RANDOM_READS: u64 = 2;
+const INODE_IS_TRIMMING: u64 = 4;
+const CHUNK_OPTIMIZED: u64 = 1;
+const CHUNK_LOST: u64 = 2;
+/// An entry has the file type in this many bits, below the inode number.
+const ENTRY_KIND_BITS: u32 = 4;
+
+pub type Value = SmallVec<[u8; INLINE_LEN]>;
 
 /// A value that can stand in a row.
 pub trait Row: Sized {
@@ -21,7 +40,9 @@ pub trait Row: Sized {
 }
 
 fn put_all<const N: usize>(out: &mut Value, numbers: [u64; N]) {
-    numbers.into_iter().for_each(|number| varint::put(out, number));
+    for number in numbers {
+        varint::put(out, number);
+    }
 }
 
 fn take_all<const N: usize>(input: &mut &[u8]) -> Option<[u64; N]> {
@@ -46,6 +67,54 @@ fn take_text(input: &mut &[u8]) -> Option<String> {
     String::from_utf8(take_bytes(input)?).ok()
 }
 
+fn flag(is_set: bool, bit: u64) -> u64 {
+    if is_set { bit } else { 0 }
+}
+
+/// Maps 0, -1, 1, -2 and so on to 0, 1, 2, 3, so that a small number is short whatever its sign.
+fn zigzag(number: i64) -> u64 {
+    (number << 1 ^ number >> 63) as u64
+}
+
+fn unzigzag(number: u64) -> i64 {
+    (number >> 1) as i64 ^ -((number & 1) as i64)
+}
+
+/// The times of an inode lie close together, so each is stored as its distance from the one before.
+fn put_time(out: &mut Value, time: Time, previous: Time) {
+    put_all(out, [zigzag(time.secs.wrapping_sub(previous.secs)), time.nanos.into()]);
+}
+
+fn take_time(input: &mut &[u8], previous: Time) -> Option<Time> {
+    let [distance, nanos] = take_all(input)?;
+    Some(Time { secs: previous.secs.wrapping_add(unzigzag(distance)), nanos: nanos as u32 })
+}
+
+/// A mask with a bit for each field that is not zero, then those fields.
+fn put_optional(out: &mut Value, fields: [u64; OPTIONAL_FIELDS]) {
+    let mut mask = 0;
+    for (bit, field) in fields.into_iter().enumerate() {
+        mask |= flag(field != 0, 1 << bit);
+    }
+    varint::put(out, mask);
+    for field in fields {
+        if field != 0 {
+            varint::put(out, field);
+        }
+    }
+}
+
+fn take_optional(input: &mut &[u8]) -> Option<[u64; OPTIONAL_FIELDS]> {
+    let mask = varint::take(input)?;
+    let mut fields = [0; OPTIONAL_FIELDS];
+    for (bit, field) in fields.iter_mut().enumerate() {
+        if mask & (1 << bit) != 0 {
+            *field = varint::take(input)?;
+        }
+    }
+    Some(fields)
+}
+
 impl Row for u64 {
     fn put(&self, out: &mut Value) {
         varint::put(out, *self);
@@ -58,56 +127,45 @@ impl Row for u64 {
 
 impl Row for Inode {
     fn put(&self, out: &mut Value) {
-        // Most of these are zero in most inodes, so a mask says which are present.
-        let rare = [
+        let flags = flag(self.has_xattrs, INODE_HAS_XATTRS)
+            | flag(self.random_reads, INODE_RANDOM_READS)
+            | flag(self.is_trimming, INODE_IS_TRIMMING);
+        let optional = [
             self.uid.into(),
             self.gid.into(),
-            u64::from(self.nlink ^ 1),
+            u64::from(self.nlink ^ USUAL_NLINK),
             self.size ^ self.mapped,
             self.entries,
             self.next_serial,
-            u64::from(self.has_xattrs)
-                | u64::from(self.random_reads) << 1
-                | u64::from(self.is_trimming) << 2,
+            flags,
             self.rdev.into(),
             self.target.len() as u64,
             self.policy.len() as u64,
         ];
-        let mask = rare.iter().rev().fold(0, |mask, field| mask << 1 | u64::from(*field != 0));
         out.extend_from_slice(&(self.kind.bits() as u16 | self.mode).to_le_bytes());
-        put_all(out, [self.size, self.parent.0, mask]);
-        rare.into_iter().filter(|field| *field != 0).for_each(|field| varint::put(out, field));
-        let mut previous = 0;
-        for time in [self.mtime, self.ctime, self.atime] {
-            let step = time.secs.wrapping_sub(std::mem::replace(&mut previous, time.secs));
-            put_all(out, [(step << 1 ^ step >> 63) as u64, time.nanos.into()]);
-        }
+        put_all(out, [self.size, self.parent.0]);
+        put_optional(out, optional);
+        put_time(out, self.mtime, Time::default());
+        put_time(out, self.ctime, self.mtime);
+        put_time(out, self.atime, self.ctime);
         out.extend_from_slice(&self.target);
         out.extend_from_slice(self.policy.as_bytes());
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         let mode = u16::from_le_bytes(input.split_off(..2)?.try_into().ok()?);
-        let [size, parent, mask] = take_all(input)?;
-        let mut rare = [0; 10];
-        for (bit, field) in rare.iter_mut().enumerate() {
-            *field = if mask >> bit & 1 != 0 { varint::take(input)? } else { 0 };
-        }
+        let [size, parent] = take_all(input)?;
         let [uid, gid, nlink, unmapped, entries, next_serial, flags, rdev, target_len, policy_len] =
-            rare;
-        let mut secs = 0i64;
-        let mut time = || {
-            let [step, nanos] = take_all(input)?;
-            secs = secs.wrapping_add((step >> 1) as i64 ^ -((step & 1) as i64));
-            Some(Time { secs, nanos: nanos as u32 })
-        };
-        let (mtime, ctime, atime) = (time()?, time()?, time()?);
+            take_optional(input)?;
+        let mtime = take_time(input, Time::default())?;
+        let ctime = take_time(input, mtime)?;
+        let atime = take_time(input, ctime)?;
         Some(Self {
             kind: Kind::of_mode(mode.into())?,
-            mode: mode & 0o7777,
+            mode: mode & PERMISSION_BITS,
             uid: uid as u32,
             gid: gid as u32,
-            nlink: nlink as u32 ^ 1,
+            nlink: nlink as u32 ^ USUAL_NLINK,
             rdev: rdev as u32,
             size,
             mapped: size ^ unmapped,
@@ -117,9 +175,9 @@ impl Row for Inode {
             atime,
             mtime,
             ctime,
-            has_xattrs: flags & 1 != 0,
-            random_reads: flags & 2 != 0,
-            is_trimming: flags & 4 != 0,
+            has_xattrs: flags & INODE_HAS_XATTRS != 0,
+            random_reads: flags & INODE_RANDOM_READS != 0,
+            is_trimming: flags & INODE_IS_TRIMMING != 0,
             target: input.split_off(..target_len as usize)?.to_vec(),
             policy: String::from_utf8(input.split_off(..policy_len as usize)?.to_vec()).ok()?,
         })
@@ -129,14 +187,15 @@ impl Row for Inode {
 /// The serial is in the key.
 impl Row for Entry {
     fn put(&self, out: &mut Value) {
-        varint::put(out, self.ino.0 << 4 | self.kind as u64);
+        varint::put(out, self.ino.0 << ENTRY_KIND_BITS | self.kind as u64);
         out.extend_from_slice(&self.name);
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
-        let both = varint::take(input)?;
-        let kind = Kind::of_mode((both as u32 & 15) << 12)?;
-        Some(Self { serial: 0, name: std::mem::take(input).to_vec(), ino: Ino(both >> 4), kind })
+        let ino_and_kind = varint::take(input)?;
+        let ino = Ino(ino_and_kind >> ENTRY_KIND_BITS);
+        let kind = Kind::of_mode((ino_and_kind as u32 % (1 << ENTRY_KIND_BITS)) << KIND_SHIFT)?;
+        Some(Self { serial: 0, name: std::mem::take(input).to_vec(), ino, kind })
     }
 }
 
@@ -147,6 +206,7 @@ impl Row for Slice {
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         let [chunk, offset, len] = take_all(input)?;
+        // `Slice::end` must not overflow.
         u32::try_from(offset.checked_add(len)?).ok()?;
         Some(Self { chunk: ChunkId(chunk), offset: ChunkOffset(offset as u32), len: len as u32 })
     }
@@ -154,7 +214,7 @@ impl Row for Slice {
 
 impl Row for Chunk {
     fn put(&self, out: &mut Value) {
-        let flags = u64::from(self.optimized) | u64::from(self.lost) << 1;
+        let flags = flag(self.optimized, CHUNK_OPTIMIZED) | flag(self.lost, CHUNK_LOST);
         put_all(out, [self.refs, self.owner.into(), self.written, flags]);
         put_bytes(out, self.policy.as_bytes());
         put_bytes(out, self.tried.as_bytes());
@@ -167,7 +227,8 @@ impl Row for Chunk {
 
     fn take(input: &mut &[u8]) -> Option<Self> {
         let [refs, owner, written, flags] = take_all(input)?;
-        let (policy, tried) = (take_text(input)?, take_text(input)?);
+        let policy = take_text(input)?;
+        let tried = take_text(input)?;
         let mut stored = None;
         if !input.is_empty() {
             let [segment, offset, size, len] = take_all(input)?;
@@ -184,9 +245,9 @@ impl Row for Chunk {
             owner: owner as u32,
             written,
             policy,
-            optimized: flags & 1 != 0,
+            optimized: flags & CHUNK_OPTIMIZED != 0,
             tried,
-            lost: flags & 2 != 0,
+            lost: flags & CHUNK_LOST != 0,
             stored,
         })
     }
@@ -224,19 +285,9 @@ impl Row for Totals {
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
-        let [
-            next_ino,
-            next_chunk,
-            inodes,
-            files,
-            low,
-            high,
-            policies,
-            waiting,
-            hashed,
-            hashed_dead,
-            cold_mark,
-        ] = take_all(input)?;
+        let [next_ino, next_chunk, inodes, files] = take_all(input)?;
+        let [low, high] = take_all(input)?;
+        let [policies, waiting, hashed, hashed_dead, cold_mark] = take_all(input)?;
         let logical = u128::from(high) << 64 | u128::from(low);
         Some(Self {
             next_ino,

@@ -72,9 +72,9 @@ pub fn check_rows(input: &[u8]) {
     if let Some(chunk) = read_back::<Chunk>(input) {
         assert!(chunk.share(chunk.refs).is_none_or(f64::is_finite));
     }
-    if let Some(number) = take_number(&mut &input[..], 0) {
+    if let Some(number) = take_number(&mut &input[..]) {
         let key = Table::Inodes.key().number(number);
-        assert_eq!(take_number(&mut key.fields(), 0), Some(number));
+        assert_eq!(take_number(&mut key.fields()), Some(number));
         assert!(key < Table::Inodes.key().limit());
         assert!(number == u64::MAX || key < Table::Inodes.key().number(number + 1));
     }

@@ -2,6 +2,16 @@
 
 use smallvec::SmallVec;
 
+/// Nearly every key is this short, and then needs no allocation.
+const INLINE_LEN: usize = 24;
+/// A number takes a first byte and at most this many more.
+const MAX_FURTHER_BYTES: usize = 8;
+/// Each byte of a number carries this many bits, since it costs one bit of the prefix.
+const BITS_PER_BYTE: u32 = 7;
+/// More bytes of 0xff than any key goes on with: a hash has 16, a number 9, and the name of an xattr 255.
+const LIMIT_LEN: usize = 17;
+const XATTR_LIMIT_LEN: usize = 300;
+
 /// The numbers are part of the stored format.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Table {
@@ -88,12 +98,13 @@ impl Table {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(SmallVec<[u8; 24]>);
+pub struct Key(SmallVec<[u8; INLINE_LEN]>);
 
 impl Key {
     /// `None` unless the first byte names a table.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        Table::ALL.get(usize::from(*bytes.first()?)).map(|_| Self(SmallVec::from_slice(bytes)))
+        let names_a_table = usize::from(*bytes.first()?) < Table::ALL.len();
+        names_a_table.then(|| Self(SmallVec::from_slice(bytes)))
     }
 
     pub fn table(&self) -> Table {
@@ -121,11 +132,12 @@ impl Key {
 
     /// Big-endian, behind as many one bits as there are further bytes.
     pub fn number(mut self, value: u64) -> Self {
-        let extra = ((value | 1).ilog2() / 7).min(8) as usize;
-        let mut bytes = [0; 9];
+        let further = (((value | 1).ilog2() / BITS_PER_BYTE) as usize).min(MAX_FURTHER_BYTES);
+        let mut bytes = [0; 1 + MAX_FURTHER_BYTES];
         bytes[1..].copy_from_slice(&value.to_be_bytes());
-        bytes[8 - extra] |= (0xff00u16 >> extra) as u8;
-        self.0.extend_from_slice(&bytes[8 - extra..]);
+        let first = MAX_FURTHER_BYTES - further;
+        bytes[first] |= !bits_below_prefix(further);
+        self.0.extend_from_slice(&bytes[first..]);
         self
     }
 
@@ -133,7 +145,9 @@ impl Key {
     pub fn descending(self, value: u64) -> Self {
         let from = self.0.len();
         let mut key = self.number(value);
-        key.0[from..].iter_mut().for_each(|byte| *byte = !*byte);
+        for byte in &mut key.0[from..] {
+            *byte = !*byte;
+        }
         key
     }
 
@@ -142,26 +156,47 @@ impl Key {
         self.clone().bytes(&[0])
     }
 
-    /// Above every key that begins with this one: no name is longer than 255 bytes, nor any number than 9.
+    /// Above every key that begins with this one.
     pub fn limit(&self) -> Self {
-        let filler = if self.table() == Table::Xattrs { 300 } else { 17 };
+        let filler = if self.table() == Table::Xattrs { XATTR_LIMIT_LEN } else { LIMIT_LEN };
         let mut key = self.clone();
         key.0.resize(self.0.len() + filler, 0xff);
         key
     }
 }
 
-/// Takes a field written by `number`, or by `descending` if `invert` is 0xff.
-pub fn take_number(input: &mut &[u8], invert: u8) -> Option<u64> {
-    let first = *input.split_off_first()? ^ invert;
-    let extra = first.leading_ones() as usize;
-    let top = u64::from(first) & (0xff >> extra);
-    Some(
-        input
-            .split_off(..extra)?
-            .iter()
-            .fold(top, |value, byte| value << 8 | u64::from(byte ^ invert)),
-    )
+/// The row that names the last commit which the database holds.
+pub fn position_key() -> Key {
+    Table::State.key().number(0)
+}
+
+pub fn totals_key() -> Key {
+    Table::State.key().number(1)
+}
+
+/// The mask for what is left of a number's first byte behind this many one bits.
+fn bits_below_prefix(ones: usize) -> u8 {
+    (0xff_u16 >> ones) as u8
+}
+
+/// Takes a field written by `Key::number`.
+pub fn take_number(input: &mut &[u8]) -> Option<u64> {
+    take_mapped(input, |byte| byte)
+}
+
+/// Takes a field written by `Key::descending`.
+pub fn take_descending(input: &mut &[u8]) -> Option<u64> {
+    take_mapped(input, |byte| !byte)
+}
+
+fn take_mapped(input: &mut &[u8], map: impl Fn(u8) -> u8) -> Option<u64> {
+    let first = map(*input.split_off_first()?);
+    let further = first.leading_ones() as usize;
+    let mut value = u64::from(first & bits_below_prefix(further));
+    for byte in input.split_off(..further)? {
+        value = value << 8 | u64::from(map(*byte));
+    }
+    Some(value)
 }
 
 #[cfg(test)]
@@ -178,8 +213,8 @@ mod tests {
             assert!(key().number(pair[0]) < key().number(pair[1]));
             assert!(key().descending(pair[0]) > key().descending(pair[1]));
             assert!(key().number(pair[1]) < key().limit());
-            assert_eq!(take_number(&mut key().number(pair[1]).fields(), 0), Some(pair[1]));
-            assert_eq!(take_number(&mut key().descending(pair[1]).fields(), 0xff), Some(pair[1]));
+            assert_eq!(take_number(&mut key().number(pair[1]).fields()), Some(pair[1]));
+            assert_eq!(take_descending(&mut key().descending(pair[1]).fields()), Some(pair[1]));
         }
     }
 }

@@ -5,10 +5,13 @@
 
 mod batch;
 mod copy;
+mod counts;
 mod encoding;
+mod former_names;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod key;
+mod layer;
 mod overlay;
 mod rows;
 mod sql;
@@ -20,7 +23,8 @@ mod volume;
 
 pub use batch::record;
 pub use key::{BelongsTo, Key, Role, Table};
-pub use overlay::{Layer, Meta};
+pub use layer::Layer;
+pub use overlay::Meta;
 pub use rows::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage,
 };

@@ -1,24 +1,23 @@
 //! The changes that the database has not taken yet, laid over it for reading.
 
+use std::collections::BTreeSet;
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::encoding::{Row, Value};
-use super::tables::Batch;
-use super::{Key, Table, Tables, Totals, batch};
+use super::key::{Key, Table, take_number};
+use super::layer::{Change, Layer};
+use super::rows::Totals;
+use super::tables::{Page, Tables};
+use super::{batch, key};
 use crate::error::{Damage, Error, Result};
 
-/// `None` hides a deleted row.
-pub type Layer = BTreeMap<Key, Option<Value>>;
-
-/// About what a row of a layer takes in memory, apart from a long key or value.
-const ROW_OVERHEAD: usize = 128;
-
-fn row_bytes(key: &Key, value: &Option<Value>) -> usize {
-    let long_value = value.as_ref().filter(|value| value.spilled());
-    ROW_OVERHEAD + key.heap_bytes() + long_value.map_or(0, Value::capacity)
-}
+/// Most scans want one row, so their pages start small and grow.
+const FIRST_PAGE_ROWS: usize = 2;
+const PAGE_GROWTH: usize = 4;
+const MAX_PAGE_ROWS: usize = 512;
+/// Applying writes each row to the database's log, to the database and to the copy.
+const WRITES_PER_ROW: u64 = 3;
 
 pub struct Meta {
     tables: Arc<Tables>,
@@ -30,7 +29,7 @@ pub struct Meta {
     frozen_bytes: usize,
     /// Every change since the last commit, in order: the next record.
     pub(super) journal: Vec<u8>,
-    /// The chores that someone is at, and that have not been asked for again since they began.
+    /// The chores that are being done, and that have not been asked for again since they began.
     pub(super) begun_chores: BTreeSet<Key>,
     pub totals: Totals,
     /// The totals as the journal last gave them.
@@ -39,8 +38,11 @@ pub struct Meta {
     older: Totals,
 }
 
-fn totals_key() -> Key {
-    Table::State.key().number(1)
+/// The next rows of a scan, as the layers and the database give them together.
+struct Merged {
+    rows: Vec<(Key, Value)>,
+    /// `None` at the end of the range.
+    resume_at: Option<Key>,
 }
 
 pub(super) fn decode<T: Row>(key: &Key, mut value: &[u8]) -> Result<T> {
@@ -58,7 +60,7 @@ impl Meta {
         Self {
             tables,
             salt,
-            active_bytes: active.iter().map(|(key, value)| row_bytes(key, value)).sum(),
+            active_bytes: active.iter().map(|(key, change)| change.memory(key)).sum(),
             active,
             frozen: None,
             frozen_bytes: 0,
@@ -73,14 +75,14 @@ impl Meta {
     /// Takes in a record that recovery found.
     pub fn replay(&mut self, payload: &[u8], len: usize) -> Result<()> {
         batch::replay(payload, len, |key, value| {
-            self.put_active(key, Some(value.map(Value::from_slice)));
+            self.put_active(key, Change::of(value));
             Ok(())
         })
     }
 
     /// Call once, after the last `replay`. Repair cannot `trust` the totals to know every row.
     pub fn load_totals(&mut self, trust: bool) -> Result<()> {
-        self.totals = self.get(&totals_key())?.unwrap_or_default();
+        self.totals = self.get(&key::totals_key())?.unwrap_or_default();
         self.recorded = self.totals;
         if trust && self.active.is_empty() {
             self.older = self.totals;
@@ -97,22 +99,22 @@ impl Meta {
         self.active_bytes
     }
 
-    /// A generous guess at the disk that applying everything takes: each row goes to the log, the database
-    /// and the copy.
+    /// A generous guess at the disk that applying everything takes.
     pub fn disk_needed(&self) -> u64 {
-        3 * (self.active_bytes + self.frozen_bytes) as u64
+        WRITES_PER_ROW * (self.active_bytes + self.frozen_bytes) as u64
     }
 
     /// Whether applying would take more rows out of the database than it puts in.
     pub fn is_mostly_deletions(&self) -> bool {
-        2 * self.active.values().filter(|value| value.is_none()).count() > self.active.len()
+        let deletions = self.active.values().filter(|change| change.is_delete()).count();
+        deletions > self.active.len() - deletions
     }
 
     /// Ends a commit's record; it is empty if nothing changed.
     pub fn take_journal(&mut self) -> Vec<u8> {
         if self.totals != self.recorded {
             self.recorded = self.totals;
-            self.set(totals_key(), Some(self.totals.encode()));
+            self.record(key::totals_key(), Change::Put(self.totals.encode()));
         }
         std::mem::take(&mut self.journal)
     }
@@ -121,7 +123,9 @@ impl Meta {
     pub fn freeze(&mut self) -> Arc<Layer> {
         self.older = self.totals;
         self.frozen_bytes = std::mem::take(&mut self.active_bytes);
-        Arc::clone(self.frozen.insert(Arc::new(std::mem::take(&mut self.active))))
+        let layer = Arc::new(std::mem::take(&mut self.active));
+        self.frozen = Some(Arc::clone(&layer));
+        layer
     }
 
     /// The database now holds the frozen layer.
@@ -130,64 +134,69 @@ impl Meta {
         self.frozen_bytes = 0;
     }
 
-    /// The database had no room for the frozen layer. It rejoins the active one, so that deletions cancel it.
+    /// The database could not take the frozen layer. It rejoins the active one, so that deletions cancel it.
     pub fn unfreeze(&mut self) {
-        for (key, value) in Arc::unwrap_or_clone(self.frozen.take().unwrap_or_default()) {
+        for (key, change) in Arc::unwrap_or_clone(self.frozen.take().unwrap_or_default()) {
             if !self.active.contains_key(&key) {
-                self.put_active(key, Some(value));
+                self.put_active(key, change);
             }
         }
         self.frozen_bytes = 0;
     }
 
-    /// Gives what the active layer held before.
-    pub(super) fn set(&mut self, key: Key, value: Option<Value>) -> Option<Option<Value>> {
-        batch::put(&mut self.journal, &key, value.as_deref());
-        let needs_no_row = value.is_none() && self.is_young(&key);
-        self.put_active(key, if needs_no_row { None } else { Some(value) })
+    /// Puts a change into the journal and the active layer. Gives what that layer had for the key.
+    pub(super) fn record(&mut self, key: Key, change: Change) -> Option<Change> {
+        batch::put(&mut self.journal, &key, change.bytes());
+        let has_nothing_to_hide = change.is_delete() && self.is_only_in_active(&key);
+        if has_nothing_to_hide { self.remove_active(&key) } else { self.put_active(key, change) }
     }
 
-    /// Sets or removes a row of the active layer, and gives what was there.
-    pub(super) fn put_active(
-        &mut self,
-        key: Key,
-        row: Option<Option<Value>>,
-    ) -> Option<Option<Value>> {
-        let before = match (self.active.entry(key), row) {
-            (Entry::Occupied(mut entry), Some(value)) => {
-                self.active_bytes += row_bytes(entry.key(), &value);
-                self.active_bytes -= row_bytes(entry.key(), entry.get());
-                entry.insert(value)
-            }
-            (Entry::Occupied(entry), None) => {
-                self.active_bytes -= row_bytes(entry.key(), entry.get());
-                entry.remove()
-            }
-            (Entry::Vacant(entry), Some(value)) => {
-                self.active_bytes += row_bytes(entry.key(), &value);
-                entry.insert(value);
-                return None;
-            }
-            (Entry::Vacant(_), None) => return None,
+    /// Takes back what `record` did to the active layer.
+    pub(super) fn restore(&mut self, key: Key, before: Option<Change>) {
+        match before {
+            Some(change) => self.put_active(key, change),
+            None => self.remove_active(&key),
         };
-        Some(before)
+    }
+
+    fn put_active(&mut self, key: Key, change: Change) -> Option<Change> {
+        match self.active.entry(key) {
+            Entry::Occupied(mut entry) => {
+                self.active_bytes += change.memory(entry.key());
+                self.active_bytes -= entry.get().memory(entry.key());
+                Some(entry.insert(change))
+            }
+            Entry::Vacant(entry) => {
+                self.active_bytes += change.memory(entry.key());
+                entry.insert(change);
+                None
+            }
+        }
+    }
+
+    fn remove_active(&mut self, key: &Key) -> Option<Change> {
+        let (key, change) = self.active.remove_entry(key)?;
+        self.active_bytes -= change.memory(&key);
+        Some(change)
     }
 
     /// Whether the row was set since the last freeze.
     pub(super) fn is_active(&self, key: &Key) -> bool {
-        self.active.get(key).is_some_and(Option::is_some)
+        matches!(self.active.get(key), Some(Change::Put(_)))
     }
 
     /// Whether the key belongs to an inode or chunk that nothing below the active layer knows.
-    fn is_young(&self, key: &Key) -> bool {
-        let first = match key.table() {
+    fn is_only_in_active(&self, key: &Key) -> bool {
+        let first_new = match key.table() {
             Table::Inodes | Table::Entries | Table::Names | Table::Xattrs | Table::Extents => {
                 self.older.next_ino
             }
             Table::Chunks | Table::References => self.older.next_chunk,
-            _ => return false,
+            Table::State | Table::Segments | Table::Usage | Table::Chores | Table::Hashes => {
+                return false;
+            }
         };
-        super::key::take_number(&mut key.fields(), 0).is_some_and(|id| id >= first)
+        take_number(&mut key.fields()).is_some_and(|id| id >= first_new)
     }
 
     pub(super) fn get_with<T>(
@@ -196,8 +205,8 @@ impl Meta {
         read: impl FnOnce(&[u8]) -> Result<T>,
     ) -> Result<Option<T>> {
         match self.active.get(key).or_else(|| self.frozen.as_ref()?.get(key)) {
-            Some(value) => value.as_deref().map(read).transpose(),
-            None if self.is_young(key) => Ok(None),
+            Some(change) => change.bytes().map(read).transpose(),
+            None if self.is_only_in_active(key) => Ok(None),
             None => self.tables.get(key)?.as_deref().map(read).transpose(),
         }
     }
@@ -206,69 +215,101 @@ impl Meta {
         self.get_with(key, |value| decode(key, value))
     }
 
-    /// The rows that begin with `prefix`, from `from` on, fetched in batches that start small.
+    /// The rows that begin with `prefix`, from `from` on.
     pub fn scan(
         &self,
         prefix: &Key,
         from: Key,
     ) -> impl Iterator<Item = Result<(Key, Value)>> + use<'_> {
-        let (to, young) = (prefix.limit(), self.is_young(prefix));
-        let (mut from, mut limit, mut ready) = (Some(from), 2, Vec::new().into_iter());
-        std::iter::from_fn(move || {
-            loop {
-                if let Some(row) = ready.next() {
-                    return Some(Ok(row));
-                }
-                let start = from.take().filter(|start| *start < to)?;
-                let below = if young {
-                    Ok(Batch::new(limit))
-                } else {
-                    self.tables.scan(&start, &to, limit)
-                };
-                let below = match below {
-                    Ok(batch) => batch,
-                    Err(error) => return Some(Err(error)),
-                };
-                let (rows, resume) = self.merge(&start, &to, below, limit);
-                (ready, from, limit) = (rows.into_iter(), resume, (limit * 4).min(512));
-            }
-        })
+        Scan {
+            meta: self,
+            from: Some(from),
+            to: prefix.limit(),
+            skips_database: self.is_only_in_active(prefix),
+            page_rows: FIRST_PAGE_ROWS,
+            ready: Vec::new().into_iter(),
+        }
     }
 
-    /// Merges the layers with up to `limit` rows of the database; also gives where to go on.
-    fn merge(
-        &self,
-        from: &Key,
-        to: &Key,
-        below: Batch,
-        limit: usize,
-    ) -> (Vec<(Key, Value)>, Option<Key>) {
-        let unread = below.rows.last().filter(|_| below.is_full()).map(|(key, _)| key.successor());
-        let range = from..unread.as_ref().unwrap_or(to);
+    /// Lays the changes in `from..to` over a page of the database, and gives at most `max_rows`.
+    fn merge(&self, from: &Key, to: &Key, stored: Page, max_rows: usize) -> Merged {
+        // The database may have more rows behind a full page, so the layers are read no further.
+        let unread_from = match stored.rows.last() {
+            Some((last, _)) if stored.is_full() => Some(last.successor()),
+            _ => None,
+        };
+        let range = from..unread_from.as_ref().unwrap_or(to);
         let mut active = self.active.range::<Key, _>(range.clone()).peekable();
         let mut frozen =
             self.frozen.iter().flat_map(|layer| layer.range::<Key, _>(range.clone())).peekable();
-        let mut below = below.rows.iter().peekable();
-        let mut merged = Batch::new(limit);
+        let mut stored = stored.rows.iter().peekable();
+        let mut merged = Page::new(max_rows);
         loop {
-            let heads = [
-                active.peek().map(|row| row.0),
-                frozen.peek().map(|row| row.0),
-                below.peek().map(|row| &row.0),
+            let next_keys = [
+                active.peek().map(|(key, _)| *key),
+                frozen.peek().map(|(key, _)| *key),
+                stored.peek().map(|(key, _)| key),
             ];
-            let Some(key) = heads.into_iter().flatten().min() else { break };
+            let Some(key) = next_keys.into_iter().flatten().min() else { break };
             if merged.is_full() {
-                return (merged.rows, Some(key.clone()));
+                return Merged { rows: merged.rows, resume_at: Some(key.clone()) };
             }
-            let versions = [
-                active.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
-                frozen.next_if(|row| row.0 == key).map(|row| row.1.as_ref()),
-                below.next_if(|row| row.0 == *key).map(|row| Some(&row.1)),
-            ];
-            if let Some(Some(value)) = versions.into_iter().flatten().next() {
+            let in_active = active.next_if(|(next, _)| *next == key);
+            let in_frozen = frozen.next_if(|(next, _)| *next == key);
+            let in_database = stored.next_if(|(next, _)| next == key);
+            let newest = match in_active.or(in_frozen) {
+                Some((_, change)) => change.value(),
+                None => in_database.map(|(_, value)| value),
+            };
+            if let Some(value) = newest {
                 merged.push(key.clone(), value.clone());
             }
         }
-        (merged.rows, unread.clone())
+        Merged { rows: merged.rows, resume_at: unread_from.clone() }
+    }
+}
+
+/// Ends after the first error.
+struct Scan<'a> {
+    meta: &'a Meta,
+    /// Where the next page begins.
+    from: Option<Key>,
+    to: Key,
+    skips_database: bool,
+    page_rows: usize,
+    ready: std::vec::IntoIter<(Key, Value)>,
+}
+
+impl Scan<'_> {
+    fn read_page(&mut self, from: &Key) -> Result<()> {
+        let stored = if self.skips_database {
+            Page::new(self.page_rows)
+        } else {
+            self.meta.tables.scan(from, &self.to, self.page_rows)?
+        };
+        let merged = self.meta.merge(from, &self.to, stored, self.page_rows);
+        self.ready = merged.rows.into_iter();
+        self.from = merged.resume_at;
+        self.page_rows = (self.page_rows * PAGE_GROWTH).min(MAX_PAGE_ROWS);
+        Ok(())
+    }
+}
+
+impl Iterator for Scan<'_> {
+    type Item = Result<(Key, Value)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(row) = self.ready.next() {
+                return Some(Ok(row));
+            }
+            let from = self.from.take()?;
+            if from >= self.to {
+                return None;
+            }
+            if let Err(error) = self.read_page(&from) {
+                return Some(Err(error));
+            }
+        }
     }
 }

@@ -4,8 +4,12 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec::Profile;
 use crate::segments::{Place, Slice};
+
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
+/// A mode's permission bits, with suid, sgid and sticky. The file type lies above them.
+pub(super) const PERMISSION_BITS: u16 = 0o7777;
+pub(super) const KIND_SHIFT: u32 = 12;
 
 /// Never given out twice in one store.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,12 +38,13 @@ impl Time {
 
 impl From<SystemTime> for Time {
     fn from(time: SystemTime) -> Self {
-        let nanos = time
-            .duration_since(UNIX_EPOCH)
-            .map_or_else(|e| -(e.duration().as_nanos() as i128), |d| d.as_nanos() as i128);
+        let nanos = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
         Self {
-            secs: nanos.div_euclid(1_000_000_000) as i64,
-            nanos: nanos.rem_euclid(1_000_000_000) as u32,
+            secs: nanos.div_euclid(NANOS_PER_SECOND) as i64,
+            nanos: nanos.rem_euclid(NANOS_PER_SECOND) as u32,
         }
     }
 }
@@ -75,11 +80,11 @@ impl Kind {
         use Kind::*;
         [File, Directory, Symlink, Fifo, CharDevice, BlockDevice, Socket]
             .into_iter()
-            .find(|kind| kind.bits() == mode & !0o7777)
+            .find(|kind| kind.bits() == mode & !u32::from(PERMISSION_BITS))
     }
 
     pub fn bits(self) -> u32 {
-        (self as u32) << 12
+        (self as u32) << KIND_SHIFT
     }
 }
 
@@ -135,11 +140,25 @@ impl Extent {
 
     /// The part inside `from..to`, if any.
     pub fn clip(&self, from: u64, to: u64) -> Option<Self> {
-        let (start, end) = (self.start.max(from), self.end().min(to));
-        (start < end).then(|| Self {
-            start,
-            slice: self.slice.part((start - self.start) as u32, (end - start) as u32),
-        })
+        let start = self.start.max(from);
+        let end = self.end().min(to);
+        if start >= end {
+            return None;
+        }
+        let slice = self.slice.part((start - self.start) as u32, (end - start) as u32);
+        Some(Self { start, slice })
+    }
+
+    /// Both as one extent, if `next` follows this one in the file and in the chunk.
+    pub(super) fn join(self, next: Self) -> Option<Self> {
+        let follows = self.end() == next.start
+            && self.slice.chunk == next.slice.chunk
+            && self.slice.end() == next.slice.offset;
+        if !follows {
+            return None;
+        }
+        let slice = Slice { len: self.slice.len + next.slice.len, ..self.slice };
+        Some(Self { start: self.start, slice })
     }
 }
 
@@ -185,24 +204,6 @@ impl Stored {
             .filter_map(|stage| stage.split(':').next())
             .collect::<Vec<_>>()
             .join("+")
-    }
-}
-
-impl Chunk {
-    /// The stored bytes that `len` referenced bytes account for; over all its extents, no more than the chunk.
-    pub fn share(&self, len: u64) -> Option<f64> {
-        let stored = self.stored.as_ref()?;
-        Some(
-            len as f64 * f64::from(stored.place.size)
-                / self.refs.max(stored.len.into()).max(1) as f64,
-        )
-    }
-
-    /// Whether it was written under a profile that the background pass improves on, and still is as written.
-    pub fn is_waiting(&self) -> bool {
-        Profile::Balanced.is_met_by(&self.policy)
-            && !(self.optimized && Profile::Small.is_met_by(&self.policy))
-            && self.tried.is_empty()
     }
 }
 

@@ -1,10 +1,11 @@
 //! The SQLite database: one table of keys and values for each `Table`.
 
+use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
 use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{CachedStatement, Connection, ErrorCode, OpenFlags};
 
 use super::encoding::Value;
 use super::volume::{PAGE, Volume};
@@ -15,7 +16,13 @@ use crate::error::{Context, Damage, Error, Result};
 pub const NAME: &str = "meta.db";
 pub const WAL: &str = "meta.db-wal";
 const DRAFT: &str = "meta.db.new";
-const IDLE_READERS: usize = 4;
+const MAX_IDLE_READERS: usize = 4;
+/// The page cache of each connection.
+const CACHE_KIB: u32 = 6144;
+/// Enough for the five statements of every table.
+const CACHED_STATEMENTS: usize = 64;
+/// With this many times its size free, the database can grow: its WAL and a checkpoint each take at most its size.
+const AMPLE_SPACE_FACTOR: u64 = 3;
 /// This much is tried whatever the host calls available, since root may use more.
 const SMALL_CHECKPOINT: u64 = 64 << 10;
 
@@ -23,6 +30,13 @@ const SMALL_CHECKPOINT: u64 = 64 << 10;
 pub enum Direction {
     Forwards,
     Backwards,
+}
+
+pub struct Occupancy {
+    /// The bytes of the file.
+    pub size: u64,
+    /// How many of them hold nothing.
+    pub unused: u64,
 }
 
 struct Statements {
@@ -33,7 +47,7 @@ struct Statements {
     delete: String,
 }
 
-static STATEMENTS: LazyLock<[Statements; 12]> = LazyLock::new(|| {
+static STATEMENTS: LazyLock<[Statements; Table::ALL.len()]> = LazyLock::new(|| {
     Table::ALL.map(Table::name).map(|table| Statements {
         get: format!("SELECT value FROM {table} WHERE key = ?"),
         scan: format!("SELECT key, value FROM {table} WHERE key >= ? AND key < ? ORDER BY key"),
@@ -47,14 +61,17 @@ static STATEMENTS: LazyLock<[Statements; 12]> = LazyLock::new(|| {
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
-        vfs::take_cause().unwrap_or_else(|| match error.sqlite_error_code() {
+        if let Some(cause) = vfs::take_cause() {
+            return cause;
+        }
+        match error.sqlite_error_code() {
             Some(ErrorCode::DiskFull) => Self::NoSpace,
             Some(ErrorCode::OutOfMemory | ErrorCode::DatabaseBusy) => {
                 Self::Host { action: NAME.into(), source: Arc::new(std::io::Error::other(error)) }
             }
             // Our statements are fixed, so any other complaint is about what the file holds.
             _ => Damage::Database { file: NAME, source: Arc::new(error) }.into(),
-        })
+        }
     }
 }
 
@@ -62,25 +79,34 @@ impl From<rusqlite::Error> for Error {
 pub struct Writer<'a> {
     connection: &'a Connection,
     /// Changes come sorted by table, so the last table's statements are kept at hand.
-    current: Option<(Table, rusqlite::CachedStatement<'a>, rusqlite::CachedStatement<'a>)>,
+    current: Option<Prepared<'a>>,
+}
+
+struct Prepared<'a> {
+    table: Table,
+    put: CachedStatement<'a>,
+    delete: CachedStatement<'a>,
+}
+
+impl<'a> Prepared<'a> {
+    fn new(connection: &'a Connection, table: Table) -> Result<Self> {
+        let sql = &STATEMENTS[table as usize];
+        let put = connection.prepare_cached(&sql.put)?;
+        let delete = connection.prepare_cached(&sql.delete)?;
+        Ok(Self { table, put, delete })
+    }
 }
 
 impl Writer<'_> {
+    /// `None` deletes the row.
     pub fn put(&mut self, key: &Key, value: Option<&[u8]>) -> Result<()> {
-        let (_, put, delete) = match &mut self.current {
-            Some(current) if current.0 == key.table() => current,
-            current => {
-                let (sql, connection) = (&STATEMENTS[key.table() as usize], self.connection);
-                current.insert((
-                    key.table(),
-                    connection.prepare_cached(&sql.put)?,
-                    connection.prepare_cached(&sql.delete)?,
-                ))
-            }
+        let prepared = match &mut self.current {
+            Some(prepared) if prepared.table == key.table() => prepared,
+            current => current.insert(Prepared::new(self.connection, key.table())?),
         };
         match value {
-            Some(value) => put.execute((key.fields(), value))?,
-            None => delete.execute([key.fields()])?,
+            Some(value) => prepared.put.execute((key.fields(), value))?,
+            None => prepared.delete.execute([key.fields()])?,
         };
         Ok(())
     }
@@ -95,21 +121,30 @@ fn transact(
     Ok(transaction.commit()?)
 }
 
+fn create_tables(connection: &Connection) -> Result<()> {
+    let mut sql = String::from("BEGIN;");
+    for table in Table::ALL.map(Table::name) {
+        sql += &format!("CREATE TABLE {table} (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;");
+    }
+    sql += "COMMIT";
+    Ok(connection.execute_batch(&sql)?)
+}
+
 fn page_count(connection: &Connection) -> Result<u64> {
     Ok(connection.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? as u64)
 }
 
 fn connect(volume: &Volume, name: &str, flags: OpenFlags, query: &str) -> Result<Connection> {
     vfs::register();
-    vfs::take_cause();
+    vfs::forget_cause();
     let uri = format!("file:{}?{query}", volume.path(name));
     let flags = flags | OpenFlags::SQLITE_OPEN_URI | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let connection = Connection::open_with_flags_and_vfs(uri, flags, vfs::NAME)?;
     // With no file locks, each connection would take itself for the last and delete the WAL.
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
-    connection.set_prepared_statement_cache_capacity(64);
+    connection.set_prepared_statement_cache_capacity(CACHED_STATEMENTS);
     connection.execute_batch(
-        "PRAGMA cache_size = -6144; PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 0",
+        &format!("PRAGMA cache_size = -{CACHE_KIB}; PRAGMA temp_store = MEMORY; PRAGMA wal_autocheckpoint = 0"),
     )?;
     Ok(connection)
 }
@@ -140,12 +175,20 @@ impl Database {
         }
     }
 
+    fn reuse_or_connect(&self, idle: Option<Connection>) -> Result<Connection> {
+        match idle {
+            Some(connection) => Ok(connection),
+            None => self.connect(),
+        }
+    }
+
+    /// A connection on which anything has failed is closed.
     fn with_reader<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
         let idle = self.readers.lock().pop();
-        let connection = idle.map_or_else(|| self.connect(), Ok)?;
+        let connection = self.reuse_or_connect(idle)?;
         let value = work(&connection)?;
         let mut readers = self.readers.lock();
-        if readers.len() < IDLE_READERS {
+        if readers.len() < MAX_IDLE_READERS {
             readers.push(connection);
         }
         Ok(value)
@@ -155,17 +198,20 @@ impl Database {
         self.with_reader(|connection| {
             let mut statement = connection.prepare_cached(&STATEMENTS[key.table() as usize].get)?;
             let mut rows = statement.query([key.fields()])?;
-            rows.next()?.map(|row| Ok(Value::from_slice(blob(row, 0)?))).transpose()
+            match rows.next()? {
+                Some(row) => Ok(Some(Value::from_slice(blob(row, 0)?))),
+                None => Ok(None),
+            }
         })
     }
 
-    /// Visits the rows in `from..to`, both of one table, until `visit` says false.
+    /// Visits the rows in `from..to`, both of one table, until `visit` breaks.
     pub fn scan(
         &self,
         from: &Key,
         to: &Key,
         direction: Direction,
-        mut visit: impl FnMut(Key, &[u8]) -> Result<bool>,
+        mut visit: impl FnMut(Key, &[u8]) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let sql = &STATEMENTS[from.table() as usize];
         self.with_reader(|connection| {
@@ -174,9 +220,12 @@ impl Database {
                 Direction::Backwards => &sql.scan_back,
             })?;
             let mut rows = statement.query([from.fields(), to.fields()])?;
-            while let Some(row) = rows.next()?
-                && visit(from.table().key().bytes(blob(row, 0)?), blob(row, 1)?)?
-            {}
+            while let Some(row) = rows.next()? {
+                let key = from.table().key().bytes(blob(row, 0)?);
+                if visit(key, blob(row, 1)?)?.is_break() {
+                    break;
+                }
+            }
             Ok(())
         })
     }
@@ -189,7 +238,7 @@ impl Database {
     ) -> Result<()> {
         self.scan(&table.key(), &table.key().limit(), direction, |key, value| {
             visit(key, value)?;
-            Ok(true)
+            Ok(ControlFlow::Continue(()))
         })
     }
 
@@ -197,15 +246,18 @@ impl Database {
     /// `NoSpace` means that nothing has changed, and that the WAL has given its space back.
     pub fn write(&self, fill: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
         let mut writer = self.writer.lock();
-        let mut connection = writer.take().map_or_else(|| self.connect(), Ok)?;
+        let mut connection = self.reuse_or_connect(writer.take())?;
         connection.execute_batch("PRAGMA synchronous = FULL")?;
         let written = transact(&mut connection, |writer| {
             let pages_before = page_count(writer.connection)?;
             fill(writer)?;
             self.require_room_for_checkpoint(writer.connection, pages_before)
         });
-        written.clone().or_else(Error::ignore_no_space)?;
-        // If this finds no space, the transaction stands in the WAL, and a later checkpoint will move it.
+        // After `NoSpace` the checkpoint still runs, since that is what empties the WAL.
+        if !matches!(written, Ok(()) | Err(Error::NoSpace)) {
+            return written;
+        }
+        // If this finds no space or meets an outage, the transaction stands in the WAL, and a later checkpoint will move it.
         connection
             .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))
             .or_else(|error| Error::from(error).ignore_temporary())?;
@@ -220,8 +272,7 @@ impl Database {
         pages_before: u64,
     ) -> Result<()> {
         let pages = page_count(connection)?;
-        // The WAL and the checkpoint each take at most the whole database.
-        if self.disk.checked_space()?.usable() >= 3 * pages * PAGE as u64 {
+        if self.disk.checked_space()?.usable() >= AMPLE_SPACE_FACTOR * pages * PAGE as u64 {
             return Ok(());
         }
         connection.cache_flush()?;
@@ -239,49 +290,38 @@ impl Database {
 
     /// Reads every page from the disk, past any cache of ours.
     pub fn verify(&self) -> Result<()> {
-        match self
-            .connect()?
-            .query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))?
-        {
-            verdict if verdict == "ok" => Ok(()),
-            verdict => {
-                Err(Damage::Rows(format!("{NAME} is damaged: {}", verdict.replace('\n', " ")))
-                    .into())
-            }
+        let verdict: String =
+            self.connect()?.query_row("PRAGMA integrity_check(1)", [], |row| row.get(0))?;
+        if verdict == "ok" {
+            return Ok(());
         }
+        // SQLite lists a page that it could not read among its findings, whatever the reason was.
+        if let Some(outage @ Error::Unavailable { .. }) = vfs::take_cause() {
+            return Err(outage);
+        }
+        Err(Damage::Rows(format!("{NAME} is damaged: {}", verdict.replace('\n', " "))).into())
     }
 
-    /// The bytes of the file, and how many of them hold nothing.
-    pub fn size_and_unused_bytes(&self) -> Result<(u64, u64)> {
+    pub fn occupancy(&self) -> Result<Occupancy> {
         let sql = "SELECT sum(pgsize), sum(unused) FROM dbstat WHERE aggregate = TRUE";
         self.with_reader(|connection| {
             let (size, unused): (i64, i64) =
                 connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
-            Ok((size as u64, unused as u64))
+            Ok(Occupancy { size: size as u64, unused: unused as u64 })
         })
     }
 
     /// Writes a new database beside this one, from the rows that `fill` gives; `adopt` switches to it.
     pub fn draft(&self, fill: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
         self.make_draft(|volume| {
-            let mut connection = connect(
-                volume,
-                DRAFT,
-                OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
-                "",
-            )?;
+            let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
+            let mut connection = connect(volume, DRAFT, flags, "")?;
             connection.execute_batch(&format!("PRAGMA page_size = {PAGE}"))?;
             vfs::reserve_checksums(&connection);
             connection.execute_batch(
                 "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA auto_vacuum = FULL",
             )?;
-            let create = |table| {
-                format!("CREATE TABLE {table} (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;")
-            };
-            connection.execute_batch(&format!(
-                "BEGIN; {} COMMIT",
-                Table::ALL.map(Table::name).map(create).concat()
-            ))?;
+            create_tables(&connection)?;
             transact(&mut connection, fill)
         })
     }
@@ -289,27 +329,35 @@ impl Database {
     /// A draft with the same rows in full pages.
     pub fn draft_compacted(&self) -> Result<()> {
         self.make_draft(|volume| {
-            Ok(self.connect()?.execute("VACUUM INTO ?", [volume.path(DRAFT)]).map(drop)?)
+            self.connect()?.execute("VACUUM INTO ?", [volume.path(DRAFT)])?;
+            Ok(())
         })
     }
 
     fn make_draft(&self, write: impl FnOnce(&Volume) -> Result<()>) -> Result<()> {
         let volume = Volume::for_draft(Arc::clone(&self.disk), self.salt);
         self.discard_draft()?;
-        let result = write(&volume).and_then(|()| {
-            let connection = connect(&volume, DRAFT, OpenFlags::SQLITE_OPEN_READ_WRITE, "")?;
-            connection.execute_batch(
-                "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL",
-            )?;
-            disk::sync(self.disk.open(DRAFT).context(DRAFT)?.sync(), DRAFT)
-        });
-        result.inspect_err(|_| _ = self.discard_draft())
+        let result = write(&volume).and_then(|()| self.finish_draft(&volume));
+        if result.is_err() {
+            let _ = self.discard_draft();
+        }
+        result
+    }
+
+    /// Marks the draft as a database that has a WAL, and syncs it.
+    fn finish_draft(&self, volume: &Volume) -> Result<()> {
+        let connection = connect(volume, DRAFT, OpenFlags::SQLITE_OPEN_READ_WRITE, "")?;
+        connection.execute_batch(
+            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL",
+        )?;
+        disk::sync(self.disk.open(DRAFT).context_of_read(DRAFT)?.sync(), DRAFT)
     }
 
     pub fn discard_draft(&self) -> Result<()> {
-        ["", "-journal", "-wal"]
-            .iter()
-            .try_for_each(|end| self.disk.remove(&format!("{DRAFT}{end}")).context(DRAFT))
+        for suffix in ["", "-journal", "-wal"] {
+            self.disk.remove(&format!("{DRAFT}{suffix}")).context(DRAFT)?;
+        }
+        Ok(())
     }
 
     /// The file goes before its WAL: a crash then leaves no database, which the copy mends, and never a
@@ -318,16 +366,21 @@ impl Database {
         *self = Self::new(Arc::clone(&self.disk), self.salt, Access::ReadWrite);
         for name in [NAME, WAL] {
             self.disk.remove(name).context(name)?;
-            disk::sync(self.disk.sync(), "the store's directory")?;
+            disk::sync_directory(&*self.disk)?;
         }
         Ok(())
     }
 
+    /// Puts the draft in the database's place.
     pub fn adopt(&mut self) -> Result<()> {
         self.remove()?;
         self.disk.rename(DRAFT, NAME).context(DRAFT)?;
-        self.disk.create(WAL).context(WAL)?;
-        disk::sync(self.disk.sync(), "the store's directory")?;
+        match self.disk.create(WAL).context(WAL) {
+            // The rename must be synced in any case, and SQLite makes the WAL itself when it needs one.
+            Ok(_) | Err(Error::Unavailable { .. }) => {}
+            Err(error) => return Err(error),
+        }
+        disk::sync_directory(&*self.disk)?;
         self.discard_draft()
     }
 }

@@ -3,7 +3,7 @@
 mod apply;
 mod rebuild;
 
-use std::ops::Deref;
+use std::ops::{ControlFlow, Deref};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -12,9 +12,10 @@ use parking_lot::{Mutex, RwLock};
 use super::batch::{FAST_LEVEL, SMALL_LEVEL};
 use super::copy::{self, Copy};
 use super::encoding::{Row, Value};
+use super::key::{Key, Table, position_key};
+use super::layer::{Change, Layer};
 use super::sql::{self, Database, Direction};
-use super::{Key, Layer, Table};
-use crate::disk::{Access, Disk};
+use crate::disk::{Access, BLOCK, Disk};
 use crate::error::{Context, Damage, Error, Result, unless_unreadable};
 use crate::segments::Position;
 
@@ -22,24 +23,22 @@ use crate::segments::Position;
 pub const FILES: [&str; 3] = [sql::NAME, sql::WAL, copy::NAME];
 
 /// A scan reads no further ahead than this.
-const BATCH_BYTES: usize = 256 << 10;
+const MAX_PAGE_BYTES: usize = 256 << 10;
 /// A file is compacted once one part in this many could go.
 const WORTH_COMPACTING: u64 = 16;
 /// Each table has a page, however few its rows.
 const UNUSED_IN_EMPTY_DATABASE: u64 = 48 << 10;
-/// Saving less than this may free nothing.
-const HOST_BLOCK: u64 = 4096;
 
 /// Some rows of a scan, bounded in number and in bytes.
-pub struct Batch {
+pub struct Page {
     pub rows: Vec<(Key, Value)>,
-    limit: usize,
+    max_rows: usize,
     bytes: usize,
 }
 
-impl Batch {
-    pub fn new(limit: usize) -> Self {
-        Self { rows: Vec::new(), limit, bytes: 0 }
+impl Page {
+    pub fn new(max_rows: usize) -> Self {
+        Self { rows: Vec::new(), max_rows, bytes: 0 }
     }
 
     pub fn push(&mut self, key: Key, value: Value) {
@@ -48,7 +47,7 @@ impl Batch {
     }
 
     pub fn is_full(&self) -> bool {
-        self.rows.len() >= self.limit || self.bytes >= BATCH_BYTES
+        self.rows.len() >= self.max_rows || self.bytes >= MAX_PAGE_BYTES
     }
 }
 
@@ -64,6 +63,8 @@ pub struct Tables {
     rebuilds: AtomicU64,
     /// Where a read-only store's database is recovered or rebuilt.
     scratch: Mutex<Option<tempfile::TempDir>>,
+    /// What `size` last learned from the host.
+    known_size: AtomicU64,
     /// The damage that `verify` has yet to report.
     unreported_damage: Mutex<Vec<String>>,
 }
@@ -76,14 +77,12 @@ pub struct Opened {
     pub only_in_copy: Layer,
 }
 
-fn position_key() -> Key {
-    Table::State.key().number(0)
-}
-
 fn position_in(database: &Database) -> Result<Position> {
-    let position = database.get(&position_key())?.and_then(|value| Position::take(&mut &value[..]));
-    Ok(position
-        .ok_or_else(|| Damage::Rows(format!("{} is damaged: it names no commit", sql::NAME)))?)
+    let value = database.get(&position_key())?;
+    match value.and_then(|value| Position::take(&mut value.as_slice())) {
+        Some(position) => Ok(position),
+        None => Err(Damage::Rows(format!("{} is damaged: it names no commit", sql::NAME)).into()),
+    }
 }
 
 impl Tables {
@@ -92,24 +91,25 @@ impl Tables {
         let mut database = Database::new(Arc::clone(&disk), salt, Access::ReadWrite);
         database.draft(|writer| writer.put(&position_key(), Some(&position.encode())))?;
         database.adopt()?;
-        dump(&*disk, salt, &database, FAST_LEVEL)?;
+        dump(&disk, salt, &database, FAST_LEVEL)?;
         Ok(())
     }
 
     pub fn open(disk: Arc<dyn Disk>, salt: u64, access: Access) -> Result<Opened> {
         for name in FILES {
             if let Some(file) = unless_unreadable(disk.open(name).context_of_read(name))? {
-                file.forget_cache().context(name)?;
+                file.forget_cache().context_of_read(name)?;
             }
         }
         let tables = Self {
-            copy: Mutex::new(Copy::open(&*disk, salt)?),
+            copy: Mutex::new(Copy::open(&disk, salt)?),
             database: RwLock::new(Database::new(Arc::clone(&disk), salt, access)),
             disk,
             salt,
             access,
             rebuilds: AtomicU64::new(0),
             scratch: Mutex::default(),
+            known_size: AtomicU64::new(0),
             unreported_damage: Mutex::default(),
         };
         if access == Access::ReadWrite {
@@ -118,47 +118,57 @@ impl Tables {
             // Replaying a WAL takes writing.
             *tables.database.write() = tables.in_scratch(&[sql::NAME, sql::WAL])?;
         }
-        let (position, only_in_copy) = tables.compare_with_copy()?;
+        let mut only_in_copy = Layer::new();
+        let position = tables.compare_with_copy(&mut only_in_copy)?;
         Ok(Opened { tables, position, only_in_copy })
     }
 
-    fn compare_with_copy(&self) -> Result<(Position, Layer)> {
-        let mut position = self.position()?;
-        let mut only_in_copy = Layer::new();
+    /// Gives the last commit that either file holds, and puts what only the copy has into `only_in_copy`.
+    fn compare_with_copy(&self, only_in_copy: &mut Layer) -> Result<Position> {
+        let in_database = self.position()?;
         let mut copy = self.copy.lock();
         match &*copy {
-            Some(copy) if copy.dump.commit > position.commit => {
+            Some(copy) if copy.dump.commit > in_database.commit => {
                 let mut database = self.database.write();
-                self.rebuild(
-                    &mut database,
-                    copy,
-                    &format!("{} is older than its copy", sql::NAME),
-                )?;
-                position = position_in(&database)?;
+                let reason = format!("{} is older than its copy", sql::NAME);
+                self.rebuild(&mut database, copy, &reason)?;
+                position_in(&database)
             }
-            Some(copy) if copy.last.commit >= position.commit => {
-                copy.replay(Some(position.commit), |key, value| {
-                    only_in_copy.insert(key, value.map(Value::from_slice));
+            Some(copy) if copy.last.commit >= in_database.commit => {
+                copy.replay(Some(in_database.commit), |key, value| {
+                    only_in_copy.insert(key, Change::of(value));
                     Ok(())
                 })?;
-                if let Some(Some(value)) = only_in_copy.remove(&position_key()) {
-                    position = Position::take(&mut &value[..]).unwrap_or(position);
-                }
+                let in_copy = match only_in_copy.remove(&position_key()) {
+                    Some(Change::Put(value)) => Position::take(&mut value.as_slice()),
+                    _ => None,
+                };
+                Ok(in_copy.unwrap_or(in_database))
             }
             _ => {
                 *copy = None;
-                self.note_damage(format!("{} is damaged or missing", copy::NAME));
+                self.note_damaged_copy();
+                Ok(in_database)
             }
         }
-        Ok((position, only_in_copy))
     }
 
-    /// The bytes of all metadata files, as far as the host tells them.
+    /// The bytes of all metadata files, as far as the host tells them. During an outage, what it told last.
     pub fn size(&self) -> u64 {
-        FILES.iter().map(|name| self.disk.size_of(name).unwrap_or(0)).sum()
+        let mut total = 0;
+        for name in FILES {
+            match self.disk.size_of(name) {
+                Ok(size) => total += size,
+                Err(Error::Unavailable { .. }) => return self.known_size.load(Relaxed),
+                Err(_) => {}
+            }
+        }
+        self.known_size.store(total, Relaxed);
+        total
     }
 
     /// Runs `work` on the database. If that is damaged, rebuilds it from `copy` and tries once more.
+    /// The caller may hold the copy's lock already; otherwise `copy` takes it, but only for a rebuild.
     fn with_database<T, C: Deref<Target = Option<Copy>>>(
         &self,
         copy: impl FnOnce() -> C,
@@ -184,14 +194,14 @@ impl Tables {
         self.read(|database| database.get(key))
     }
 
-    pub fn scan(&self, from: &Key, to: &Key, limit: usize) -> Result<Batch> {
+    pub fn scan(&self, from: &Key, to: &Key, max_rows: usize) -> Result<Page> {
         self.read(|database| {
-            let mut batch = Batch::new(limit);
+            let mut page = Page::new(max_rows);
             database.scan(from, to, Direction::Forwards, |key, value| {
-                batch.push(key, Value::from_slice(value));
-                Ok(!batch.is_full())
+                page.push(key, Value::from_slice(value));
+                Ok(if page.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
             })?;
-            Ok(batch)
+            Ok(page)
         })
     }
 
@@ -204,7 +214,7 @@ impl Tables {
         self.copy.lock().is_none()
     }
 
-    /// The last way to let deleting go on. The next `apply` that has the room writes a new one.
+    /// Removes the copy, as the last way to free space for deleting. The next `apply` with room writes a new one.
     pub fn give_up_copy(&self) -> Result<()> {
         let mut copy = self.copy.lock();
         if copy.take().is_some() {
@@ -227,16 +237,10 @@ impl Tables {
         {
             return Ok(());
         }
-        match self
-            .with_database(|| &*copy, |database| dump(&*self.disk, self.salt, database, level))
-        {
+        let write = |database: &Database| dump(&self.disk, self.salt, database, level);
+        match self.with_database(|| &*copy, write) {
             Ok(fresh) => *copy = Some(fresh),
             Err(Error::NoSpace) => {}
-            Err(error @ Error::Unavailable { .. }) => {
-                // The file may have been replaced already, and then nothing must be added to the old one.
-                *copy = Copy::open(&*self.disk, self.salt).unwrap_or(None);
-                return Err(error);
-            }
             Err(error) => return Err(error),
         }
         Ok(())
@@ -246,13 +250,14 @@ impl Tables {
     /// The caller keeps `apply` out, and has applied all that the copy holds.
     pub fn compact(&self) -> Result<()> {
         let mut copy = self.copy.lock();
-        let (size, unused) = self.with_database(|| &*copy, Database::size_and_unused_bytes)?;
+        let sql::Occupancy { size, unused } = self.with_database(|| &*copy, Database::occupancy)?;
         if unused > size / WORTH_COMPACTING + UNUSED_IN_EMPTY_DATABASE && self.has_room_for(size)? {
             self.with_database(|| &*copy, Database::draft_compacted)?;
             self.database.write().adopt()?;
         }
+        // Saving less than a block may free nothing.
         let has_long_runs = |copy: &Copy| {
-            copy.last.offset - copy.dump.offset > copy.dump.offset / WORTH_COMPACTING + HOST_BLOCK
+            copy.last.offset - copy.dump.offset > copy.dump.offset / WORTH_COMPACTING + BLOCK
         };
         if copy.as_ref().is_none_or(has_long_runs) {
             self.rewrite_copy(&mut copy, SMALL_LEVEL)?;
@@ -261,7 +266,7 @@ impl Tables {
     }
 }
 
-fn dump(disk: &dyn Disk, salt: u64, database: &Database, level: u32) -> Result<Copy> {
+fn dump(disk: &Arc<dyn Disk>, salt: u64, database: &Database, level: u32) -> Result<Copy> {
     Copy::write(disk, salt, position_in(database)?.commit, level, |writer| {
         for table in Table::ALL {
             database.scan_table(table, Direction::Forwards, |key, value| {

@@ -1,5 +1,8 @@
 //! The C callbacks through which SQLite reaches a `Volume`.
 //!
+//! rusqlite has no way to write a VFS, and SQLite's own checksum VFS would do its I/O past the `Disk` on which the
+//! tests cut the power.
+//!
 //! Safety, for every callback here: SQLite passes pointers that are valid for the stated lengths,
 //! calls file methods only between a successful `open` and `close`, and never uses one file from two
 //! threads at once.
@@ -12,7 +15,7 @@ use std::{ptr, slice};
 
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_vfs};
 
-use super::volume::{CHECKSUM, Open, PAGE, Volume};
+use super::volume::{CHECKSUM, LockMode, PAGE, Read, Volume, VolumeFile};
 use crate::error::{Context, Error, Result};
 
 pub const NAME: &CStr = c"crimpfs";
@@ -26,33 +29,44 @@ pub fn take_cause() -> Option<Error> {
     CAUSE.take()
 }
 
+pub fn forget_cause() {
+    CAUSE.set(None);
+}
+
 #[repr(C)]
 struct Handle {
     base: sqlite3_file,
-    open: *mut Open,
+    open: *mut VolumeFile,
 }
 
 fn status(result: Result<()>) -> c_int {
-    let Err(error) = result else { return ffi::SQLITE_OK };
+    match result {
+        Ok(()) => ffi::SQLITE_OK,
+        Err(error) => failure(error),
+    }
+}
+
+/// Keeps the error for `take_cause`, and gives SQLite's code for it.
+fn failure(error: Error) -> c_int {
     let code = if matches!(error, Error::NoSpace) { ffi::SQLITE_FULL } else { ffi::SQLITE_IOERR };
     CAUSE.set(Some(error));
     code
 }
 
-unsafe fn state<'a>(file: *mut sqlite3_file) -> &'a mut Open {
+unsafe fn state<'a>(file: *mut sqlite3_file) -> &'a mut VolumeFile {
     unsafe { &mut *(*file.cast::<Handle>()).open }
 }
 
+/// The volume and the file's name in it, from a path that `Volume::path` made.
 unsafe fn resolve(path: *const c_char) -> Result<(Arc<Volume>, String)> {
-    let find = || {
-        let (id, name) = (!path.is_null())
-            .then(|| unsafe { CStr::from_ptr(path) })?
-            .to_str()
-            .ok()?
-            .split_once('/')?;
-        Some((Volume::find(id.parse().ok()?)?, name.to_owned()))
-    };
-    find().ok_or_else(|| Error::Failed("SQLite asked for a file outside the store".into()))
+    if !path.is_null()
+        && let Ok(path) = unsafe { CStr::from_ptr(path) }.to_str()
+        && let Some((id, name)) = path.split_once('/')
+        && let Some(volume) = id.parse().ok().and_then(Volume::find)
+    {
+        return Ok((volume, name.to_owned()));
+    }
+    Err(Error::Failed("SQLite asked for a file outside the store".into()))
 }
 
 unsafe extern "C" fn open(
@@ -62,34 +76,41 @@ unsafe extern "C" fn open(
     flags: c_int,
     out: *mut c_int,
 ) -> c_int {
+    // This tells SQLite not to close a file that failed to open.
     unsafe { (*file).pMethods = ptr::null() };
-    status(unsafe { resolve(path) }.and_then(|(volume, name)| {
-        let open = Box::into_raw(Box::new(Open::new(volume, name, flags)?));
-        unsafe {
-            file.cast::<Handle>().write(Handle { base: sqlite3_file { pMethods: &METHODS }, open })
-        };
-        if !out.is_null() {
-            unsafe { *out = flags };
-        }
-        Ok(())
-    }))
+    let opened =
+        unsafe { resolve(path) }.and_then(|(volume, name)| VolumeFile::new(volume, name, flags));
+    let open = match opened {
+        Ok(open) => Box::into_raw(Box::new(open)),
+        Err(error) => return failure(error),
+    };
+    let handle = Handle { base: sqlite3_file { pMethods: &METHODS }, open };
+    unsafe { file.cast::<Handle>().write(handle) };
+    if !out.is_null() {
+        unsafe { *out = flags };
+    }
+    ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn delete(_: *mut sqlite3_vfs, path: *const c_char, _: c_int) -> c_int {
-    status(
-        unsafe { resolve(path) }
-            .and_then(|(volume, name)| volume.disk.remove(&name).context(&name)),
-    )
+    match unsafe { resolve(path) } {
+        Ok((volume, name)) => status(volume.disk.remove(&name).context(&name)),
+        Err(error) => failure(error),
+    }
 }
 
+/// As in SQLite's own VFS, an empty file counts as missing.
 unsafe extern "C" fn access(
     _: *mut sqlite3_vfs,
     path: *const c_char,
     _: c_int,
     out: *mut c_int,
 ) -> c_int {
-    let size = unsafe { resolve(path) }.and_then(|(volume, name)| volume.disk.size_of(&name));
-    status(size.map(|size| unsafe { *out = (size > 0).into() }))
+    match unsafe { resolve(path) }.and_then(|(volume, name)| volume.disk.size_of(&name)) {
+        Ok(size) => unsafe { *out = (size > 0).into() },
+        Err(error) => return failure(error),
+    }
+    ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn full_path(
@@ -107,8 +128,8 @@ unsafe extern "C" fn full_path(
 }
 
 unsafe extern "C" fn close(file: *mut sqlite3_file) -> c_int {
-    let mut open = unsafe { Box::from_raw(state(file)) };
-    open.lock(0..8, ffi::SQLITE_SHM_UNLOCK)
+    drop(unsafe { Box::from_raw(state(file)) });
+    ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn read(
@@ -117,11 +138,11 @@ unsafe extern "C" fn read(
     len: c_int,
     offset: i64,
 ) -> c_int {
-    match unsafe {
-        state(file).read(slice::from_raw_parts_mut(buffer.cast(), len as usize), offset as u64)
-    } {
-        Ok(false) => ffi::SQLITE_IOERR_SHORT_READ,
-        result => status(result.map(drop)),
+    let buffer = unsafe { slice::from_raw_parts_mut(buffer.cast(), len as usize) };
+    match unsafe { state(file) }.read(buffer, offset as u64) {
+        Ok(Read::Whole) => ffi::SQLITE_OK,
+        Ok(Read::Short) => ffi::SQLITE_IOERR_SHORT_READ,
+        Err(error) => failure(error),
     }
 }
 
@@ -131,9 +152,8 @@ unsafe extern "C" fn write(
     len: c_int,
     offset: i64,
 ) -> c_int {
-    status(unsafe {
-        state(file).write(slice::from_raw_parts(data.cast(), len as usize), offset as u64)
-    })
+    let data = unsafe { slice::from_raw_parts(data.cast(), len as usize) };
+    status(unsafe { state(file) }.write(data, offset as u64))
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, size: i64) -> c_int {
@@ -147,7 +167,11 @@ unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
 
 unsafe extern "C" fn size(file: *mut sqlite3_file, out: *mut i64) -> c_int {
     let open = unsafe { state(file) };
-    status(open.file.size().context_of_read(&open.name).map(|size| unsafe { *out = size as i64 }))
+    match open.file.size().context_of_read(&open.name) {
+        Ok(size) => unsafe { *out = size as i64 },
+        Err(error) => return failure(error),
+    }
+    ffi::SQLITE_OK
 }
 
 unsafe extern "C" fn ignore(_: *mut sqlite3_file, _: c_int) -> c_int {
@@ -180,14 +204,15 @@ unsafe extern "C" fn map_index(
 ) -> c_int {
     let mut regions = unsafe { state(file) }.volume.index.lock();
     while extend != 0 && regions.len() <= region as usize {
-        regions.push((0..len / 8).map(|_| AtomicU64::new(0)).collect());
+        let words = len as usize / size_of::<AtomicU64>();
+        regions.push((0..words).map(|_| AtomicU64::new(0)).collect());
     }
     // Regions never move or shrink while the volume lives, and atomics may be written through a shared pointer.
-    unsafe {
-        *out = regions
-            .get(region as usize)
-            .map_or(ptr::null_mut(), |region| region.as_ptr().cast_mut().cast())
+    let address = match regions.get(region as usize) {
+        Some(region) => region.as_ptr().cast_mut().cast(),
+        None => ptr::null_mut(),
     };
+    unsafe { *out = address };
     ffi::SQLITE_OK
 }
 
@@ -197,7 +222,15 @@ unsafe extern "C" fn lock_index(
     count: c_int,
     flags: c_int,
 ) -> c_int {
-    unsafe { state(file) }.lock(first as usize..(first + count) as usize, flags)
+    let open = unsafe { state(file) };
+    let slots = first as usize..(first + count) as usize;
+    if flags & ffi::SQLITE_SHM_LOCK == 0 {
+        open.unlock(slots);
+        return ffi::SQLITE_OK;
+    }
+    let is_exclusive = flags & ffi::SQLITE_SHM_EXCLUSIVE != 0;
+    let mode = if is_exclusive { LockMode::Exclusive } else { LockMode::Shared };
+    if open.try_lock(slots, mode) { ffi::SQLITE_OK } else { ffi::SQLITE_BUSY }
 }
 
 unsafe extern "C" fn barrier(_: *mut sqlite3_file) {

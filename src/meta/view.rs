@@ -4,7 +4,7 @@ use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::encoding::Row;
-use super::key::take_number;
+use super::key::{take_descending, take_number};
 use super::overlay::{decode, malformed};
 use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
 use crate::error::{Damage, Error, Result};
@@ -12,6 +12,29 @@ use crate::segments::{ChunkId, SegmentId, Slice};
 
 /// A keyed hash of a run of file content.
 pub type Hash = [u8; 16];
+
+/// The name index holds this many bytes of a name's hash; the entry itself settles collisions.
+const NAME_HASH_LEN: usize = 3;
+
+pub(super) fn inode_key(ino: Ino) -> Key {
+    Table::Inodes.key().number(ino.0)
+}
+
+pub(super) fn chunk_key(id: ChunkId) -> Key {
+    Table::Chunks.key().number(id.0)
+}
+
+pub(super) fn segment_key(id: SegmentId) -> Key {
+    Table::Segments.key().number(id.0)
+}
+
+pub(super) fn usage_key(codec_name: &str) -> Key {
+    Table::Usage.key().bytes(codec_name.as_bytes())
+}
+
+pub(super) fn hash_key(hash: &Hash) -> Key {
+    Table::Hashes.key().bytes(hash)
+}
 
 pub(super) fn entry_key(directory: Ino, serial: u64) -> Key {
     Table::Entries.key().number(directory.0).descending(serial)
@@ -42,9 +65,10 @@ pub(super) fn chore_key(chore: Chore, id: u64) -> Key {
 impl Key {
     /// The first fields of a key whose fields are ascending numbers.
     pub fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
-        let (mut fields, mut numbers) = (self.fields(), [0; N]);
+        let mut fields = self.fields();
+        let mut numbers = [0; N];
         for number in &mut numbers {
-            *number = take_number(&mut fields, 0).ok_or_else(|| malformed(self))?;
+            *number = take_number(&mut fields).ok_or_else(|| malformed(self))?;
         }
         Ok(numbers)
     }
@@ -52,7 +76,7 @@ impl Key {
     /// What follows the first number.
     fn rest(&self) -> &[u8] {
         let mut fields = self.fields();
-        take_number(&mut fields, 0);
+        take_number(&mut fields);
         fields
     }
 }
@@ -66,12 +90,13 @@ impl Meta {
     ) -> impl Iterator<Item = Result<(Id, T)>> {
         self.scan(&table.key(), table.key().number(from)).map(move |row| {
             let (key, value) = row?;
-            Ok((id(key.numbers::<1>()?[0]), decode(&key, &value)?))
+            let [number] = key.numbers()?;
+            Ok((id(number), decode(&key, &value)?))
         })
     }
 
     pub fn find_inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        self.get(&Table::Inodes.key().number(ino.0))
+        self.get(&inode_key(ino))
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
@@ -82,22 +107,22 @@ impl Meta {
         self.numbered(Table::Inodes, from.0, Ino)
     }
 
-    /// The name index holds three bytes of hash and a serial; the entry itself settles collisions.
+    /// In the name index, the serial of each entry that may have this name follows this prefix.
     pub(super) fn name_prefix(&self, directory: Ino, name: &[u8]) -> Key {
         Table::Names
             .key()
             .number(directory.0)
-            .bytes(&xxh3_64_with_seed(name, self.salt).to_le_bytes()[..3])
+            .bytes(&xxh3_64_with_seed(name, self.salt).to_le_bytes()[..NAME_HASH_LEN])
     }
 
     pub fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
         let prefix = self.name_prefix(directory, name);
         for row in self.scan(&prefix, prefix.clone()) {
             let (key, _) = row?;
-            let serial = take_number(&mut &key.whole()[prefix.whole().len()..], 0)
-                .ok_or_else(|| malformed(&key))?;
-            if let Some(entry) =
-                self.get::<Entry>(&entry_key(directory, serial))?.filter(|entry| entry.name == name)
+            let mut behind_prefix = &key.whole()[prefix.whole().len()..];
+            let serial = take_number(&mut behind_prefix).ok_or_else(|| malformed(&key))?;
+            if let Some(entry) = self.get::<Entry>(&entry_key(directory, serial))?
+                && entry.name == name
             {
                 return Ok(Some(Entry { serial, ..entry }));
             }
@@ -107,16 +132,11 @@ impl Meta {
 
     /// Newest first, starting below the serial `before`.
     pub fn entries(&self, directory: Ino, before: u64) -> impl Iterator<Item = Result<Entry>> {
-        self.scan(
-            &Table::Entries.key().number(directory.0),
-            entry_key(directory, before).successor(),
-        )
-        .map(|row| {
+        let prefix = Table::Entries.key().number(directory.0);
+        self.scan(&prefix, entry_key(directory, before).successor()).map(|row| {
             let (key, value) = row?;
-            Ok(Entry {
-                serial: take_number(&mut key.rest(), 0xff).ok_or_else(|| malformed(&key))?,
-                ..decode(&key, &value)?
-            })
+            let serial = take_descending(&mut key.rest()).ok_or_else(|| malformed(&key))?;
+            Ok(Entry { serial, ..decode(&key, &value)? })
         })
     }
 
@@ -126,8 +146,11 @@ impl Meta {
 
     /// Names and values.
     pub fn xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
-        self.scan(&xattr_key(ino, b""), xattr_key(ino, b""))
-            .map(|row| row.map(|(key, value)| (key.rest().to_vec(), value.to_vec())))
+        let prefix = xattr_key(ino, b"");
+        self.scan(&prefix, prefix.clone()).map(|row| {
+            let (key, value) = row?;
+            Ok((key.rest().to_vec(), value.to_vec()))
+        })
     }
 
     pub fn extent_ending_at(&self, ino: Ino, end: u64) -> Result<Option<Extent>> {
@@ -139,11 +162,11 @@ impl Meta {
     pub fn extents(&self, ino: Ino, from: u64, to: u64) -> impl Iterator<Item = Result<Extent>> {
         self.scan(&Table::Extents.key().number(ino.0), extent_key(ino, from).successor())
             .map(|row| row.and_then(|(key, value)| extent_of(&key, &value)))
-            .take_while(move |extent| extent.as_ref().map_or(true, |extent| extent.start < to))
+            .take_while(move |extent| !matches!(extent, Ok(extent) if extent.start >= to))
     }
 
     pub fn find_chunk(&self, id: ChunkId) -> Result<Option<Chunk>> {
-        self.get(&Table::Chunks.key().number(id.0))
+        self.get(&chunk_key(id))
     }
 
     /// The row of a chunk that an extent names.
@@ -164,13 +187,16 @@ impl Meta {
         after: Option<Reference>,
     ) -> impl Iterator<Item = Result<Reference>> {
         let prefix = Table::References.key().number(id.0);
-        self.scan(&prefix, after.map_or(prefix.clone(), |after| reference_key(&after).successor()))
-            .map(move |row| {
-                let (key, value) = row?;
-                let [_, offset, ino, start] = key.numbers()?;
-                let slice = Slice::new(id, offset as usize, decode::<u64>(&key, &value)? as usize);
-                Ok(Reference { ino: Ino(ino), extent: Extent { start, slice } })
-            })
+        let from = match after {
+            Some(after) => reference_key(&after).successor(),
+            None => prefix.clone(),
+        };
+        self.scan(&prefix, from).map(move |row| {
+            let (key, value) = row?;
+            let [_, offset, ino, start] = key.numbers()?;
+            let slice = Slice::new(id, offset as usize, decode::<u64>(&key, &value)? as usize);
+            Ok(Reference { ino: Ino(ino), extent: Extent { start, slice } })
+        })
     }
 
     pub fn has_reference(&self, reference: &Reference) -> Result<bool> {
@@ -179,7 +205,7 @@ impl Meta {
 
     /// The bytes of live chunks in a segment.
     pub fn live(&self, segment: SegmentId) -> Result<u64> {
-        Ok(self.get(&Table::Segments.key().number(segment.0))?.unwrap_or(0))
+        Ok(self.get(&segment_key(segment))?.unwrap_or(0))
     }
 
     pub fn live_segments(&self) -> impl Iterator<Item = Result<(SegmentId, u64)>> {
@@ -189,9 +215,8 @@ impl Meta {
     /// By codec name.
     pub fn usage(&self) -> impl Iterator<Item = Result<(String, Usage)>> {
         self.scan(&Table::Usage.key(), Table::Usage.key()).map(|row| {
-            row.and_then(|(key, value)| {
-                Ok((String::from_utf8_lossy(key.fields()).into(), decode(&key, &value)?))
-            })
+            let (key, value) = row?;
+            Ok((String::from_utf8_lossy(key.fields()).into(), decode(&key, &value)?))
         })
     }
 
@@ -201,27 +226,32 @@ impl Meta {
 
     /// The inode numbers or chunk ids that have this chore, from `from` on.
     pub fn chores(&self, chore: Chore, from: u64) -> impl Iterator<Item = Result<u64>> {
-        self.scan(&Table::Chores.key().number(chore as u64), chore_key(chore, from))
-            .map(|row| Ok(row?.0.numbers::<2>()?[1]))
+        self.scan(&Table::Chores.key().number(chore as u64), chore_key(chore, from)).map(|row| {
+            let (key, _) = row?;
+            let [_chore, id] = key.numbers()?;
+            Ok(id)
+        })
     }
 
     /// Where content with this hash was stored; the chunk may have died since. The slice's length is not kept.
     pub fn hashed(&self, hash: &Hash, len: usize) -> Result<Option<Slice>> {
-        let slice = self.get::<Slice>(&Table::Hashes.key().bytes(hash))?;
+        let slice = self.get::<Slice>(&hash_key(hash))?;
         Ok(slice.map(|slice| slice.part(0, len as u32)))
     }
 
     /// The keys of the hash index from `from` on, each with its chunk.
     pub fn hashes(&self, from: Key) -> impl Iterator<Item = Result<(Key, ChunkId)>> {
         self.scan(&Table::Hashes.key(), from).map(|row| {
-            row.and_then(|(key, value)| Ok((key.clone(), decode::<Slice>(&key, &value)?.chunk)))
+            let (key, value) = row?;
+            let slice: Slice = decode(&key, &value)?;
+            Ok((key, slice.chunk))
         })
     }
 }
 
 fn extent_of(key: &Key, value: &[u8]) -> Result<Extent> {
     let slice: Slice = decode(key, value)?;
-    let start =
-        key.numbers::<2>()?[1].checked_sub(slice.len.into()).ok_or_else(|| malformed(key))?;
+    let [_ino, end] = key.numbers()?;
+    let start = end.checked_sub(slice.len.into()).ok_or_else(|| malformed(key))?;
     Ok(Extent { start, slice })
 }

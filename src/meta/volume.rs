@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::c_int;
+use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
@@ -19,6 +20,50 @@ pub const PAGE: usize = 4096;
 pub const CHECKSUM: usize = 8;
 /// What SQLite reads of a database as it opens the file.
 const FILE_HEADER: usize = 100;
+/// The number of locks in a WAL index.
+const WAL_LOCKS: usize = 8;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LockMode {
+    Shared,
+    Exclusive,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+enum WalLock {
+    #[default]
+    Free,
+    /// With the number of files that hold it.
+    Shared(u32),
+    Exclusive,
+}
+
+impl WalLock {
+    /// `None` if it cannot be taken now.
+    fn taken(self, mode: LockMode) -> Option<Self> {
+        match (self, mode) {
+            (Self::Free, LockMode::Exclusive) => Some(Self::Exclusive),
+            (Self::Free, LockMode::Shared) => Some(Self::Shared(1)),
+            (Self::Shared(holders), LockMode::Shared) => Some(Self::Shared(holders + 1)),
+            (Self::Shared(_), LockMode::Exclusive) | (Self::Exclusive, _) => None,
+        }
+    }
+
+    fn released(self) -> Self {
+        match self {
+            Self::Shared(holders) if holders > 1 => Self::Shared(holders - 1),
+            _ => Self::Free,
+        }
+    }
+}
+
+/// How a read ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Read {
+    Whole,
+    /// The file ended first, and the rest of the buffer is zeros.
+    Short,
+}
 
 /// One database's view of a disk. SQLite knows its files as `<id>/<name>`.
 pub struct Volume {
@@ -27,8 +72,7 @@ pub struct Volume {
     salt: u64,
     /// The regions of the WAL index.
     pub index: Mutex<Vec<Box<[AtomicU64]>>>,
-    /// For each WAL lock: the number of sharers, or -1 if held exclusively.
-    locks: Mutex<[i32; 8]>,
+    locks: Mutex<[WalLock; WAL_LOCKS]>,
     /// For a database that is being made: whether each page has been written. With its journal off, SQLite
     /// skips writing a page that it has freed, and may read it back all the same.
     written_pages: Option<Mutex<Vec<bool>>>,
@@ -53,8 +97,14 @@ impl Volume {
     ) -> Arc<Self> {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let id = NEXT.fetch_add(1, Ordering::Relaxed);
-        let (index, locks) = Default::default();
-        let volume = Arc::new(Self { id, disk, salt, index, locks, written_pages });
+        let volume = Arc::new(Self {
+            id,
+            disk,
+            salt,
+            index: Mutex::default(),
+            locks: Mutex::default(),
+            written_pages,
+        });
         let mut volumes = VOLUMES.lock();
         volumes.retain(|_, volume| volume.strong_count() > 0);
         volumes.insert(id, Arc::downgrade(&volume));
@@ -76,7 +126,8 @@ impl Volume {
 
     fn note_written(&self, offset: u64) {
         let Some(written) = &self.written_pages else { return };
-        let (mut written, page) = (written.lock(), offset as usize / PAGE);
+        let mut written = written.lock();
+        let page = offset as usize / PAGE;
         if written.len() <= page {
             written.resize(page + 1, false);
         }
@@ -84,18 +135,18 @@ impl Volume {
     }
 }
 
-/// One of its files.
-pub struct Open {
+/// A file of a volume that SQLite has open.
+pub struct VolumeFile {
     pub volume: Arc<Volume>,
     pub file: Arc<dyn File>,
     pub name: String,
     is_database: bool,
     /// A new file's name becomes durable with its first sync.
     is_new: bool,
-    held: [bool; 8],
+    holds_lock: [bool; WAL_LOCKS],
 }
 
-impl Open {
+impl VolumeFile {
     /// `flags` are SQLite's.
     pub fn new(volume: Arc<Volume>, name: String, flags: c_int) -> Result<Self> {
         let is_database = flags & ffi::SQLITE_OPEN_MAIN_DB != 0;
@@ -110,43 +161,48 @@ impl Open {
             None if is_database => volume.disk.create_in_place(&name).context(&name)?,
             None => volume.disk.create(&name).context(&name)?,
         };
-        Ok(Self { volume, file, name, is_database, is_new, held: [false; 8] })
+        Ok(Self { volume, file, name, is_database, is_new, holds_lock: [false; WAL_LOCKS] })
     }
 
     fn checksum(&self, page: &[u8], offset: u64) -> [u8; CHECKSUM] {
         xxh3_64_with_seed(&page[..PAGE - CHECKSUM], self.volume.salt ^ offset).to_le_bytes()
     }
 
-    /// False if the file ended first.
-    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<bool> {
-        if !self.is_database {
-            let count = self.file.read_at(buffer, offset).context_of_read(&self.name)?;
-            buffer[count..].fill(0);
-            return Ok(count == buffer.len());
+    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<Read> {
+        if self.is_database {
+            return self.read_from_page(buffer, offset);
         }
+        let count = self.file.read_at(buffer, offset).context_of_read(&self.name)?;
+        buffer[count..].fill(0);
+        Ok(if count == buffer.len() { Read::Whole } else { Read::Short })
+    }
+
+    /// Verifies the whole page, of which SQLite may want only a part.
+    fn read_from_page(&self, buffer: &mut [u8], offset: u64) -> Result<Read> {
         if self.volume.was_never_written(offset) {
             buffer.fill(0);
-            return Ok(false);
+            return Ok(Read::Short);
         }
-        let (mut page, within) = ([0; PAGE], offset as usize % PAGE);
+        let mut page = [0; PAGE];
+        let within = offset as usize % PAGE;
         let start = offset - within as u64;
-        // An unreadable sector is damage like any other: the copy can mend it.
+        // An unreadable sector is damage like any other, which the copy can repair.
         let count =
             unless_unreadable(self.file.read_at(&mut page, start).context_of_read(&self.name))?;
-        let is_empty = count == Some(0) && start == 0;
-        let sound = is_empty
+        let is_empty_file = count == Some(0) && start == 0;
+        let is_sound = is_empty_file
             || (count == Some(PAGE) && page[PAGE - CHECKSUM..] == self.checksum(&page, start));
-        if !sound && start == 0 && buffer.len() == FILE_HEADER {
-            // A checkpoint may have torn the page, which the WAL then has whole. SQLite does without this peek
-            // past the WAL, and verifies the page when it reads it in earnest.
+        if !is_sound && start == 0 && buffer.len() == FILE_HEADER {
+            // A checkpoint may have torn the first page, which the WAL then has whole. SQLite reads this header
+            // without looking at the WAL, can do without it, and later reads the whole page in the usual way.
             buffer.fill(0);
-            return Ok(false);
+            return Ok(Read::Short);
         }
         match page.get(within..within + buffer.len()) {
-            Some(bytes) if sound => buffer.copy_from_slice(bytes),
+            Some(bytes) if is_sound => buffer.copy_from_slice(bytes),
             _ => return Err(Damage::Checksum { file: self.name.clone(), offset: start }.into()),
         }
-        Ok(!is_empty)
+        Ok(if is_empty_file { Read::Short } else { Read::Whole })
     }
 
     pub fn write(&self, data: &[u8], offset: u64) -> Result<()> {
@@ -165,32 +221,39 @@ impl Open {
     pub fn sync(&mut self) -> Result<()> {
         disk::sync(self.file.sync(), &self.name)?;
         if std::mem::take(&mut self.is_new) {
-            disk::sync(self.volume.disk.sync(), "the store's directory")
-        } else {
-            Ok(())
+            disk::sync_directory(&*self.volume.disk)?;
         }
+        Ok(())
     }
 
-    pub fn lock(&mut self, slots: std::ops::Range<usize>, flags: c_int) -> c_int {
+    /// Takes all of these WAL locks, or none. One that this file holds already stays as it is.
+    pub fn try_lock(&mut self, slots: Range<usize>, mode: LockMode) -> bool {
         let mut locks = self.volume.locks.lock();
-        let exclusive = flags & ffi::SQLITE_SHM_EXCLUSIVE != 0;
-        let take = flags & ffi::SQLITE_SHM_LOCK != 0;
-        if take
-            && slots
-                .clone()
-                .any(|slot| !self.held[slot] && (locks[slot] < 0 || exclusive && locks[slot] > 0))
-        {
-            return ffi::SQLITE_BUSY;
-        }
-        for slot in slots {
-            if std::mem::replace(&mut self.held[slot], take) != take {
-                locks[slot] = match (take, exclusive) {
-                    (true, true) => -1,
-                    (true, false) => locks[slot] + 1,
-                    (false, _) => (locks[slot] - 1).max(0),
-                };
+        let mut after = *locks;
+        for slot in slots.clone() {
+            if !self.holds_lock[slot] {
+                let Some(taken) = locks[slot].taken(mode) else { return false };
+                after[slot] = taken;
             }
         }
-        ffi::SQLITE_OK
+        *locks = after;
+        self.holds_lock[slots].fill(true);
+        true
+    }
+
+    pub fn unlock(&mut self, slots: Range<usize>) {
+        let mut locks = self.volume.locks.lock();
+        for slot in slots {
+            if self.holds_lock[slot] {
+                self.holds_lock[slot] = false;
+                locks[slot] = locks[slot].released();
+            }
+        }
+    }
+}
+
+impl Drop for VolumeFile {
+    fn drop(&mut self) {
+        self.unlock(0..WAL_LOCKS);
     }
 }

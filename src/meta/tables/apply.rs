@@ -2,23 +2,29 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Tables, position_key};
+use super::{Tables, position_in};
 use crate::error::{Error, Result};
 use crate::meta::batch::FAST_LEVEL;
 use crate::meta::copy::Copy;
 use crate::meta::encoding::Row;
-use crate::meta::{Key, Layer, sql};
+use crate::meta::key::{Key, position_key};
+use crate::meta::{Layer, sql};
 use crate::segments::Position;
 
 /// Changes may outgrow the copy's dump by this much before it is rewritten.
 const COPY_SLACK: u64 = 128 << 10;
 /// The rows of the first piece. Pieces double while they fit, and shrink when one does not.
 const FIRST_PIECE: usize = 256;
+const PIECE_SHRINKAGE: usize = 4;
 /// So few bytes of new rows may fit into the pages that the database has.
 const FEW_NEW_BYTES: u64 = 64 << 10;
 
-/// `None` deletes the row.
-type Change<'a> = (&'a Key, Option<&'a [u8]>);
+#[derive(Clone, Copy)]
+struct RowChange<'a> {
+    key: &'a Key,
+    /// `None` deletes the row.
+    value: Option<&'a [u8]>,
+}
 
 impl Tables {
     /// Brings both files to the commit at `position`, which is durable in the segments.
@@ -26,22 +32,17 @@ impl Tables {
     /// After `NoSpace` both still name the earlier commit. The database may have some of the rows, which does no
     /// harm: the caller keeps them all in its overlay, and recovery replays them all.
     pub fn apply(&self, layer: &Layer, position: Position) -> Result<()> {
-        let (key, value) = (position_key(), position.encode());
-        let mut changes: Vec<Change> =
-            layer.iter().map(|(key, value)| (key, value.as_deref())).collect();
-        changes.push((&key, Some(&value)));
+        let position_key = position_key();
+        let position_value = position.encode();
+        let mut changes: Vec<RowChange> =
+            layer.iter().map(|(key, change)| RowChange { key, value: change.bytes() }).collect();
+        changes.push(RowChange { key: &position_key, value: Some(&position_value) });
         let mut copy = self.copy.lock();
         match self.write_both(&mut copy, position.commit, &changes, &changes) {
             Err(Error::NoSpace) => {
-                let (rows, last) = changes.split_at(layer.len());
-                // Deletions go first, since they shrink the file.
-                let (deletions, others): (Vec<Change>, Vec<Change>) =
-                    rows.iter().partition(|(_, value)| value.is_none());
-                let rebuilds = self.rebuilds.load(Relaxed);
-                self.write_in_pieces(&copy, &deletions, rebuilds)?;
-                self.require_room_for_new_rows(&copy, &others)?;
-                self.write_in_pieces(&copy, &others, rebuilds)?;
-                self.write_both(&mut copy, position.commit, &changes, last)?;
+                let (rows, only_position) = changes.split_at(layer.len());
+                self.write_rows_to_full_disk(&copy, rows)?;
+                self.write_both(&mut copy, position.commit, &changes, only_position)?;
             }
             result => result?,
         }
@@ -59,42 +60,58 @@ impl Tables {
         &self,
         copy: &mut Option<Copy>,
         commit: u64,
-        for_copy: &[Change],
-        for_database: &[Change],
+        for_copy: &[RowChange],
+        for_database: &[RowChange],
     ) -> Result<()> {
         let before = copy.as_ref().map(|copy| copy.last);
-        let appended = match copy {
+        let mut result = match copy {
             Some(copy) if copy.last.commit < commit => copy.append(commit, |writer| {
-                for_copy.iter().try_for_each(|(key, value)| writer.put(key, *value))
+                for change in for_copy {
+                    writer.put(change.key, change.value)?;
+                }
+                Ok(())
             }),
             _ => Ok(()),
         };
-        let result = appended.and_then(|()| self.write_database(copy, for_database));
-        // A database that was rebuilt on the way has the new run already.
-        if let (Err(Error::NoSpace), Some(copy), Some(before)) = (&result, copy, before)
-            && super::position_in(&self.database.read())
-                .is_ok_and(|held| held.commit <= before.commit)
+        if result.is_ok() {
+            result = self.write_database(copy, for_database);
+        }
+        // The run must stay if the database may have it, as one that was rebuilt on the way does.
+        if matches!(result, Err(Error::NoSpace))
+            && let Some(copy) = copy
+            && let Some(before) = before
+            && position_in(&self.database.read()).is_ok_and(|held| held.commit <= before.commit)
         {
             copy.cut_to(before)?;
         }
         result
     }
 
-    fn write_database(&self, copy: &Option<Copy>, changes: &[Change]) -> Result<()> {
-        self.with_database(
-            || copy,
-            |database| {
-                database.write(|writer| {
-                    changes.iter().try_for_each(|(key, value)| writer.put(key, *value))
-                })
-            },
-        )
+    fn write_database(&self, copy: &Option<Copy>, changes: &[RowChange]) -> Result<()> {
+        let fill = |writer: &mut sql::Writer| {
+            for change in changes {
+                writer.put(change.key, change.value)?;
+            }
+            Ok(())
+        };
+        self.with_database(|| copy, |database| database.write(fill))
     }
 
-    /// Space that goes to a part of the new rows gains nothing, and may be the last that deleting has.
-    fn require_room_for_new_rows(&self, copy: &Option<Copy>, rows: &[Change]) -> Result<()> {
+    /// Writes rows to the database alone, in transactions as small as it takes.
+    fn write_rows_to_full_disk(&self, copy: &Option<Copy>, rows: &[RowChange]) -> Result<()> {
+        // Deletions go first, since they shrink the file.
+        let (deletions, others): (Vec<RowChange>, Vec<RowChange>) =
+            rows.iter().partition(|row| row.value.is_none());
+        let rebuilds = self.rebuilds.load(Relaxed);
+        self.write_in_pieces(copy, &deletions, rebuilds)?;
+        self.require_room_for_new_rows(copy, &others)?;
+        self.write_in_pieces(copy, &others, rebuilds)
+    }
+
+    /// Fails unless all new rows may fit. Writing only some of them gains nothing, and uses space that deleting needs.
+    fn require_room_for_new_rows(&self, copy: &Option<Copy>, rows: &[RowChange]) -> Result<()> {
         let mut needed = 0;
-        for (key, value) in rows {
+        for RowChange { key, value } in rows {
             if self.with_database(|| copy, |database| database.get(key))?.is_none() {
                 needed += (key.whole().len() + value.map_or(0, <[u8]>::len)) as u64;
             }
@@ -107,7 +124,7 @@ impl Tables {
     fn write_in_pieces(
         &self,
         copy: &Option<Copy>,
-        changes: &[Change],
+        changes: &[RowChange],
         rebuilds: u64,
     ) -> Result<()> {
         let mut done = 0;
@@ -119,7 +136,9 @@ impl Tables {
                     done += piece.len();
                     len = 2 * piece.len();
                 }
-                Err(Error::NoSpace) if piece.len() > 1 => len = piece.len().div_ceil(4),
+                Err(Error::NoSpace) if piece.len() > 1 => {
+                    len = piece.len().div_ceil(PIECE_SHRINKAGE)
+                }
                 Err(error) => return Err(error),
             }
         }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Tables, dump, position_in, position_key};
+use super::{Tables, dump, position_in};
 use crate::disk::{self, Access, Disk, HostDisk};
 use crate::error::{Context, Damage, Error, Result, unless_unreadable};
-use crate::meta::Table;
 use crate::meta::batch::FAST_LEVEL;
 use crate::meta::copy::{self, Copy};
 use crate::meta::encoding::Row;
+use crate::meta::key::{Table, position_key};
 use crate::meta::sql::{Database, Direction};
 use crate::segments::Position;
 
@@ -21,7 +21,7 @@ impl Tables {
         if let Some(copy) = &*copy {
             copy_is_whole = self.is_whole_on_disk(copy)?;
             if !copy_is_whole {
-                self.note_damage(format!("{} is damaged or missing", copy::NAME));
+                self.note_damaged_copy();
             }
         }
         self.with_database(|| &*copy, Database::verify)?;
@@ -41,9 +41,8 @@ impl Tables {
             for table in Table::ALL {
                 // A scan ends at the first damaged page, so each table is read from both ends.
                 for direction in [Direction::Forwards, Direction::Backwards] {
-                    match database
-                        .scan_table(table, direction, |key, value| writer.put(&key, Some(value)))
-                    {
+                    let keep = |key, value: &[u8]| writer.put(&key, Some(value));
+                    match database.scan_table(table, direction, keep) {
                         Ok(()) | Err(Error::Damaged(_)) => {}
                         Err(error) => return Err(error),
                     }
@@ -52,14 +51,18 @@ impl Tables {
             Ok(())
         })?;
         database.adopt()?;
-        dump(&*disk, salt, &database, FAST_LEVEL)?;
+        dump(&disk, salt, &database, FAST_LEVEL)?;
         Ok(())
     }
 
     /// Logs damage to the metadata, and keeps it for `verify` to report.
-    pub(super) fn note_damage(&self, damage: String) {
+    fn note_damage(&self, damage: String) {
         tracing::warn!("{damage}");
         self.unreported_damage.lock().push(damage);
+    }
+
+    pub(super) fn note_damaged_copy(&self) {
+        self.note_damage(format!("{} is damaged or missing", copy::NAME));
     }
 
     /// A writable database outside the store, which begins with copies of these files.
@@ -70,7 +73,8 @@ impl Tables {
         for name in files {
             let from = self.disk.open(name).context_of_read(name)?;
             let to = scratch.create(name).context(what)?;
-            disk::copy(&*from, &*to).context(what)?;
+            // This changes nothing in the store.
+            disk::copy(&*from, &*to).context_of_read(what)?;
         }
         *self.scratch.lock() = Some(directory);
         Ok(Database::new(Arc::new(scratch), self.salt, Access::ReadWrite))
@@ -122,7 +126,7 @@ impl Tables {
     }
 
     fn is_whole_on_disk(&self, copy: &Copy) -> Result<bool> {
-        let on_disk = Copy::open(&*self.disk, self.salt)?;
+        let on_disk = Copy::open(&self.disk, self.salt)?;
         Ok(on_disk.is_some_and(|on_disk| on_disk.last.offset >= copy.last.offset))
     }
 }

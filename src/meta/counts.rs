@@ -1,0 +1,96 @@
+//! What inodes and chunks add to the totals and to the usage of codecs.
+//!
+//! The sums wrap, so that counts which damage has made wrong stop nothing before `check` can report them.
+
+use std::ops::{AddAssign, SubAssign};
+
+use super::rows::{Chunk, Inode, Kind, Totals, Usage};
+use crate::codec::Profile;
+
+impl Chunk {
+    /// The stored bytes that `len` referenced bytes account for; over all its extents, no more than the chunk.
+    pub fn share(&self, len: u64) -> Option<f64> {
+        let stored = self.stored.as_ref()?;
+        let shared_among = self.refs.max(stored.len.into()).max(1);
+        Some(len as f64 * f64::from(stored.place.size) / shared_among as f64)
+    }
+
+    /// What this chunk adds to its codec's usage.
+    pub fn usage(&self) -> Usage {
+        Usage {
+            logical: self.refs,
+            unique: self.refs.min(self.stored_len()),
+            stored: self.share(self.refs).unwrap_or(0.0).round() as u64,
+        }
+    }
+
+    /// Whether it was written under a profile that the background pass improves on, and still is as written.
+    pub fn is_waiting(&self) -> bool {
+        Profile::Balanced.is_met_by(&self.policy)
+            && !(self.optimized && Profile::Small.is_met_by(&self.policy))
+            && self.tried.is_empty()
+    }
+
+    /// Its decoded length, or zero while it has no place.
+    fn stored_len(&self) -> u64 {
+        self.stored.as_ref().map_or(0, |stored| stored.len.into())
+    }
+
+    fn waiting_bytes(&self) -> u64 {
+        if self.is_waiting() { self.refs.min(self.stored_len()) } else { 0 }
+    }
+
+    fn hashed_bytes(&self) -> u64 {
+        if self.optimized { self.stored_len() } else { 0 }
+    }
+}
+
+impl AddAssign for Usage {
+    fn add_assign(&mut self, other: Self) {
+        self.logical = self.logical.wrapping_add(other.logical);
+        self.unique = self.unique.wrapping_add(other.unique);
+        self.stored = self.stored.wrapping_add(other.stored);
+    }
+}
+
+impl SubAssign for Usage {
+    fn sub_assign(&mut self, other: Self) {
+        self.logical = self.logical.wrapping_sub(other.logical);
+        self.unique = self.unique.wrapping_sub(other.unique);
+        self.stored = self.stored.wrapping_sub(other.stored);
+    }
+}
+
+impl Totals {
+    pub fn add_inode(&mut self, inode: &Inode) {
+        self.inodes = self.inodes.wrapping_add(1);
+        if !inode.policy.is_empty() {
+            self.policies = self.policies.wrapping_add(1);
+        }
+        if inode.kind == Kind::File {
+            self.files = self.files.wrapping_add(1);
+            self.logical = self.logical.wrapping_add(inode.size.into());
+        }
+    }
+
+    pub fn subtract_inode(&mut self, inode: &Inode) {
+        self.inodes = self.inodes.wrapping_sub(1);
+        if !inode.policy.is_empty() {
+            self.policies = self.policies.wrapping_sub(1);
+        }
+        if inode.kind == Kind::File {
+            self.files = self.files.wrapping_sub(1);
+            self.logical = self.logical.wrapping_sub(inode.size.into());
+        }
+    }
+
+    pub fn add_chunk(&mut self, chunk: &Chunk) {
+        self.waiting = self.waiting.wrapping_add(chunk.waiting_bytes());
+        self.hashed = self.hashed.wrapping_add(chunk.hashed_bytes());
+    }
+
+    pub fn subtract_chunk(&mut self, chunk: &Chunk) {
+        self.waiting = self.waiting.wrapping_sub(chunk.waiting_bytes());
+        self.hashed = self.hashed.wrapping_sub(chunk.hashed_bytes());
+    }
+}

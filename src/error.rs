@@ -127,7 +127,7 @@ fn is_out_of_descriptors(error: &io::Error) -> bool {
 }
 
 /// A lack of memory, or a server that cannot be reached.
-fn is_outage(error: &io::Error) -> bool {
+fn is_out_of_reach(error: &io::Error) -> bool {
     const OUTAGES: [Errno; 12] = [
         Errno::AGAIN,
         Errno::NOMEM,
@@ -145,6 +145,11 @@ fn is_outage(error: &io::Error) -> bool {
     Errno::from_io_error(error).is_some_and(|errno| OUTAGES.contains(&errno))
 }
 
+/// Whether `context_of_read` would call it `Unavailable`.
+pub fn is_outage(error: &io::Error) -> bool {
+    is_out_of_descriptors(error) || is_out_of_reach(error)
+}
+
 /// Names what was being done when the host failed.
 pub trait Context<T> {
     /// An outage counts as a failure here: a write may report so that earlier writes were dropped.
@@ -160,7 +165,7 @@ impl<T, E: Into<io::Error>> Context<T> for std::result::Result<T, E> {
 
     fn context_of_read(self, action: impl Display) -> Result<T> {
         self.map_err(|error| match error.into() {
-            error if is_outage(&error) => {
+            error if is_out_of_reach(&error) => {
                 Error::Unavailable { action: action.to_string(), source: Arc::new(error) }
             }
             error => classify(error, action),

@@ -8,15 +8,28 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rustix::fs::{self, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Statx, StatxFlags};
-use rustix::io::Errno;
+use rustix::io::{Errno, pread, retry_on_intr};
 
 use super::{Disk, File, Space};
+use crate::error::is_outage;
 
-/// The `statfs` types of btrfs, ZFS and bcachefs.
-const COPY_ON_WRITE: [u32; 3] = [0x9123_683e, 0x2fc1_2fc1, 0xca45_1a4e];
-/// With those, the hosts whose caches are never out of date: ext4, XFS, tmpfs, F2FS, overlayfs, FAT and exFAT.
-const LOCAL: [u32; 7] =
-    [0xef53, 0x5846_5342, 0x0102_1994, 0xf2f5_2010, 0x794c_7630, 0x4d44, 0x2011_bab0];
+// The types that `statfs` reports.
+const BTRFS: u32 = 0x9123_683e;
+const ZFS: u32 = 0x2fc1_2fc1;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+const TMPFS: u32 = 0x0102_1994;
+const F2FS: u32 = 0xf2f5_2010;
+const OVERLAYFS: u32 = 0x794c_7630;
+const FAT: u32 = 0x4d44;
+const EXFAT: u32 = 0x2011_bab0;
+
+const COPY_ON_WRITE: [u32; 3] = [BTRFS, ZFS, BCACHEFS];
+/// The hosts whose caches are never out of date.
+const LOCAL: [u32; 10] = [BTRFS, ZFS, BCACHEFS, EXT4, XFS, TMPFS, F2FS, OVERLAYFS, FAT, EXFAT];
+/// The unit of `st_blocks`.
+const STAT_BLOCK: u64 = 512;
 /// No page is larger than this.
 const MAX_PAGE: u64 = 64 << 10;
 
@@ -30,8 +43,18 @@ pub struct HostDisk {
     directory: OwnedFd,
     access: Access,
     /// Set when root works on another user's store, whose new files must stay that user's.
-    owner: Option<(u32, u32)>,
+    owner: Option<Owner>,
     is_local: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Owner {
+    uid: u32,
+    gid: u32,
+}
+
+fn is_on_one_of(types: &[u32], directory: &OwnedFd) -> bool {
+    fs::fstatfs(directory).is_ok_and(|host| types.contains(&(host.f_type as u32)))
 }
 
 /// Readers share the lock and a writer holds it alone, until the descriptor is closed.
@@ -42,7 +65,7 @@ pub(super) fn try_flock(fd: impl AsFd, access: Access) -> io::Result<bool> {
     };
     match fs::flock(fd, operation) {
         Ok(()) => Ok(true),
-        // SMB answers with the second.
+        // SMB reports a lock that is held as EACCES.
         Err(Errno::WOULDBLOCK | Errno::ACCESS) => Ok(false),
         Err(errno) => Err(errno.into()),
     }
@@ -61,11 +84,9 @@ impl HostDisk {
         let directory =
             fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let stat = fs::fstat(&directory)?;
-        let foreign = rustix::process::geteuid().is_root() && stat.st_uid != 0;
-        let owner = foreign.then_some((stat.st_uid, stat.st_gid));
-        let is_local = fs::fstatfs(&directory).is_ok_and(|host| {
-            LOCAL.contains(&(host.f_type as u32)) || COPY_ON_WRITE.contains(&(host.f_type as u32))
-        });
+        let is_foreign = rustix::process::geteuid().is_root() && stat.st_uid != 0;
+        let owner = is_foreign.then_some(Owner { uid: stat.st_uid, gid: stat.st_gid });
+        let is_local = is_on_one_of(&LOCAL, &directory);
         Ok(Self { directory, access, owner, is_local })
     }
 
@@ -140,7 +161,7 @@ impl Disk for HostDisk {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return self.open(name),
             file => file?,
         };
-        if let Some((uid, gid)) = self.owner {
+        if let Some(Owner { uid, gid }) = self.owner {
             std::os::unix::fs::fchown(&file, Some(uid), Some(gid))?;
         }
         Ok(Arc::new(HostFile(file)))
@@ -193,20 +214,20 @@ impl Disk for HostDisk {
     }
 
     fn usage(&self) -> io::Result<u64> {
-        let blocks = |name: &str| {
-            fs::statat(&self.directory, name, AtFlags::SYMLINK_NOFOLLOW).map_or(0, |s| s.st_blocks)
-        };
-        Ok(self
-            .list()?
-            .iter()
-            .map(String::as_str)
-            .chain(["."])
-            .map(|name| blocks(name) as u64 * 512)
-            .sum())
+        let mut total = 0;
+        for name in self.list()?.iter().map(String::as_str).chain(["."]) {
+            match fs::statat(&self.directory, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(stat) => total += stat.st_blocks as u64 * STAT_BLOCK,
+                Err(errno) if is_outage(&errno.into()) => return Err(errno.into()),
+                // A segment may have been removed since it was listed.
+                Err(_) => {}
+            }
+        }
+        Ok(total)
     }
 
     fn copies_on_write(&self) -> bool {
-        fs::fstatfs(&self.directory).is_ok_and(|host| COPY_ON_WRITE.contains(&(host.f_type as u32)))
+        is_on_one_of(&COPY_ON_WRITE, &self.directory)
     }
 
     fn settle_space(&self) {
@@ -219,11 +240,11 @@ pub(super) struct HostFile(pub std::fs::File);
 
 impl HostFile {
     fn fallocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> io::Result<bool> {
-        match rustix::io::retry_on_intr(|| {
-            fs::fallocate(&self.0, flags | FallocateFlags::KEEP_SIZE, offset, len.max(1))
-        }) {
+        let flags = flags | FallocateFlags::KEEP_SIZE;
+        match retry_on_intr(|| fs::fallocate(&self.0, flags, offset, len.max(1))) {
+            Ok(()) => Ok(true),
             Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
-            result => Ok(result.map(|()| true)?),
+            Err(errno) => Err(errno.into()),
         }
     }
 }
@@ -232,9 +253,7 @@ impl File for HostFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut done = 0;
         while done < buffer.len() {
-            match rustix::io::retry_on_intr(|| {
-                rustix::io::pread(&self.0, &mut buffer[done..], offset + done as u64)
-            })? {
+            match retry_on_intr(|| pread(&self.0, &mut buffer[done..], offset + done as u64))? {
                 0 => break,
                 count => done += count,
             }
@@ -267,7 +286,7 @@ impl File for HostFile {
     }
 
     fn allocated(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.blocks() * 512)
+        Ok(self.0.metadata()?.blocks() * STAT_BLOCK)
     }
 
     fn forget_cache(&self) -> io::Result<()> {

@@ -1,58 +1,23 @@
-//! A disk in memory that loses power, fails, fills up and rots on demand.
+//! A disk in memory that loses power, fails, is out of reach, fills up and rots on demand.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod content;
+mod faults;
+
 use std::io;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use rustix::io::Errno;
 
-use super::{Disk, File, Space};
+pub use faults::{Fault, Outage};
 
-const SECTOR: usize = 512;
-const BLOCK: u64 = 4096;
+use super::{BLOCK, Disk, File, Space};
+use content::{Content, Directory, FileIndex, NameChange};
+use faults::{Call, Faults};
 
-/// One atomic change of the directory: the name that goes, and the name and file that come.
-type Relink = (Option<String>, Option<(String, usize)>);
-
-#[derive(Clone)]
-enum Change {
-    /// Within one sector.
-    Write(usize, Vec<u8>),
-    Resize(usize),
-}
-
-impl Change {
-    fn apply(&self, content: &mut Vec<u8>, filler: u8) {
-        match self {
-            Self::Resize(len) => content.resize(*len, 0),
-            Self::Write(at, bytes) => {
-                content.resize(content.len().max(at + bytes.len()), filler);
-                content[*at..][..bytes.len()].copy_from_slice(bytes);
-            }
-        }
-    }
-}
-
-#[derive(Clone, Default)]
-struct Content {
-    name: String,
-    durable: Vec<u8>,
-    current: Vec<u8>,
-    unsynced: Vec<Change>,
-    blocks: BTreeSet<u64>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Fault {
-    /// This operation and all later ones fail, and change nothing.
-    Stop,
-    /// This one fails. If it is a sync, what it should have saved never reaches the disk, but stays readable
-    /// until the cache is dropped, as on ext4.
-    Once,
-    /// This one panics.
-    Panic,
-}
+/// The size that is reported while no capacity is set.
+const LARGE_DISK: u64 = 1 << 40;
 
 /// What the host does with `reserve` and `punch`.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -67,13 +32,11 @@ pub enum Host {
 
 #[derive(Clone, Default)]
 struct State {
+    /// A removed file stays here, since it may still be open or come back after a power cut.
     files: Vec<Content>,
-    durable: BTreeMap<String, usize>,
-    current: BTreeMap<String, usize>,
-    unsynced: Vec<Relink>,
-    /// With the number of changing operations that still succeed.
-    fault: Option<(Fault, u64)>,
-    has_failed: bool,
+    directory: Directory,
+    faults: Faults,
+    /// The calls so far that could change something.
     operations: u64,
     capacity: Option<u64>,
     host: Host,
@@ -84,85 +47,92 @@ struct State {
 }
 
 impl State {
-    fn step(&mut self) -> io::Result<()> {
+    fn begin_change(&mut self) -> io::Result<()> {
         self.operations += 1;
-        match &mut self.fault {
-            None => return Ok(()),
-            Some((_, left @ 1..)) => return Ok(()).inspect(|()| *left -= 1),
-            Some((Fault::Once, _)) => self.fault = None,
-            Some((Fault::Stop, _)) => {}
-            Some((Fault::Panic, _)) => {
-                self.fault = None;
-                panic!("the simulated disk was told to");
-            }
-        }
-        self.has_failed = true;
-        Err(io::Error::from_raw_os_error(libc::EIO))
+        self.faults.allow_change()
+    }
+
+    fn find(&self, name: &str) -> io::Result<FileIndex> {
+        self.directory.current.get(name).copied().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn add_file(&mut self, content: Content) -> FileIndex {
+        let file = self.files.len();
+        self.directory.change(NameChange::Create { name: content.name.clone(), file });
+        self.files.push(content);
+        file
+    }
+
+    fn allocated(&self, file: FileIndex) -> u64 {
+        self.files[file].blocks.len() as u64 * BLOCK
     }
 
     fn used(&self) -> u64 {
-        self.current.values().map(|index| self.files[*index].blocks.len() as u64 * BLOCK).sum()
+        self.directory.current.values().map(|file| self.allocated(*file)).sum()
     }
 
-    fn allocate(&mut self, index: usize, offset: u64, len: u64) -> io::Result<()> {
-        let blocks = (offset / BLOCK..(offset + len).div_ceil(BLOCK))
-            .filter(|block| !self.files[index].blocks.contains(block));
-        let blocks: Vec<_> = blocks.collect();
-        if !blocks.is_empty()
-            && self
-                .capacity
-                .is_some_and(|capacity| self.used() + blocks.len() as u64 * BLOCK > capacity)
+    fn space(&self) -> Space {
+        let total = self.capacity.unwrap_or(LARGE_DISK);
+        let free = total.saturating_sub(self.used());
+        Space { total, free, available: free }
+    }
+
+    fn allocate(&mut self, file: FileIndex, offset: u64, len: u64) -> io::Result<()> {
+        let blocks = offset / BLOCK..(offset + len).div_ceil(BLOCK);
+        let new: Vec<_> = blocks.filter(|block| !self.files[file].blocks.contains(block)).collect();
+        if let Some(capacity) = self.capacity
+            && !new.is_empty()
+            && self.used() + new.len() as u64 * BLOCK > capacity
         {
-            return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            return Err(Errno::NOSPC.into());
         }
-        self.files[index].blocks.extend(blocks);
+        self.files[file].blocks.extend(new);
         Ok(())
     }
-
-    fn change(&mut self, index: usize, change: Change) {
-        change.apply(&mut self.files[index].current, 0);
-        self.files[index].unsynced.push(change);
-    }
-
-    fn write(&mut self, index: usize, mut at: usize, mut data: &[u8]) {
-        while let Some(part) =
-            data.split_off(..data.len().min(SECTOR - at % SECTOR)).filter(|part| !part.is_empty())
-        {
-            self.change(index, Change::Write(at, part.to_vec()));
-            at += part.len();
-        }
-    }
-
-    fn relink(&mut self, gone: Option<&str>, come: Option<(&str, usize)>) {
-        let change = (gone.map(String::from), come.map(|(name, index)| (name.to_owned(), index)));
-        relink(&mut self.current, &change);
-        self.unsynced.push(change);
-    }
-}
-
-fn relink(names: &mut BTreeMap<String, usize>, (gone, come): &Relink) {
-    gone.iter().for_each(|name| _ = names.remove(name));
-    names.extend(come.clone());
 }
 
 #[derive(Clone, Default)]
 pub struct Simulated(Arc<Mutex<State>>);
 
 impl Simulated {
-    pub fn on(host: Host) -> Self {
-        Self(Arc::new(Mutex::new(State { host, ..State::default() })))
+    fn of(state: State) -> Self {
+        Self(Arc::new(Mutex::new(state)))
     }
 
+    pub fn on(host: Host) -> Self {
+        Self::of(State { host, ..State::default() })
+    }
+
+    /// The fault comes once `after` more changing operations have succeeded.
     pub fn set_fault(&self, fault: Fault, after: u64) {
-        self.0.lock().fault = Some((fault, after));
+        self.0.lock().faults.plan_fault(fault, after);
     }
 
     pub fn has_failed(&self) -> bool {
-        self.0.lock().has_failed
+        self.0.lock().faults.has_failed
+    }
+
+    /// Of the calls that this outage would hit, `after` more succeed, and then `lasting` fail.
+    pub fn set_outage(&self, outage: Outage, after: u64, lasting: u64) {
+        self.0.lock().faults.plan_outage(outage, after, lasting);
+    }
+
+    pub fn end_outage(&self) {
+        self.0.lock().faults.end_outage();
+    }
+
+    /// The calls that outages have hit so far.
+    pub fn refused_calls(&self) -> u64 {
+        self.0.lock().faults.refused_calls
     }
 
     pub fn operations(&self) -> u64 {
         self.0.lock().operations
+    }
+
+    /// The name that each file had when it was made, in order, also of those that are gone.
+    pub fn created_names(&self) -> Vec<String> {
+        self.0.lock().files.iter().map(|file| file.name.clone()).collect()
     }
 
     pub fn set_capacity(&self, capacity: Option<u64>) {
@@ -179,11 +149,8 @@ impl Simulated {
 
     /// The disk as a new process finds it: what was unsynced is there, and still unsynced.
     pub fn after_kill(&self) -> Self {
-        Self(Arc::new(Mutex::new(State {
-            fault: None,
-            has_failed: false,
-            ..self.0.lock().clone()
-        })))
+        let state = self.0.lock().clone();
+        Self::of(State { faults: Faults::default(), ..state })
     }
 
     /// The disk after the power has gone: of all that was unsynced, any sectors, sizes and names remain.
@@ -195,99 +162,86 @@ impl Simulated {
             ignored_sync: old.ignored_sync,
             ..State::default()
         };
-        let survival = |rng: &mut Rng| [0.0, 0.5, 0.9, 0.99, 1.0][rng.usize(..5)];
-        let (mut names, chance) = (old.durable.clone(), survival(rng));
-        old.unsynced
-            .iter()
-            .filter(|_| rng.f64() < chance)
-            .for_each(|change| relink(&mut names, change));
-        for (name, index) in names {
-            let (file, chance, filler) =
-                (&old.files[index], survival(rng), if rng.bool() { 0 } else { rng.u8(..) });
-            let mut kept: Vec<_> = file.unsynced.iter().filter(|_| rng.f64() < chance).collect();
-            if rng.u8(..4) == 0 {
-                rng.shuffle(&mut kept);
-            }
-            let mut content = file.durable.clone();
-            kept.into_iter().for_each(|change| change.apply(&mut content, filler));
-            new.current.insert(name.clone(), new.files.len());
-            new.files.push(Content {
-                name,
-                durable: content.clone(),
-                current: content,
-                unsynced: Vec::new(),
-                blocks: file.blocks.clone(),
-            });
+        for (name, file) in old.directory.names_after_power_cut(rng) {
+            new.add_file(old.files[file].after_power_cut(&name, rng));
         }
-        new.durable = new.current.clone();
-        Self(Arc::new(Mutex::new(new)))
+        new.directory.sync();
+        Self::of(new)
     }
 
     /// Changes a file behind everyone's back.
     pub fn rot(&self, name: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let mut state = self.0.lock();
-        let index = state.current[name];
-        change(&mut state.files[index].current);
-        state.files[index].durable = state.files[index].current.clone();
+        let file = state.directory.current[name];
+        state.files[file].rot(change);
+    }
+
+    fn lock_for_call(&self, call: Call) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.0.lock();
+        state.faults.allow_call(call)?;
+        Ok(state)
+    }
+
+    fn lock_for_change(&self) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.0.lock();
+        state.begin_change()?;
+        Ok(state)
+    }
+
+    fn handle(&self, file: FileIndex) -> Arc<dyn File> {
+        Arc::new(Handle { disk: self.clone(), file })
     }
 }
 
 impl Disk for Simulated {
     fn open(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let index = *self.0.lock().current.get(name).ok_or(io::ErrorKind::NotFound)?;
-        Ok(Arc::new(Handle(self.clone(), index)))
+        let file = self.lock_for_call(Call::OpenOrList)?.find(name)?;
+        Ok(self.handle(file))
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let mut state = self.0.lock();
-        if !state.current.contains_key(name) {
-            state.step()?;
-            let index = state.files.len();
-            state.files.push(Content { name: name.into(), ..Content::default() });
-            state.relink(None, Some((name, index)));
+        let mut state = self.lock_for_call(Call::Create)?;
+        if let Ok(file) = state.find(name) {
+            return Ok(self.handle(file));
         }
-        Ok(Arc::new(Handle(self.clone(), state.current[name])))
+        state.begin_change()?;
+        Ok(self.handle(state.add_file(Content::new(name))))
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         let mut state = self.0.lock();
-        if state.current.contains_key(name) {
-            state.step()?;
-            state.relink(Some(name), None);
+        if state.find(name).is_ok() {
+            state.begin_change()?;
+            state.directory.change(NameChange::Remove { name: name.into() });
         }
         Ok(())
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut state = self.0.lock();
-        state.step()?;
-        let index = *state.current.get(from).ok_or(io::ErrorKind::NotFound)?;
-        state.relink(Some(from), Some((to, index)));
+        let mut state = self.lock_for_change()?;
+        let file = state.find(from)?;
+        state.directory.change(NameChange::Rename { from: from.into(), to: to.into(), file });
         Ok(())
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        Ok(self.0.lock().current.keys().cloned().collect())
+        Ok(self.lock_for_call(Call::OpenOrList)?.directory.current.keys().cloned().collect())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.0.lock();
-        state.step()?;
+        let mut state = self.lock_for_change()?;
         if state.ignored_sync != Some("/") {
-            (state.durable, state.unsynced) = (state.current.clone(), Vec::new());
+            state.directory.sync();
         }
         Ok(())
     }
 
     fn space(&self) -> io::Result<Space> {
-        let state = self.0.lock();
-        let total = state.capacity.unwrap_or(1 << 40);
-        let free = total.saturating_sub(state.used());
-        Ok(Space { total, free, available: free })
+        Ok(self.lock_for_call(Call::Read)?.space())
     }
 
     fn usage(&self) -> io::Result<u64> {
-        Ok(self.0.lock().used())
+        Ok(self.lock_for_call(Call::OpenOrList)?.used())
     }
 
     fn copies_on_write(&self) -> bool {
@@ -297,101 +251,85 @@ impl Disk for Simulated {
     fn settle_space(&self) {}
 }
 
-struct Handle(Simulated, usize);
-
-impl Handle {
-    fn host(&self) -> Host {
-        self.0.0.lock().host
-    }
-
-    fn change(&self, work: impl FnOnce(&mut State, usize) -> io::Result<()>) -> io::Result<()> {
-        let mut state = self.0.0.lock();
-        state.step()?;
-        work(&mut state, self.1)
-    }
+struct Handle {
+    disk: Simulated,
+    file: FileIndex,
 }
 
 impl File for Handle {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        let state = self.0.0.lock();
-        io::Read::read(
-            &mut state.files[self.1].current.get(offset as usize..).unwrap_or_default(),
-            buffer,
-        )
+        let state = self.disk.lock_for_call(Call::Read)?;
+        let mut rest = state.files[self.file].current.get(offset as usize..).unwrap_or_default();
+        io::Read::read(&mut rest, buffer)
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.change(|state, index| {
-            state
-                .allocate(index, offset, data.len() as u64)
-                .map(|()| state.write(index, offset as usize, data))
-        })
+        let mut state = self.disk.lock_for_change()?;
+        state.allocate(self.file, offset, data.len() as u64)?;
+        state.files[self.file].write(offset as usize, data);
+        Ok(())
     }
 
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.0.lock().files[self.1].current.len() as u64)
+        Ok(self.disk.lock_for_call(Call::Read)?.files[self.file].current.len() as u64)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.change(|state, index| {
-            state.files[index].blocks.retain(|block| block * BLOCK < size);
-            state.change(index, Change::Resize(size as usize));
-            Ok(())
-        })
+        let mut state = self.disk.lock_for_change()?;
+        let content = &mut state.files[self.file];
+        content.blocks.retain(|block| block * BLOCK < size);
+        content.resize(size as usize);
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let state = &mut *self.0.0.lock();
-        let drops_pages = state.fault == Some((Fault::Once, 0));
-        let result = state.step();
-        let file = &mut state.files[self.1];
-        if drops_pages {
-            file.unsynced.clear();
-        } else if result.is_ok()
-            && state.ignored_sync.is_none_or(|prefix| !file.name.starts_with(prefix))
-        {
-            file.unsynced.drain(..).for_each(|change| change.apply(&mut file.durable, 0));
+        let mut state = self.disk.0.lock();
+        if state.faults.fails_only_next_change() {
+            state.files[self.file].fail_sync();
         }
-        result
+        state.begin_change()?;
+        let name = &state.files[self.file].name;
+        let is_ignored = state.ignored_sync.is_some_and(|prefix| name.starts_with(prefix));
+        if !is_ignored {
+            state.files[self.file].sync();
+        }
+        Ok(())
     }
 
     fn reserve(&self, offset: u64, len: u64) -> io::Result<bool> {
-        match self.host() {
-            Host::LikeExfat => Ok(false),
-            Host::LikeXfs if self.0.space()?.free < len => {
-                Err(io::Error::from_raw_os_error(libc::ENOSPC))
-            }
-            _ => self.change(|state, index| state.allocate(index, offset, len)).map(|()| true),
+        let mut state = self.disk.0.lock();
+        match state.host {
+            Host::LikeExfat => return Ok(false),
+            Host::LikeXfs if state.space().free < len => return Err(Errno::NOSPC.into()),
+            Host::LikeXfs | Host::LikeExt4 => {}
         }
+        state.begin_change()?;
+        state.allocate(self.file, offset, len)?;
+        Ok(true)
     }
 
     fn punch(&self, offset: u64, len: u64) -> io::Result<bool> {
-        if self.host() == Host::LikeExfat {
+        let mut state = self.disk.0.lock();
+        if state.host == Host::LikeExfat {
             return Ok(false);
         }
-        self.change(|state, index| {
-            let file = &mut state.files[index];
-            file.blocks
-                .retain(|block| block * BLOCK < offset || (block + 1) * BLOCK > offset + len);
-            let inside = file.current.len().saturating_sub(offset as usize).min(len as usize);
-            state.write(index, offset as usize, &vec![0; inside]);
-            Ok(())
-        })
-        .map(|()| true)
+        state.begin_change()?;
+        let content = &mut state.files[self.file];
+        content.blocks.retain(|block| block * BLOCK < offset || (block + 1) * BLOCK > offset + len);
+        let inside = content.current.len().saturating_sub(offset as usize).min(len as usize);
+        content.write(offset as usize, &vec![0; inside]);
+        Ok(true)
     }
 
     fn allocated(&self) -> io::Result<u64> {
-        Ok(self.0.0.lock().files[self.1].blocks.len() as u64 * BLOCK)
+        Ok(self.disk.lock_for_call(Call::Read)?.allocated(self.file))
     }
 
     fn forget_cache(&self) -> io::Result<()> {
-        let state = &mut *self.0.0.lock();
-        if state.keeps_cache {
-            return Ok(());
+        let mut state = self.disk.0.lock();
+        if !state.keeps_cache {
+            state.files[self.file].forget_cache();
         }
-        let file = &mut state.files[self.1];
-        file.current = file.durable.clone();
-        file.unsynced.iter().for_each(|change| change.apply(&mut file.current, 0));
         Ok(())
     }
 }

@@ -10,8 +10,10 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::host::{drop_cached_pages, try_flock};
 use super::{Access, Disk, HostDisk};
+use crate::error::is_outage;
 
 pub const NAME: &str = "writer.lock";
+/// Two numbers of 16 digits, a space and a newline.
 const TEXT_LEN: usize = 34;
 
 /// A random number that stands for one opening of the store.
@@ -60,8 +62,8 @@ impl WriterLock {
         try_flock(&self.file, self.access).unwrap_or(true)
     }
 
-    /// `None` if the file is empty or damaged.
-    pub(super) fn last_writer(&self) -> Option<WriterId> {
+    /// `None` if the file is empty or damaged. Fails only during an outage.
+    pub(super) fn last_writer(&self) -> io::Result<Option<WriterId>> {
         if !self.is_local {
             // A read stops at the cached size, and is served from cached pages.
             let fresh = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
@@ -69,8 +71,11 @@ impl WriterLock {
             drop_cached_pages(&self.file, 0, TEXT_LEN);
         }
         let mut text = [0; TEXT_LEN];
-        self.file.read_exact_at(&mut text, 0).ok()?;
-        WriterId::parse(&text)
+        match self.file.read_exact_at(&mut text, 0) {
+            Ok(()) => Ok(WriterId::parse(&text)),
+            Err(error) if is_outage(&error) => Err(error),
+            Err(_) => Ok(None),
+        }
     }
 
     pub(super) fn set_last_writer(&self, id: WriterId) -> io::Result<()> {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustix::fs::Statx;
 use rustix::io::Errno;
 
-use super::Harm;
+use super::harm::Harm;
 use crate::disk::host::{HostFile, drop_cached_pages};
 use crate::disk::{File, HostDisk};
 
@@ -84,6 +84,7 @@ impl HeldFile {
         let follows_pause = expected.last_write.is_none_or(|last| last.elapsed() > PAUSE);
         if follows_pause && let Some(bytes) = data.first_chunk() {
             if expected.samples.len() == MAX_SAMPLES {
+                // The sample of the first write stays, and the oldest of the others goes.
                 expected.samples.remove(1);
             }
             expected.samples.push(Sample { offset, bytes: *bytes });
@@ -116,7 +117,8 @@ impl HeldFile {
 
     /// Its name must still lead to it.
     pub fn check_in_place(&self, host: &HostDisk) -> Result<(), Harm> {
-        self.status_in_place(host).map(drop)
+        self.status_in_place(host)?;
+        Ok(())
     }
 
     /// It must be in place, and no longer than we made it.

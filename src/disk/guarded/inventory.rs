@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::Harm;
+use super::harm::Harm;
 use super::held_file::HeldFile;
-use crate::disk::{Disk, HostDisk, header};
+use crate::disk::{Disk, HostDisk, headers};
+use crate::error::is_outage;
 
 const SEGMENT_PREFIX: &str = "segment-";
 const METADATA_PREFIX: &str = "meta.";
@@ -61,7 +62,7 @@ impl Inventory {
             Self { segments: BTreeMap::new(), max_segments, others: BTreeMap::new() };
         host.refresh_names();
         for name in host.list()? {
-            inventory.hold(host, &name);
+            inventory.hold(host, &name)?;
         }
         Ok(inventory)
     }
@@ -73,15 +74,21 @@ impl Inventory {
         }
     }
 
-    /// Expects the file to stay as it is now, if it is one that the store needs.
-    pub fn hold(&mut self, host: &HostDisk, name: &str) {
+    /// Expects the file to stay as it is now, if it is one that the store needs. Fails only during an outage.
+    pub fn hold(&mut self, host: &HostDisk, name: &str) -> io::Result<()> {
         let is_needed = is_segment(name)
-            || header::NAMES.contains(&name)
+            || headers::NAMES.contains(&name)
             || [DATABASE, DATABASE_LOG, METADATA_COPY].contains(&name);
-        // Whoever needs a file that cannot be opened will report that.
-        if is_needed && let Ok(held) = HeldFile::open(host, name) {
-            self.insert(Arc::new(held));
+        if !is_needed {
+            return Ok(());
         }
+        match HeldFile::open(host, name) {
+            Ok(held) => self.insert(Arc::new(held)),
+            Err(error) if is_outage(&error) => return Err(error),
+            // Whoever needs a file that cannot be opened will report that.
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     pub fn insert(&mut self, held: Arc<HeldFile>) {
@@ -136,7 +143,7 @@ impl Inventory {
         self.inspect_headers(host)
     }
 
-    /// Either file can be made again from the other.
+    /// Either file can be made again from the other, so the removal of only one is no harm.
     fn inspect_metadata(&self, host: &HostDisk) -> Result<(), Harm> {
         let database = self.others.get(DATABASE).map(|held| held.check_in_place(host));
         let copy = self.others.get(METADATA_COPY).map(|held| held.check_not_grown(host));
@@ -148,13 +155,13 @@ impl Inventory {
         }
     }
 
-    /// Without either, nothing in the store could be read again.
+    /// With both headers gone, nothing in the store could be read again.
     fn inspect_headers(&self, host: &HostDisk) -> Result<(), Harm> {
         let is_removed = |name: &&str| {
             let held = self.others.get(*name);
             held.is_some_and(|held| matches!(held.check_in_place(host), Err(Harm::Removed(_))))
         };
-        if header::NAMES.iter().all(is_removed) {
+        if headers::NAMES.iter().all(is_removed) {
             return Err(Harm::Removed("its header".into()));
         }
         Ok(())

@@ -20,6 +20,7 @@ mod fuse;
 mod maintain;
 mod meta;
 mod segments;
+mod store;
 mod text;
 mod threads;
 mod transfer;

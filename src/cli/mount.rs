@@ -11,7 +11,7 @@ use super::{Status, output, quantities};
 use crate::daemon::{self, Config};
 use crate::disk::Access;
 use crate::error::Result;
-use crate::fs::Options;
+use crate::store::Options;
 
 /// Mount a store, creating it and the mount point if need be
 ///

@@ -11,7 +11,9 @@ use crate::daemon::view::View;
 use crate::daemon::{leaving, stores};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
-use crate::fs::{Caller, Options, Timers};
+use crate::fs::Caller;
+use crate::maintain::Maintenance;
+use crate::store::{Options, Timers};
 use crate::text::show;
 
 pub struct Target {
@@ -89,9 +91,16 @@ impl Target {
                     Access::ReadOnly
                 };
                 let fs = stores::open(path, Options { access, workers: 0, ..Options::default() })?;
-                let timers = Timers::start(&fs)?;
-                let reply =
-                    commands::run(&fs, &Caller::default(), &View::whole(), b"", &command, emit);
+                let timers = Timers::start(fs.store())?;
+                let maintenance = Maintenance::new(&fs);
+                let reply = commands::run(
+                    &maintenance,
+                    &Caller::default(),
+                    &View::whole(),
+                    b"",
+                    &command,
+                    emit,
+                );
                 drop(timers);
                 let closed = fs.close();
                 reply.and_then(|reply| closed.map(|()| reply)).map_err(named)

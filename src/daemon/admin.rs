@@ -24,7 +24,8 @@ use super::view::View;
 use super::{logging, process};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Fs};
-use crate::fuse::{Flusher, Session, Turns};
+use crate::fuse::{Flusher, Session, SizePublisher, Turns};
+use crate::maintain::Maintenance;
 use crate::maintain::usage::{MountStats, Stats};
 
 /// How long a report waits for the kernel's queued writes; a sync waits for them all.
@@ -34,6 +35,8 @@ const UNMOUNT_POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
 
 pub struct Admin {
     fs: Arc<Fs>,
+    maintenance: Arc<Maintenance>,
+    sizes: SizePublisher,
     turns: Arc<Turns>,
     flusher: Flusher,
     status: Arc<Status>,
@@ -58,7 +61,7 @@ struct Received {
 
 impl Admin {
     pub fn start(
-        fs: &Arc<Fs>,
+        maintenance: &Arc<Maintenance>,
         session: &Session,
         schedule: &Schedule,
         mount: &Mount,
@@ -67,7 +70,9 @@ impl Admin {
     ) -> Result<Arc<Self>> {
         let (listener, socket) = channel::listen(mount).context("cannot open the admin channel")?;
         let admin = Arc::new(Self {
-            fs: Arc::clone(fs),
+            fs: Arc::clone(maintenance.fs()),
+            maintenance: Arc::clone(maintenance),
+            sizes: session.sizes.clone(),
             turns: Arc::clone(&session.turns),
             flusher: session.flusher.clone(),
             status: Arc::clone(&schedule.status),
@@ -165,7 +170,7 @@ impl Admin {
             return self.sync(since).map(|()| Reply::Done);
         }
         self.turns.writeback.wait(&self.turns, Some(REPORT_WAIT));
-        let dirty_bytes = self.fs.dirty_bytes();
+        let dirty_bytes = self.fs.store().view().buffered_bytes();
         let is_job = matches!(request.command, Command::Optimize { .. });
         self.status.jobs.fetch_add(is_job.into(), SeqCst);
         let mut emit = |reply| self.emit(stream, &reply);
@@ -174,13 +179,14 @@ impl Admin {
             if self.status.stopping.load(SeqCst) {
                 return Err(Error::Interrupted);
             }
-            commands::run(&self.fs, &caller, &view, path, &request.command, &mut emit)
+            commands::run(&self.maintenance, &caller, &view, path, &request.command, &mut emit)
         });
         self.status.jobs.fetch_sub(is_job.into(), SeqCst);
         if is_job {
             // It may have been interrupted, or run by someone who may not reclaim.
-            self.fs.request_tidying();
+            self.fs.store().request_maintenance();
         }
+        self.sizes.publish();
         let mut reply = reply?;
         if let Reply::Stats(Stats { store: Some(store), .. }) = &mut reply {
             store.mount = Some(self.mount_stats(dirty_bytes));
@@ -199,15 +205,15 @@ impl Admin {
 
     fn mount_stats(&self, dirty_bytes: u64) -> MountStats {
         // This records the failure of a store that has been removed.
-        let _ = self.fs.check_intact();
-        let cache = self.fs.cache.stats();
+        let _ = self.fs.store().check_intact();
+        let cache = self.fs.store().chunks().cache().stats();
         MountStats {
             cache_hits: cache.hits,
             cache_misses: cache.misses,
             cache_bytes: cache.bytes,
             dirty_bytes,
             background: *self.status.progress.lock(),
-            failure: self.fs.failure(),
+            failure: self.fs.store().failure().map(Error::to_string),
         }
     }
 
@@ -218,7 +224,7 @@ impl Admin {
 
     fn store_received_writes(&self, since: SystemTime) -> Result<()> {
         commands::settle(&self.fs)?;
-        self.fs.publish_sizes();
+        self.sizes.publish();
         self.check_late_writes(since)
     }
 

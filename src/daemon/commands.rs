@@ -12,10 +12,10 @@ use super::mounts::Mount;
 use super::view::View;
 use crate::codec::Policy;
 use crate::error::{Damage, Error, Result};
-use crate::fs::{Caller, Fs, READ};
+use crate::fs::{Caller, Fs, PolicyInForce, READ};
 use crate::maintain::inspect::{self, ChunkReport, ExtentReport, FileReport};
 use crate::maintain::usage::{self, Detail, Stats};
-use crate::maintain::{Progress, check, optimize, walk};
+use crate::maintain::{Maintenance, Progress, check, optimize, walk};
 use crate::meta::Ino;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -136,25 +136,26 @@ pub struct PolicyReport {
 pub type Emit<'a> = &'a mut dyn FnMut(Reply) -> Result<()>;
 
 pub fn resolve(fs: &Fs, caller: &Caller, view: &View, path: &[u8]) -> Result<Ino> {
-    walk::resolve(fs, caller, view.root, &view.covered, path)
+    walk::resolve(fs.store(), caller, view.root, &view.covered, path)
 }
 
 /// Commits all data with its own codec, and gives back the space that the tail held ready.
 pub fn settle(fs: &Fs) -> Result<()> {
-    fs.finish_encoding();
+    fs.store().finish_encoding();
     fs.commit()?;
-    if fs.check_writable().is_ok() { fs.guard(fs.segments.trim()) } else { Ok(()) }
+    if fs.store().check_writable().is_ok() { fs.store().return_unused_room() } else { Ok(()) }
 }
 
 /// Gives the last reply. If `emit` fails, the work stops.
 pub fn run(
-    fs: &Fs,
+    maintenance: &Maintenance,
     caller: &Caller,
     view: &View,
     path: &[u8],
     command: &Command,
     emit: Emit,
 ) -> Result<Reply> {
+    let fs = maintenance.fs();
     let ino = resolve(fs, caller, view, path)?;
     let (emit, mut last) = (RefCell::new(emit), Instant::now());
     let send = |reply: Reply| (emit.borrow_mut())(reply);
@@ -179,14 +180,13 @@ pub fn run(
         }
         Command::Sync { .. } | Command::AwaitExit => {
             committed?;
-            fs.publish_sizes();
             Reply::Done
         }
         Command::StartDebugging | Command::StopDebugging => {
             return Err(Error::Refused("only a mounted store has a log".into()));
         }
         Command::Stats(detail) => Reply::Stats(usage::stats(
-            fs,
+            fs.store(),
             caller,
             ino,
             &view.covered,
@@ -215,10 +215,10 @@ pub fn run(
             policy(fs, view, ino)?
         }
         Command::Optimize { policy, dry_run } => {
-            let report =
-                optimize::optimize(fs, caller, ino, parse(policy)?.as_ref(), *dry_run, &mut watch);
-            fs.publish_sizes();
-            Reply::Optimized(report?)
+            let policy = parse(policy)?;
+            let request =
+                optimize::Request { caller, root: ino, policy: policy.as_ref(), dry_run: *dry_run };
+            Reply::Optimized(maintenance.optimize(&request, &mut watch)?)
         }
         Command::Check if caller.uid != 0 => {
             return Err(Error::Refused("only the store's owner may check it".into()));
@@ -228,7 +228,7 @@ pub fn run(
                 "this mount shows only part of the store: check it where all is mounted".into(),
             ));
         }
-        Command::Check => Reply::Checked(check::check(fs, &mut watch)?),
+        Command::Check => Reply::Checked(check::check(fs.store(), &mut watch)?),
     })
 }
 
@@ -245,7 +245,7 @@ fn describe_directory(fs: &Fs, view: &View, directory: Ino) -> String {
 }
 
 fn policy(fs: &Fs, view: &View, ino: Ino) -> Result<Reply> {
-    let (policy, set_on) = fs.policy(ino)?;
+    let PolicyInForce { policy, set_on } = fs.policy(ino)?;
     let mut inherited_from =
         set_on.filter(|set_on| *set_on != ino).map(|set_on| describe_directory(fs, view, set_on));
     // A file with several links inherits through only one of them, which the caller may have no right to see.

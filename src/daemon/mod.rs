@@ -27,7 +27,7 @@ pub use flush::flush;
 pub use startup::mount;
 pub use unmounting::unmount;
 
-use crate::fs::Options;
+use crate::store::Options;
 
 #[derive(Debug, Clone)]
 pub struct Config {

@@ -14,8 +14,9 @@ use super::{heap, process};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fuse::Turns;
-use crate::maintain::reclaim::{self, Effort};
-use crate::maintain::{Progress, cold};
+use crate::maintain::Maintenance;
+use crate::maintain::Progress;
+use crate::store::Effort;
 use crate::threads::Signal;
 use crate::threads::priority;
 
@@ -47,6 +48,7 @@ pub struct Schedule {
 
 struct Shared {
     fs: Arc<Fs>,
+    maintenance: Arc<Maintenance>,
     turns: Arc<Turns>,
     status: Arc<Status>,
     cold_is_due: Signal,
@@ -63,10 +65,15 @@ enum Work {
 }
 
 impl Schedule {
-    pub fn start(fs: &Arc<Fs>, turns: &Arc<Turns>, cold_after: Option<Duration>) -> Result<Self> {
+    pub fn start(
+        maintenance: &Arc<Maintenance>,
+        turns: &Arc<Turns>,
+        cold_after: Option<Duration>,
+    ) -> Result<Self> {
         let status = Arc::new(Status::default());
         let shared = Arc::new(Shared {
-            fs: Arc::clone(fs),
+            fs: Arc::clone(maintenance.fs()),
+            maintenance: Arc::clone(maintenance),
             turns: Arc::clone(turns),
             status: Arc::clone(&status),
             cold_is_due: Signal::default(),
@@ -92,7 +99,7 @@ impl Schedule {
 impl Drop for Schedule {
     fn drop(&mut self) {
         self.status.stopping.store(true, Relaxed);
-        self.shared.fs.applied.close();
+        self.shared.fs.store().stop_maintenance();
         self.shared.cold_is_due.close();
         for thread in self.threads.drain(..) {
             let _ = thread.join();
@@ -112,7 +119,8 @@ impl Shared {
             if slice.elapsed() > SLICE {
                 self.show(work, Some(progress));
                 // A writer that finds the disk full waits for reclaim.
-                let is_urgent = work != Work::ColdPass && self.fs.segments.is_short_of_space()?;
+                let is_urgent =
+                    work != Work::ColdPass && self.fs.store().segments().is_short_of_space()?;
                 if self.turns.served() != served && !is_urgent {
                     std::thread::sleep(PAUSE);
                 }
@@ -130,7 +138,7 @@ impl Shared {
 
     /// Gives `None` if the work was interrupted or has failed. A failure is logged, and waited out.
     fn attempt<T>(&self, work: Work, run: impl FnOnce() -> Result<T>) -> Option<T> {
-        let before = self.fs.admitted();
+        let before = self.fs.store().user_changes();
         let result = catch_unwind(AssertUnwindSafe(run));
         self.show(work, None);
         match result.unwrap_or_else(|_| Err(Error::Panicked("its thread"))) {
@@ -142,7 +150,7 @@ impl Shared {
         let began = Instant::now();
         while began.elapsed() < RETRY && !self.status.stopping.load(Relaxed) {
             std::thread::sleep(QUIET / 4);
-            if self.fs.admitted() != before {
+            if self.fs.store().user_changes() != before {
                 break;
             }
         }
@@ -153,15 +161,17 @@ impl Shared {
         priority::yield_disk();
         while self.cold_is_due.wait(Duration::ZERO, None) {
             let has_rewritten = self.attempt(Work::ColdPass, || {
-                if cold::due_in(&self.fs, cold_after)? != Some(Duration::ZERO) {
+                if self.maintenance.cold_pass_due_in(cold_after)? != Some(Duration::ZERO) {
                     return Ok(false);
                 }
                 self.cold_is_running.store(true, Relaxed);
-                cold::optimize_cold(&self.fs, cold_after, &mut self.watch(Work::ColdPass))
+                let progress =
+                    self.maintenance.optimize_cold(cold_after, &mut self.watch(Work::ColdPass))?;
+                Ok(progress.done > 0)
             });
             self.cold_is_running.store(false, Relaxed);
             if has_rewritten != Some(false) {
-                self.fs.request_tidying();
+                self.fs.store().request_maintenance();
             }
         }
     }
@@ -180,14 +190,15 @@ impl Reclaimer {
         priority::yield_disk();
         let shared = Arc::clone(&self.shared);
         let fs = &shared.fs;
-        let (mut wait, mut changes, mut changed_at) = (Some(QUIET), fs.admitted(), Instant::now());
+        let (mut wait, mut changes, mut changed_at) =
+            (Some(QUIET), fs.store().user_changes(), Instant::now());
         loop {
             let deadline = wait.and_then(|wait| Instant::now().checked_add(wait));
-            if !fs.applied.wait(Duration::ZERO, deadline) || fs.check_writable().is_err() {
+            if !fs.store().wait_for_maintenance(deadline) || fs.store().check_writable().is_err() {
                 return;
             }
-            if fs.admitted() != changes {
-                (changes, changed_at) = (fs.admitted(), Instant::now());
+            if fs.store().user_changes() != changes {
+                (changes, changed_at) = (fs.store().user_changes(), Instant::now());
             }
             let is_due =
                 changed_at.elapsed() >= QUIET || self.tidied_at.elapsed() >= AT_LEAST_EVERY;
@@ -203,18 +214,22 @@ impl Reclaimer {
     /// Gives the time until it should run again if nothing changes.
     fn round(&mut self, work: Work) -> Result<Option<Duration>> {
         let (fs, mut watch) = (&*self.shared.fs, self.shared.watch(work));
-        let admitted = fs.admitted();
+        let admitted = fs.store().user_changes();
         if self.tidied_up_to != Some(admitted) {
             if work == Work::Freeing {
-                return reclaim::reclaim(fs, Effort::Busy, &mut watch).map(|()| Some(QUIET));
+                return self
+                    .shared
+                    .maintenance
+                    .reclaim(Effort::Busy, &mut watch)
+                    .map(|()| Some(QUIET));
             }
-            reclaim::reclaim(fs, Effort::Quiet, &mut watch)?;
+            self.shared.maintenance.reclaim(Effort::Quiet, &mut watch)?;
             self.tidied_up_to = Some(admitted);
             self.tidied_at = Instant::now();
             heap::release();
         }
         let Some(cold_after) = self.cold_after else { return Ok(None) };
-        let due = cold::due_in(fs, cold_after)?;
+        let due = self.shared.maintenance.cold_pass_due_in(cold_after)?;
         if due == Some(Duration::ZERO) && self.shared.status.jobs.load(Relaxed) == 0 {
             self.shared.cold_is_due.raise();
         }

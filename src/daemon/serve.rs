@@ -6,8 +6,10 @@ use std::time::Duration;
 use super::{Config, admin, kernel, mounts, process, schedule, unmount};
 use crate::disk::Access;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Timers};
-use crate::maintain::reclaim::{self, Effort};
+use crate::fs::Fs;
+use crate::maintain::Maintenance;
+use crate::store::Effort;
+use crate::store::Timers;
 use crate::text::show;
 
 /// After a signal, how long programs that still have files open get before the store closes.
@@ -37,18 +39,24 @@ impl Inbox {
 
 pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()) -> Result<()> {
     let Inbox { events, inbox } = inbox;
-    let _ = fs.on_full.set(reclaim::free_at_once);
+    let maintenance = Arc::new(Maintenance::new(&fs));
     let device = kernel::mount(config)?;
     let start = || {
         let mount = mounts::at(&config.mountpoint)?
             .ok_or_else(|| Error::Failed("the new mount is not in the mount table".into()))?;
         let session = kernel::start_session(config, &fs, device, &mount)?;
-        let timers = Timers::start(&fs)?;
-        let schedule = schedule::Schedule::start(&fs, &session.turns, config.cold_after)?;
+        let timers = Timers::start(fs.store())?;
+        let schedule = schedule::Schedule::start(&maintenance, &session.turns, config.cold_after)?;
         let unmounts = events.clone();
         let leave = move || _ = unmounts.send(Event::Unmounted);
-        let admin =
-            admin::Admin::start(&fs, &session, &schedule, &mount, config.allow_other, leave)?;
+        let admin = admin::Admin::start(
+            &maintenance,
+            &session,
+            &schedule,
+            &mount,
+            config.allow_other,
+            leave,
+        )?;
         process::spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
         Ok((mount, timers, schedule, admin))
     };
@@ -71,10 +79,10 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
         );
         admin.wait_for_writes();
     }
-    fs.refuse_changes();
+    fs.store().refuse_changes();
     admin.stop_jobs();
     drop((schedule, timers));
-    let closed = close(&fs);
+    let closed = close(&maintenance);
     match &closed {
         Ok(()) => tracing::info!("unmounted"),
         Err(error) => tracing::error!("unmounted, but the last changes may be lost: {error}"),
@@ -83,13 +91,14 @@ pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()
     if let Some(Event::Ended(result)) = ended { closed.and(result) } else { closed }
 }
 
-fn close(fs: &Arc<Fs>) -> Result<()> {
-    if fs.access == Access::ReadWrite {
+fn close(maintenance: &Maintenance) -> Result<()> {
+    let fs = maintenance.fs();
+    if fs.store().access() == Access::ReadWrite {
         // Whatever fails here is done at the next mount; `close` reports what matters.
         let _ = fs
             .release_all()
             .and_then(|()| fs.commit())
-            .and_then(|()| reclaim::reclaim(fs, Effort::Closing, &mut |_| Ok(())));
+            .and_then(|()| maintenance.reclaim(Effort::Closing, &mut |_| Ok(())));
     }
     fs.close()
 }

@@ -12,7 +12,8 @@ use super::mounts;
 use crate::disk::header::{self, Found};
 use crate::disk::{Access, Disk, GuardedDisk, HostDisk, WriterLock};
 use crate::error::{Context, Error, Result};
-use crate::fs::{Fs, Options};
+use crate::fs::Fs;
+use crate::store::Options;
 use crate::text::show;
 
 /// `umount` returns while the daemon is still closing the store, so the lock is worth waiting for.
@@ -51,7 +52,7 @@ pub fn refuse_if_disk_is_absent(path: &Path) -> Result<()> {
 
 /// Notes which disk the store is on. The note is kept out of `tree`, which is about to be hidden or moved.
 pub fn remember_disk(path: &Path, fs: &Fs, tree: &Path) {
-    host_mounts::remember(path, fs.salt, Some(tree));
+    host_mounts::remember(path, fs.store().salt(), Some(tree));
 }
 
 pub enum Initialized {
@@ -68,7 +69,7 @@ pub fn init(path: &Path) -> Result<Initialized> {
     let options = Options { create: true, workers: 0, ..Options::default() };
     let fs = open(&mounts::absolute(path)?, options)?;
     fs.close()?;
-    host_mounts::remember(path, fs.salt, None);
+    host_mounts::remember(path, fs.store().salt(), None);
     Ok(Initialized::Created)
 }
 

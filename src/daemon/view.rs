@@ -80,7 +80,13 @@ impl View {
             let Ok(below) = above.point.strip_prefix(&mount.point) else { continue };
             let path = mount.root.join(below);
             let path = path.as_os_str().as_bytes();
-            covered.extend(walk::resolve(fs, &Caller::default(), Ino::ROOT, &HashSet::new(), path));
+            covered.extend(walk::resolve(
+                fs.store(),
+                &Caller::default(),
+                Ino::ROOT,
+                &HashSet::new(),
+                path,
+            ));
         }
         let shows_all = root == Ino::ROOT && covered.is_empty();
         Self { root, covered, is_read_only: mount.is_read_only, shows_all }

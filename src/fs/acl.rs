@@ -18,6 +18,11 @@ const OWNING_GROUP: u16 = 0x04;
 const GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
+const ALL_RIGHTS: u16 = 0o7;
+/// Where a mode has the rights of each.
+const OWNER_SHIFT: u16 = 6;
+const GROUP_SHIFT: u16 = 3;
+const OTHER_SHIFT: u16 = 0;
 
 #[derive(Clone, Copy)]
 struct Rule {
@@ -26,23 +31,26 @@ struct Rule {
     id: u32,
 }
 
+impl Rule {
+    fn parse([tag_low, tag_high, rights, _, id @ ..]: [u8; 8]) -> Self {
+        Self {
+            tag: u16::from_le_bytes([tag_low, tag_high]),
+            rights: u16::from(rights) & ALL_RIGHTS,
+            id: u32::from_le_bytes(id),
+        }
+    }
+}
+
 pub(super) struct Acl(Vec<Rule>);
 
 impl Acl {
     pub fn parse(value: &[u8]) -> Result<Self> {
-        let (rules, []) = value.strip_prefix(&VERSION).ok_or(Errno::INVAL)?.as_chunks::<8>() else {
-            Err(Errno::INVAL)?
-        };
-        let rules = rules.iter().map(|rule| u64::from_le_bytes(*rule));
-        Ok(Self(
-            rules
-                .map(|bits| Rule {
-                    tag: bits as u16,
-                    rights: (bits >> 16) as u16 & 7,
-                    id: (bits >> 32) as u32,
-                })
-                .collect(),
-        ))
+        let body = value.strip_prefix(&VERSION).ok_or(Errno::INVAL)?;
+        let (rules, rest) = body.as_chunks();
+        if !rest.is_empty() {
+            return Err(Errno::INVAL.into());
+        }
+        Ok(Self(rules.iter().copied().map(Rule::parse).collect()))
     }
 
     fn load(meta: &Meta, ino: Ino, inode: &Inode, name: &[u8]) -> Result<Option<Self>> {
@@ -51,10 +59,13 @@ impl Acl {
     }
 
     fn bytes(&self) -> Vec<u8> {
-        let rules = self.0.iter().map(|rule| {
-            u64::from(rule.tag) | u64::from(rule.rights) << 16 | u64::from(rule.id) << 32
-        });
-        VERSION.into_iter().chain(rules.flat_map(u64::to_le_bytes)).collect()
+        let mut bytes = VERSION.to_vec();
+        for rule in &self.0 {
+            bytes.extend(rule.tag.to_le_bytes());
+            bytes.extend(rule.rights.to_le_bytes());
+            bytes.extend(rule.id.to_le_bytes());
+        }
+        bytes
     }
 
     /// Whether it says more than a mode can.
@@ -62,18 +73,40 @@ impl Acl {
         self.0.iter().any(|rule| matches!(rule.tag, USER | GROUP | MASK))
     }
 
-    /// The three rules that the mode mirrors, each with its shift.
-    fn mirrored(&mut self) -> impl Iterator<Item = (&mut Rule, u16)> {
-        let group = if self.0.iter().any(|rule| rule.tag == MASK) { MASK } else { OWNING_GROUP };
-        self.0.iter_mut().filter_map(move |rule| {
-            let shift = [OTHER, group, OWNER].iter().position(|tag| *tag == rule.tag)?;
-            Some((rule, 3 * shift as u16))
-        })
+    /// The rule that the group bits of the mode mirror.
+    fn group_tag(&self) -> u16 {
+        if self.0.iter().any(|rule| rule.tag == MASK) { MASK } else { OWNING_GROUP }
     }
 
     /// `mode` with its permission bits taken from the ACL.
-    pub fn mode(&mut self, mode: u16) -> u16 {
-        self.mirrored().fold(mode & !0o777, |mode, (rule, shift)| mode | rule.rights << shift)
+    pub fn mode(&self, mode: u16) -> u16 {
+        let group_tag = self.group_tag();
+        let mut mode = mode & !0o777;
+        for rule in &self.0 {
+            if let Some(shift) = shift_in_mode(rule.tag, group_tag) {
+                mode |= rule.rights << shift;
+            }
+        }
+        mode
+    }
+
+    /// Sets each rule that the mode mirrors to `combine` of its own rights and the mode's.
+    fn take_rights_from(&mut self, mode: u16, combine: fn(u16, u16) -> u16) {
+        let group_tag = self.group_tag();
+        for rule in &mut self.0 {
+            if let Some(shift) = shift_in_mode(rule.tag, group_tag) {
+                rule.rights = combine(rule.rights, (mode >> shift) & ALL_RIGHTS);
+            }
+        }
+    }
+}
+
+fn shift_in_mode(tag: u16, group_tag: u16) -> Option<u16> {
+    match tag {
+        OWNER => Some(OWNER_SHIFT),
+        OTHER => Some(OTHER_SHIFT),
+        _ if tag == group_tag => Some(GROUP_SHIFT),
+        _ => None,
     }
 }
 
@@ -93,10 +126,14 @@ pub(super) fn inherit(
         inode.mode &= !(umask & 0o777);
         return Ok(acls);
     };
-    acls.extend((inode.kind == Kind::Directory).then(|| (DEFAULT, acl.bytes())));
-    acl.mirrored().for_each(|(rule, shift)| rule.rights &= inode.mode >> shift);
+    if inode.kind == Kind::Directory {
+        acls.push((DEFAULT, acl.bytes()));
+    }
+    acl.take_rights_from(inode.mode, |inherited, asked_for| inherited & asked_for);
     inode.mode = acl.mode(inode.mode);
-    acls.extend(acl.is_extended().then(|| (ACCESS, acl.bytes())));
+    if acl.is_extended() {
+        acls.push((ACCESS, acl.bytes()));
+    }
     inode.has_xattrs = !acls.is_empty();
     Ok(acls)
 }
@@ -104,7 +141,7 @@ pub(super) fn inherit(
 /// Updates the access ACL after a change of mode.
 pub(super) fn follow_mode(txn: &mut Txn, ino: Ino, inode: &Inode) -> Result<()> {
     if let Some(mut acl) = Acl::load(txn, ino, inode, ACCESS)? {
-        acl.mirrored().for_each(|(rule, shift)| rule.rights = inode.mode >> shift & 7);
+        acl.take_rights_from(inode.mode, |_, of_mode| of_mode);
         txn.set_xattr(ino, ACCESS, Some(&acl.bytes()));
     }
     Ok(())
@@ -126,24 +163,31 @@ impl Caller {
     pub fn may(&self, meta: &Meta, ino: Ino, inode: &Inode, rights: u16) -> Result<bool> {
         let grants = |bits: u16| bits & rights == rights;
         if self.owns(inode) {
-            return Ok(self.uid == 0 || grants(inode.mode >> 6));
+            return Ok(self.uid == 0 || grants(inode.mode >> OWNER_SHIFT));
         }
-        let plain = || vec![Rule { tag: OWNING_GROUP, rights: 7, id: 0 }];
-        let rules = Acl::load(meta, ino, inode, ACCESS)?.map_or_else(plain, |acl| acl.0);
-        // The mode's group bits are the mask.
-        let masked = |rule: &Rule| grants(rule.rights & inode.mode >> 3);
-        if let Some(rule) = rules.iter().find(|rule| rule.tag == USER && rule.id == self.uid) {
-            return Ok(masked(rule));
-        }
-        let is_member = |rule: &&Rule| match rule.tag {
-            OWNING_GROUP => self.groups.contains(&inode.gid),
-            tag => tag == GROUP && self.groups.contains(&rule.id),
+        let rules = match Acl::load(meta, ino, inode, ACCESS)? {
+            Some(acl) => acl.0,
+            None => vec![Rule { tag: OWNING_GROUP, rights: ALL_RIGHTS, id: 0 }],
         };
-        Ok(rules
-            .iter()
-            .filter(is_member)
-            .map(masked)
-            .reduce(|a, b| a || b)
-            .unwrap_or(grants(inode.mode)))
+        let mask = inode.mode >> GROUP_SHIFT;
+        if let Some(rule) = rules.iter().find(|rule| rule.tag == USER && rule.id == self.uid) {
+            return Ok(grants(rule.rights & mask));
+        }
+        let mut is_in_a_group = false;
+        for rule in &rules {
+            let group = match rule.tag {
+                OWNING_GROUP => inode.gid,
+                GROUP => rule.id,
+                _ => continue,
+            };
+            if self.groups.contains(&group) {
+                if grants(rule.rights & mask) {
+                    return Ok(true);
+                }
+                is_in_a_group = true;
+            }
+        }
+        // The rights of others are not for those whom a group's rule has refused.
+        Ok(!is_in_a_group && grants(inode.mode >> OTHER_SHIFT))
     }
 }

@@ -2,9 +2,10 @@
 
 use rustix::io::Errno;
 
-use super::{Fs, MAX_SIZE, Need, acl};
+use super::{Fs, MAX_SIZE, acl};
 use crate::error::Result;
-use crate::meta::{Chore, Ino, Inode, Meta, Time};
+use crate::meta::{Chore, Ino, Inode, Meta, Time, Txn};
+use crate::store::Need;
 
 #[derive(Debug, Clone)]
 pub struct Attributes {
@@ -39,46 +40,17 @@ impl Fs {
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Attributes> {
+        let mut need = Need::Keep;
         if let Some(size) = changes.size {
             if size > MAX_SIZE {
                 return Err(Errno::FBIG.into());
             }
             self.trim(ino)?;
+            need = self.need_of_hole(ino, size, u64::MAX)?;
         }
-        let need = match changes.size {
-            Some(size) => self.need_of_hole(ino, size, u64::MAX)?,
-            None => Need::Keep,
-        };
-        let attributes = self.change(need, |txn| {
-            let inode = txn.update_inode(ino, |txn, inode| {
-                if let Some(size) = changes.size {
-                    inode.require_file()?;
-                    if size > inode.size {
-                        inode.finish_trim(txn, ino)?;
-                    }
-                    // The new size takes effect at once; what one step cannot drop is dropped below.
-                    if size < inode.size && inode.unmap(txn, ino, size, u64::MAX)?.is_some() {
-                        inode.is_trimming = true;
-                        txn.add_chore(Chore::Trim, ino.0);
-                    }
-                    inode.random_reads &= size > 0;
-                    (inode.size, inode.mtime) = (size, Time::now());
-                }
-                inode.mode &= !changes.clear_mode;
-                if let Some(mode) = changes.mode {
-                    inode.mode = (mode & 0o7777) as u16;
-                    acl::follow_mode(txn, ino, inode)?;
-                }
-                if changes.uid.is_some_and(|uid| uid != inode.uid) && inode.mapped > 0 {
-                    txn.add_chore(Chore::Rehome, ino.0);
-                }
-                inode.uid = changes.uid.unwrap_or(inode.uid);
-                inode.gid = changes.gid.unwrap_or(inode.gid);
-                inode.atime = changes.atime.unwrap_or(inode.atime);
-                inode.mtime = changes.mtime.unwrap_or(inode.mtime);
-                inode.ctime = changes.ctime.unwrap_or_else(Time::now);
-                Ok(())
-            })?;
+        let attributes = self.store.change(need, |txn| {
+            let inode =
+                txn.update_inode(ino, |txn, inode| change_inode(txn, ino, inode, changes))?;
             self.attributes_in(txn, ino, inode)
         })?;
         if changes.size.is_some() && attributes.inode.is_trimming {
@@ -88,4 +60,41 @@ impl Fs {
         }
         Ok(attributes)
     }
+}
+
+fn change_inode(txn: &mut Txn, ino: Ino, inode: &mut Inode, changes: &Changes) -> Result<()> {
+    if let Some(size) = changes.size {
+        resize(txn, ino, inode, size)?;
+    }
+    inode.mode &= !changes.clear_mode;
+    if let Some(mode) = changes.mode {
+        inode.mode = (mode & 0o7777) as u16;
+        acl::follow_mode(txn, ino, inode)?;
+    }
+    if changes.uid.is_some_and(|uid| uid != inode.uid) && inode.mapped > 0 {
+        txn.add_chore(Chore::Rehome, ino.0);
+    }
+    inode.uid = changes.uid.unwrap_or(inode.uid);
+    inode.gid = changes.gid.unwrap_or(inode.gid);
+    inode.atime = changes.atime.unwrap_or(inode.atime);
+    inode.mtime = changes.mtime.unwrap_or(inode.mtime);
+    inode.ctime = changes.ctime.unwrap_or_else(Time::now);
+    Ok(())
+}
+
+/// The new size takes effect at once. The extents that one step cannot drop are left to `Fs::trim`.
+fn resize(txn: &mut Txn, ino: Ino, inode: &mut Inode, size: u64) -> Result<()> {
+    inode.require_file()?;
+    if size > inode.size {
+        inode.finish_trim(txn, ino)?;
+    } else if size < inode.size && inode.unmap_step(txn, ino, size, u64::MAX)?.is_some() {
+        inode.is_trimming = true;
+        txn.add_chore(Chore::Trim, ino.0);
+    }
+    if size == 0 {
+        inode.random_reads = false;
+    }
+    inode.size = size;
+    inode.mtime = Time::now();
+    Ok(())
 }

@@ -1,99 +1,137 @@
-//! Keeps an unlinked inode alive while the kernel holds it, and deletes it afterwards.
+//! Keeps an orphan, an inode with no link, alive while the kernel holds it, and deletes it afterwards.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 
+use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::{Fs, Need};
+use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
+use crate::store::Need;
 use crate::threads::blocking;
 
-/// Twice the number of holds, plus one if the inode has no links; packed, as there may be millions.
+/// The orphans that are listed under one hold of the lock.
+const ORPHANS_AT_ONCE: usize = 256;
+
 #[derive(Default)]
-pub(super) struct Held(u64);
+pub(super) struct Holds(Mutex<HashMap<Ino, Held>>);
+
+/// The number of holds and whether the inode is an orphan, in one word, as there may be millions.
+#[derive(Default)]
+struct Held(u64);
+
+impl Held {
+    const IS_ORPHAN: u64 = 1 << 63;
+
+    fn count(&self) -> u64 {
+        self.0 & !Self::IS_ORPHAN
+    }
+
+    fn is_orphan(&self) -> bool {
+        self.0 & Self::IS_ORPHAN != 0
+    }
+}
 
 impl Fs {
     pub fn hold(&self, ino: Ino) {
-        self.held.lock().entry(ino).or_default().0 += 2;
+        self.holds.0.lock().entry(ino).or_default().0 += 1;
     }
 
-    pub fn is_held(&self, ino: Ino) -> bool {
-        self.held.lock().contains_key(&ino)
+    pub(super) fn is_held(&self, ino: Ino) -> bool {
+        self.holds.0.lock().contains_key(&ino)
     }
 
     pub fn release(&self, ino: Ino, count: u64) -> Result<()> {
-        let mut held = self.held.lock();
-        let Entry::Occupied(mut entry) = held.entry(ino) else { return Ok(()) };
-        if entry.get().0 / 2 > count {
-            entry.get_mut().0 -= 2 * count;
+        let mut holds = self.holds.0.lock();
+        let Entry::Occupied(mut entry) = holds.entry(ino) else { return Ok(()) };
+        if entry.get().count() > count {
+            entry.get_mut().0 -= count;
             return Ok(());
         }
-        let is_orphan = entry.remove().0 % 2 == 1;
-        drop(held);
-        if is_orphan { self.reap(ino) } else { Ok(()) }
-    }
-
-    /// An unlinked inode that nobody holds may be half deleted, and must not be read, written or linked.
-    pub(super) fn require_whole(&self, ino: Ino, inode: &Inode) -> Result<()> {
-        if inode.nlink == 0 && !self.is_held(ino) { Err(Errno::STALE.into()) } else { Ok(()) }
+        let is_orphan = entry.remove().is_orphan();
+        drop(holds);
+        if is_orphan { self.delete_orphan(ino) } else { Ok(()) }
     }
 
     /// Lets go of everything, as an unmount does without telling.
     pub fn release_all(&self) -> Result<()> {
-        self.held.lock().clear();
-        self.reap_orphans()
+        self.holds.0.lock().clear();
+        self.delete_orphans()
     }
 
-    /// Called when an inode has lost its last link. If deleting fails, its chore remains for later.
-    pub(super) fn orphaned(&self, ino: Ino) {
-        let is_held = self.held.lock().get_mut(&ino).map(|held| held.0 |= 1).is_some();
-        if !is_held {
-            let _ = self.reap(ino);
+    /// An orphan that nobody holds may be half deleted, and must not be read, written or linked.
+    pub(super) fn require_whole(&self, ino: Ino, inode: &Inode) -> Result<()> {
+        if inode.nlink == 0 && !self.is_held(ino) { Err(Errno::STALE.into()) } else { Ok(()) }
+    }
+
+    /// Has an inode deleted when its last hold goes. False if it has none.
+    pub(super) fn delete_after_last_hold(&self, ino: Ino) -> bool {
+        match self.holds.0.lock().get_mut(&ino) {
+            Some(held) => {
+                held.0 |= Held::IS_ORPHAN;
+                true
+            }
+            None => false,
+        }
+    }
+
+    /// For an inode that has lost its last link. If deleting fails, its chore remains for later.
+    pub(super) fn delete_once_released(&self, ino: Ino) {
+        if !self.delete_after_last_hold(ino) {
+            let _ = self.delete_orphan(ino);
         }
     }
 
     /// Deletes the orphans that a crash or a full disk left.
-    pub fn reap_orphans(&self) -> Result<()> {
+    pub fn delete_orphans(&self) -> Result<()> {
         let mut from = 0;
         loop {
+            let meta = self.meta();
             let batch: Vec<_> =
-                self.meta().chores(Chore::Orphan, from).take(256).collect::<Result<_>>()?;
+                meta.chores(Chore::Orphan, from).take(ORPHANS_AT_ONCE).collect::<Result<_>>()?;
+            drop(meta);
             let Some(last) = batch.last() else { return Ok(()) };
             from = last + 1;
-            batch
-                .into_iter()
-                .map(Ino)
-                .filter(|ino| !self.is_held(*ino))
-                .try_for_each(|ino| self.reap(ino))?;
+            for ino in batch.into_iter().map(Ino) {
+                if !self.is_held(ino) {
+                    self.delete_orphan(ino)?;
+                }
+            }
         }
     }
 
-    fn reap(&self, ino: Ino) -> Result<()> {
+    fn delete_orphan(&self, ino: Ino) -> Result<()> {
         let mut from = 0;
-        while let Some(resume) = self.change(Need::Free, |txn| self.reap_step(txn, ino, from))? {
+        while let Some(resume) =
+            self.store.change(Need::Free, |txn| self.deletion_step(txn, ino, from))?
+        {
             blocking::announce();
             from = resume;
         }
         Ok(())
     }
 
-    /// Once this has begun nothing can hold or link the inode again, since no name leads to it.
-    fn reap_step(&self, txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
-        let found = txn.find_inode(ino)?;
-        let Some(before) = found.filter(|inode| inode.nlink == 0 && !self.is_held(ino)) else {
+    /// Gives the file offset at which to go on. Once deleting has begun nothing can hold or link the inode again,
+    /// since no name leads to it.
+    fn deletion_step(&self, txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
+        let Some(before) = txn.find_inode(ino)? else { return Ok(None) };
+        if before.nlink > 0 || self.is_held(ino) {
             return Ok(None);
-        };
+        }
         let mut after = before.clone();
         if before.mapped > 0
-            && let Some(resume) = after.unmap(txn, ino, from, u64::MAX)?
+            && let Some(resume) = after.unmap_step(txn, ino, from, u64::MAX)?
         {
             txn.replace_inode(ino, Some(&before), Some(&after));
             return Ok(Some(resume));
         }
         if before.has_xattrs {
             let names: Vec<_> = txn.xattrs(ino).map(|xattr| Ok(xattr?.0)).collect::<Result<_>>()?;
-            names.iter().for_each(|name| txn.set_xattr(ino, name, None));
+            for name in names {
+                txn.set_xattr(ino, &name, None);
+            }
         }
         if before.is_trimming {
             txn.remove_chore(Chore::Trim, ino.0);

@@ -2,10 +2,10 @@
 
 use rustix::io::Errno;
 
-use super::{Attributes, Fs, MAX_LINKS, MAX_NAME, Need, acl};
+use super::{Attributes, Fs, MAX_LINKS, MAX_NAME, acl};
 use crate::error::Result;
 use crate::meta::{Chore, Entry, Ino, Inode, Kind, Meta, Time, Txn};
-use crate::text::escape;
+use crate::store::Need;
 
 const MAX_TARGET: usize = 4095;
 const SET_GID: u16 = 0o2000;
@@ -20,6 +20,33 @@ pub struct NewNode {
     pub gid: u32,
     pub rdev: u32,
     pub target: Vec<u8>,
+}
+
+/// A name in a directory.
+#[derive(Debug, Clone, Copy)]
+pub struct Name<'a> {
+    pub directory: Ino,
+    pub name: &'a [u8],
+}
+
+/// What a name stands for.
+#[derive(Clone, Copy)]
+struct Node {
+    ino: Ino,
+    kind: Kind,
+}
+
+impl Node {
+    fn of(entry: &Entry) -> Self {
+        Self { ino: entry.ino, kind: entry.kind }
+    }
+}
+
+/// What the caller takes a name for that it removes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Expected {
+    Directory,
+    NoDirectory,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -82,98 +109,118 @@ fn live_directory(meta: &Meta, ino: Ino) -> Result<Inode> {
     }
 }
 
-/// Changes what one name in a directory stands for. A name that stays keeps its place in the listing.
-fn set_entry(
-    txn: &mut Txn,
-    directory: Ino,
-    name: &[u8],
-    old: Option<&Entry>,
-    new: Option<(Ino, Kind)>,
-) -> Result<()> {
-    let before = live_directory(txn, directory)?;
+/// Changes what one name stands for. A name that stays keeps its place in the listing.
+fn set_entry(txn: &mut Txn, at: Name, old: Option<&Entry>, new: Option<Node>) -> Result<()> {
+    let before = live_directory(txn, at.directory)?;
     let mut after = before.clone();
     if let Some(old) = old {
         after.entries -= 1;
-        after.nlink -= u32::from(old.kind == Kind::Directory);
+        if old.kind == Kind::Directory {
+            after.nlink -= 1;
+        }
     }
-    if let Some((ino, kind)) = new {
+    if let Some(Node { ino, kind }) = new {
         after.entries += 1;
-        after.nlink =
-            after.nlink.checked_add(u32::from(kind == Kind::Directory)).ok_or(Errno::MLINK)?;
-        after.next_serial += u64::from(old.is_none());
-        txn.put_entry(
-            directory,
-            &Entry {
-                serial: old.map_or(before.next_serial, |old| old.serial),
-                name: name.into(),
-                ino,
-                kind,
-            },
-        );
+        if kind == Kind::Directory {
+            after.nlink = after.nlink.checked_add(1).ok_or(Errno::MLINK)?;
+        }
+        let serial = match old {
+            Some(old) => old.serial,
+            None => {
+                after.next_serial += 1;
+                before.next_serial
+            }
+        };
+        txn.put_entry(at.directory, &Entry { serial, name: at.name.into(), ino, kind });
     } else if let Some(old) = old {
-        txn.remove_entry(directory, old);
+        txn.remove_entry(at.directory, old);
     }
-    after.mtime = Time::now();
-    after.ctime = after.mtime;
-    txn.replace_inode(directory, Some(&before), Some(&after));
+    after.touch();
+    txn.replace_inode(at.directory, Some(&before), Some(&after));
     Ok(())
 }
 
-/// Takes a link from the inode of an entry that is going; true if it was the last.
-fn drop_link(txn: &mut Txn, entry: &Entry, as_directory: bool) -> Result<bool> {
+/// Takes a link from the inode of an entry that is going. Gives the inode if that leaves it an orphan.
+fn drop_link(txn: &mut Txn, entry: &Entry, expected: Expected) -> Result<Option<Ino>> {
     let inode = txn.update_inode(entry.ino, |_, inode| {
-        inode.nlink = match (inode.kind == Kind::Directory, as_directory) {
-            (true, false) => Err(Errno::ISDIR)?,
-            (false, true) => Err(Errno::NOTDIR)?,
-            (true, true) if inode.entries > 0 => Err(Errno::NOTEMPTY)?,
-            (true, true) => 0,
-            (false, false) => inode.nlink - 1,
+        inode.nlink = match (inode.kind, expected) {
+            (Kind::Directory, Expected::NoDirectory) => return Err(Errno::ISDIR.into()),
+            (Kind::Directory, _) if inode.entries > 0 => return Err(Errno::NOTEMPTY.into()),
+            (Kind::Directory, _) => 0,
+            (_, Expected::Directory) => return Err(Errno::NOTDIR.into()),
+            (_, Expected::NoDirectory) => inode.nlink - 1,
         };
         inode.ctime = Time::now();
         Ok(())
     })?;
-    if inode.nlink == 0 {
-        txn.add_chore(Chore::Orphan, entry.ino.0);
+    if inode.nlink > 0 {
+        return Ok(None);
     }
-    Ok(inode.nlink == 0)
+    txn.add_chore(Chore::Orphan, entry.ino.0);
+    Ok(Some(entry.ino))
 }
 
 /// Gives an entry's inode a new parent, unless that would put a directory inside itself.
 fn reparent(txn: &mut Txn, entry: &Entry, parent: Ino) -> Result<()> {
-    let mut above = parent;
-    let is_moving_directory =
-        entry.kind == Kind::Directory && txn.inode(entry.ino)?.parent != parent;
-    while is_moving_directory && above != Ino::ROOT {
-        if above == entry.ino {
-            return Err(Errno::INVAL.into());
+    if entry.kind == Kind::Directory && txn.inode(entry.ino)?.parent != parent {
+        let mut above = parent;
+        while above != Ino::ROOT {
+            if above == entry.ino {
+                return Err(Errno::INVAL.into());
+            }
+            above = txn.inode(above)?.parent;
         }
-        above = txn.inode(above)?.parent;
     }
     txn.update_inode(entry.ino, |_, inode| {
-        (inode.parent, inode.ctime) = (parent, Time::now());
+        inode.parent = parent;
+        inode.ctime = Time::now();
         Ok(())
-    })
-    .map(drop)
+    })?;
+    Ok(())
+}
+
+/// Adds an inode that inherits from its directory, and has no name yet.
+fn add_inode(txn: &mut Txn, directory: Ino, mut inode: Inode, umask: u16) -> Result<(Ino, Inode)> {
+    let parent = live_directory(txn, directory)?;
+    if parent.mode & SET_GID != 0 {
+        inode.gid = parent.gid;
+        if inode.kind == Kind::Directory {
+            inode.mode |= SET_GID;
+        }
+    }
+    let acls = acl::inherit(txn, directory, &parent, &mut inode, umask)?;
+    let ino = txn.add_inode(&inode);
+    for (name, value) in acls {
+        txn.set_xattr(ino, name, Some(&value));
+    }
+    Ok((ino, inode))
+}
+
+fn require_free(meta: &Meta, directory: Ino, name: &[u8]) -> Result<()> {
+    if find(meta, directory, name)?.is_some() { Err(Errno::EXIST.into()) } else { Ok(()) }
 }
 
 impl Fs {
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {
-        let meta = self.meta();
-        find(&meta, directory, name)?
-            .map(|entry| self.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?))
-            .transpose()
+        self.lookup_in(&self.meta(), directory, name)
     }
 
     /// As `lookup`, and holds what it finds before anything can delete it.
     pub fn lookup_and_hold(&self, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {
         let meta = self.meta();
-        let Some(entry) = find(&meta, directory, name)? else { return Ok(None) };
-        let attributes = self.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?;
-        self.hold(entry.ino);
-        Ok(Some(attributes))
+        let found = self.lookup_in(&meta, directory, name)?;
+        if let Some(attributes) = &found {
+            self.hold(attributes.ino);
+        }
+        Ok(found)
     }
 
-    /// With no name, makes a temporary file: unlinked, and held once.
+    fn lookup_in(&self, meta: &Meta, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {
+        let Some(entry) = find(meta, directory, name)? else { return Ok(None) };
+        Ok(Some(self.attributes_in(meta, entry.ino, meta.inode(entry.ino)?)?))
+    }
+
+    /// With no name, makes a temporary file: an orphan that is held once.
     pub fn create(
         &self,
         directory: Ino,
@@ -183,127 +230,115 @@ impl Fs {
         if node.target.len() > MAX_TARGET {
             return Err(Errno::NAMETOOLONG.into());
         }
-        let attributes = self.change(Need::Grow, |txn| {
-            let parent = live_directory(txn, directory)?;
+        self.store.change(Need::Grow, |txn| {
             let mut inode = node.inode(directory);
-            if parent.mode & SET_GID != 0 {
-                inode.gid = parent.gid;
-                inode.mode |= if node.kind == Kind::Directory { SET_GID } else { 0 };
+            if name.is_none() {
+                inode.nlink = 0;
             }
-            inode.nlink = if name.is_some() { inode.nlink } else { 0 };
-            let acls = acl::inherit(txn, directory, &parent, &mut inode, node.umask)?;
-            let ino = txn.add_inode(&inode);
-            acls.iter().for_each(|(name, value)| txn.set_xattr(ino, name, Some(value)));
-            match name {
-                Some(name) if find(txn, directory, name)?.is_some() => {
-                    return Err(Errno::EXIST.into());
-                }
-                Some(name) => set_entry(txn, directory, name, None, Some((ino, node.kind)))?,
-                None => {
-                    txn.add_chore(Chore::Orphan, ino.0);
-                    self.hold(ino);
-                    self.orphaned(ino);
-                }
+            let (ino, inode) = add_inode(txn, directory, inode, node.umask)?;
+            if let Some(name) = name {
+                require_free(txn, directory, name)?;
+                let new = Node { ino, kind: node.kind };
+                set_entry(txn, Name { directory, name }, None, Some(new))?;
+            } else {
+                txn.add_chore(Chore::Orphan, ino.0);
+                self.hold(ino);
+                self.delete_after_last_hold(ino);
             }
-            self.attributes_in(txn, ino, inode)
-        })?;
-        Ok(attributes)
-    }
-
-    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Attributes> {
-        self.change(Need::Grow, |txn| {
-            if find(txn, directory, name)?.is_some() {
-                return Err(Errno::EXIST.into());
-            }
-            let inode = txn.update_inode(ino, |txn, inode| {
-                self.require_whole(ino, inode)?;
-                match inode.nlink {
-                    _ if inode.kind == Kind::Directory => Err(Errno::PERM)?,
-                    MAX_LINKS.. => Err(Errno::MLINK)?,
-                    0 => txn.remove_chore(Chore::Orphan, ino.0),
-                    _ => {}
-                }
-                (inode.nlink, inode.parent, inode.ctime) =
-                    (inode.nlink + 1, directory, Time::now());
-                Ok(())
-            })?;
-            set_entry(txn, directory, name, None, Some((ino, inode.kind)))?;
             self.attributes_in(txn, ino, inode)
         })
     }
 
-    /// `unlink`, or `rmdir` if `as_directory`.
-    pub fn remove(&self, directory: Ino, name: &[u8], as_directory: bool) -> Result<()> {
-        let orphan = self.change(Need::Free, |txn| {
-            let entry = find(txn, directory, name)?.ok_or(Errno::NOENT)?;
-            let was_last = drop_link(txn, &entry, as_directory)?;
-            set_entry(txn, directory, name, Some(&entry), None)?;
-            Ok(was_last.then_some(entry.ino))
-        })?;
-        orphan.inspect(|ino| self.orphaned(*ino));
-        Ok(())
+    pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Attributes> {
+        self.store.change(Need::Grow, |txn| {
+            require_free(txn, directory, name)?;
+            let inode = txn.update_inode(ino, |txn, inode| {
+                self.require_whole(ino, inode)?;
+                if inode.kind == Kind::Directory {
+                    return Err(Errno::PERM.into());
+                }
+                if inode.nlink >= MAX_LINKS {
+                    return Err(Errno::MLINK.into());
+                }
+                if inode.nlink == 0 {
+                    txn.remove_chore(Chore::Orphan, ino.0);
+                }
+                inode.nlink += 1;
+                inode.parent = directory;
+                inode.ctime = Time::now();
+                Ok(())
+            })?;
+            set_entry(txn, Name { directory, name }, None, Some(Node { ino, kind: inode.kind }))?;
+            self.attributes_in(txn, ino, inode)
+        })
     }
 
-    pub fn rename(&self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
-        let orphan = self.change(Need::Keep, |txn| {
-            let source = find(txn, from.0, from.1)?.ok_or(Errno::NOENT)?;
-            let target = find(txn, to.0, to.1)?;
-            let (mut orphan, mut left_behind) = (None, None);
-            match (&target, mode) {
-                (Some(_), RenameMode::NoReplace) => Err(Errno::EXIST)?,
-                (None, RenameMode::Exchange) => Err(Errno::NOENT)?,
-                (Some(target), _) if target.ino == source.ino => return Ok(None),
-                _ => reparent(txn, &source, to.0)?,
-            }
-            if let Some(target) = &target {
-                if mode == RenameMode::Exchange {
-                    reparent(txn, target, from.0)?;
-                    left_behind = Some((target.ino, target.kind));
-                } else if drop_link(txn, target, source.kind == Kind::Directory)? {
-                    orphan = Some(target.ino);
-                }
-            }
-            set_entry(txn, from.0, from.1, Some(&source), left_behind)?;
-            set_entry(txn, to.0, to.1, target.as_ref(), Some((source.ino, source.kind)))?;
-            if from.0 != to.0
-                && [Some(&source), target.as_ref()]
-                    .iter()
-                    .flatten()
-                    .any(|entry| entry.kind == Kind::Directory)
-            {
-                self.inherited.clear();
-            }
+    pub fn unlink(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(Name { directory, name }, Expected::NoDirectory)
+    }
+
+    pub fn rmdir(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        self.remove(Name { directory, name }, Expected::Directory)
+    }
+
+    fn remove(&self, at: Name, expected: Expected) -> Result<()> {
+        let orphan = self.store.change(Need::Free, |txn| {
+            let entry = find(txn, at.directory, at.name)?.ok_or(Errno::NOENT)?;
+            let orphan = drop_link(txn, &entry, expected)?;
+            set_entry(txn, at, Some(&entry), None)?;
             Ok(orphan)
         })?;
-        orphan.inspect(|ino| self.orphaned(*ino));
+        if let Some(ino) = orphan {
+            self.delete_once_released(ino);
+        }
         Ok(())
     }
 
-    /// A path from the root, escaped, for messages. It searches each directory on the way, so it is slow.
-    pub fn describe(&self, ino: Ino) -> String {
-        let (mut names, mut child) = (Vec::new(), ino);
-        while child != Ino::ROOT {
-            let Ok(Some((parent, name))) = self.name_of(child) else {
-                return format!("inode {}", ino.0);
-            };
-            names.push(escape(&name));
-            child = parent;
+    pub fn rename(&self, from: Name, to: Name, mode: RenameMode) -> Result<()> {
+        let orphan = self.store.change(Need::Keep, |txn| self.rename_in(txn, from, to, mode))?;
+        if let Some(ino) = orphan {
+            self.delete_once_released(ino);
         }
-        names.reverse();
-        format!("/{}", names.join("/"))
+        Ok(())
     }
 
-    fn name_of(&self, ino: Ino) -> Result<Option<(Ino, Vec<u8>)>> {
-        let parent = self.meta().inode(ino)?.parent;
-        let mut before = u64::MAX;
-        loop {
-            let batch: Vec<_> =
-                self.meta().entries(parent, before).take(1024).collect::<Result<_>>()?;
-            let Some(last) = batch.last() else { return Ok(None) };
-            before = last.serial;
-            if let Some(entry) = batch.into_iter().find(|entry| entry.ino == ino) {
-                return Ok(Some((parent, entry.name)));
-            }
+    /// Gives the inode that was replaced, if that has left it an orphan.
+    fn rename_in(
+        &self,
+        txn: &mut Txn,
+        from: Name,
+        to: Name,
+        mode: RenameMode,
+    ) -> Result<Option<Ino>> {
+        let source = find(txn, from.directory, from.name)?.ok_or(Errno::NOENT)?;
+        let target = find(txn, to.directory, to.name)?;
+        match (&target, mode) {
+            (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
+            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
+            (Some(target), _) if target.ino == source.ino => return Ok(None),
+            _ => {}
         }
+        reparent(txn, &source, to.directory)?;
+        let mut moves_a_directory = source.kind == Kind::Directory;
+        let mut orphan = None;
+        let mut now_at_source = None;
+        match &target {
+            Some(target) if mode == RenameMode::Exchange => {
+                reparent(txn, target, from.directory)?;
+                now_at_source = Some(Node::of(target));
+                moves_a_directory |= target.kind == Kind::Directory;
+            }
+            Some(target) if source.kind == Kind::Directory => {
+                orphan = drop_link(txn, target, Expected::Directory)?;
+            }
+            Some(target) => orphan = drop_link(txn, target, Expected::NoDirectory)?,
+            None => {}
+        }
+        set_entry(txn, from, Some(&source), now_at_source)?;
+        set_entry(txn, to, target.as_ref(), Some(Node::of(&source)))?;
+        if moves_a_directory && from.directory != to.directory {
+            self.policies.forget_inherited();
+        }
+        Ok(orphan)
     }
 }

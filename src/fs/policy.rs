@@ -2,94 +2,128 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::{Fs, Need};
+use super::Fs;
 use crate::codec::Policy;
-use crate::error::{Damage, Error, Result};
+use crate::error::{Damage, Result};
 use crate::meta::{Ino, Inode, Kind, Meta};
+use crate::store::Need;
 
 const MAX_REMEMBERED: usize = 16_384;
 
-/// A policy, and the inode that it is set on; `None` for the mount's.
-type Found = (Arc<Policy>, Option<Ino>);
+#[derive(Clone)]
+pub struct PolicyInForce {
+    pub policy: Arc<Policy>,
+    /// `None` for the mount's.
+    pub set_on: Option<Ino>,
+}
 
-/// What each recently used directory hands down. Cleared only under the state's write lock.
-#[derive(Default)]
-pub(super) struct Inherited(Mutex<HashMap<Ino, Found>>);
+pub(super) struct Policies {
+    of_mount: Arc<Policy>,
+    /// What each recently used directory hands down. A change empties it inside its transaction.
+    inherited: Mutex<HashMap<Ino, PolicyInForce>>,
+    changes: AtomicU64,
+}
 
-impl Inherited {
-    pub fn clear(&self) {
-        self.0.lock().clear();
+impl Policies {
+    pub fn new(of_mount: Policy) -> Self {
+        Self {
+            of_mount: Arc::new(of_mount),
+            inherited: Mutex::default(),
+            changes: AtomicU64::new(0),
+        }
+    }
+
+    pub fn of_mount(&self) -> &Policy {
+        &self.of_mount
+    }
+
+    pub fn forget_inherited(&self) {
+        self.inherited.lock().clear();
+    }
+
+    fn default_in_force(&self) -> PolicyInForce {
+        PolicyInForce { policy: Arc::clone(&self.of_mount), set_on: None }
+    }
+
+    fn handed_down_by(&self, meta: &Meta, directory: Ino) -> Result<PolicyInForce> {
+        let found = self.search_upwards(meta, directory)?;
+        let mut inherited = self.inherited.lock();
+        if inherited.len() >= MAX_REMEMBERED {
+            inherited.clear();
+        }
+        inherited.insert(directory, found.clone());
+        Ok(found)
+    }
+
+    fn search_upwards(&self, meta: &Meta, mut directory: Ino) -> Result<PolicyInForce> {
+        loop {
+            if let Some(found) = self.inherited.lock().get(&directory) {
+                return Ok(found.clone());
+            }
+            // The parent of a hard link or an orphan may be gone.
+            let Some(inode) = meta.find_inode(directory)? else { break };
+            if let Some(found) = own_policy(directory, &inode)? {
+                return Ok(found);
+            }
+            if directory == Ino::ROOT {
+                break;
+            }
+            directory = inode.parent;
+        }
+        Ok(self.default_in_force())
     }
 }
 
-fn own(ino: Ino, inode: &Inode) -> Result<Option<Found>> {
-    let parse = || {
-        inode.policy.parse().map_err(|error| {
-            Error::from(Damage::Rows(format!("the policy of inode {}: {error}", ino.0)))
-        })
-    };
-    (!inode.policy.is_empty()).then(|| Ok((Arc::new(parse()?), Some(ino)))).transpose()
+fn own_policy(ino: Ino, inode: &Inode) -> Result<Option<PolicyInForce>> {
+    if inode.policy.is_empty() {
+        return Ok(None);
+    }
+    match inode.policy.parse() {
+        Ok(policy) => Ok(Some(PolicyInForce { policy: Arc::new(policy), set_on: Some(ino) })),
+        Err(error) => Err(Damage::Rows(format!("the policy of inode {}: {error}", ino.0)).into()),
+    }
 }
 
 impl Fs {
-    pub fn policy(&self, ino: Ino) -> Result<Found> {
+    pub fn policy(&self, ino: Ino) -> Result<PolicyInForce> {
         let meta = self.meta();
         self.policy_in(&meta, ino, &meta.inode(ino)?)
     }
 
-    pub fn policy_in(&self, meta: &Meta, ino: Ino, inode: &Inode) -> Result<Found> {
-        let default = || (Arc::clone(&self.default_policy), None);
+    pub fn policy_in(&self, meta: &Meta, ino: Ino, inode: &Inode) -> Result<PolicyInForce> {
         if meta.totals.policies == 0 {
-            return Ok(default());
+            return Ok(self.policies.default_in_force());
         }
-        if let Some(found) = own(ino, inode)? {
-            return Ok(found);
+        match own_policy(ino, inode)? {
+            Some(found) => Ok(found),
+            None => self.policies.handed_down_by(meta, inode.parent),
         }
-        let mut above = inode.parent;
-        let found = loop {
-            if let Some(found) = self.inherited.0.lock().get(&above) {
-                break found.clone();
-            }
-            // The parent of a hard link or an orphan may be gone.
-            let Some(directory) = meta.find_inode(above)? else { break default() };
-            match own(above, &directory)? {
-                Some(found) => break found,
-                None if above == Ino::ROOT => break default(),
-                None => above = directory.parent,
-            }
-        };
-        let mut inherited = self.inherited.0.lock();
-        if inherited.len() >= MAX_REMEMBERED {
-            inherited.clear();
-        }
-        inherited.insert(inode.parent, found.clone());
-        Ok(found)
     }
 
     /// Counts the calls of `set_policy`.
     pub fn policy_changes(&self) -> u64 {
-        self.policy_changes.load(Ordering::Relaxed)
+        self.policies.changes.load(Ordering::Relaxed)
     }
 
     /// `None` goes back to inheriting. Data that is already stored stays as it is until it is optimized.
     pub fn set_policy(&self, ino: Ino, policy: Option<&Policy>) -> Result<()> {
-        self.change(Need::Keep, |txn| {
-            txn.update_inode(ino, |_, inode| match inode.kind {
-                Kind::File | Kind::Directory => {
-                    inode.policy = policy.map(Policy::to_string).unwrap_or_default();
-                    Ok(())
+        self.store.change(Need::Keep, |txn| {
+            txn.update_inode(ino, |_, inode| {
+                if !matches!(inode.kind, Kind::File | Kind::Directory) {
+                    return Err(Errno::INVAL.into());
                 }
-                _ => Err(Errno::INVAL.into()),
+                inode.policy = policy.map(Policy::to_string).unwrap_or_default();
+                Ok(())
             })?;
-            // The background pass must look again at what it has passed.
+            // The cold pass must look again at what it has passed.
             txn.totals_mut().cold_mark = 0;
-            self.policy_changes.fetch_add(1, Ordering::Relaxed);
-            self.inherited.clear();
+            self.policies.changes.fetch_add(1, Ordering::Relaxed);
+            self.policies.forget_inherited();
             Ok(())
         })
     }

@@ -3,14 +3,17 @@
 
 use rustix::io::Errno;
 
+use super::Fs;
 use super::write::end_of;
-use super::{Fs, Need};
 use crate::error::Result;
 use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
+use crate::store::Need;
 use crate::threads::blocking;
 
 /// The extents of one step.
-pub(super) const STEP: usize = 256;
+const STEP: usize = 256;
+/// The extents that a seek passes under one hold of the lock.
+const SEEK_STEP: usize = 8 * STEP;
 /// Cutting less than this out of an extent frees no more than it takes to record.
 const LEAST_FREED: u32 = 4096;
 
@@ -18,6 +21,13 @@ const LEAST_FREED: u32 = 4096;
 pub enum Seek {
     Data,
     Hole,
+}
+
+/// Whether a file grows to cover a range that lies beyond its end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    Extend,
+    KeepSize,
 }
 
 /// The part of a `share` that is still to do.
@@ -37,7 +47,7 @@ impl Inode {
     }
 
     /// One step of making a hole; gives where to go on.
-    pub(super) fn unmap(
+    pub(super) fn unmap_step(
         &mut self,
         txn: &mut Txn,
         ino: Ino,
@@ -47,6 +57,22 @@ impl Inode {
         let (unmapped, resume) = txn.unmap(ino, from, to, STEP)?;
         self.mapped -= unmapped;
         Ok(resume)
+    }
+
+    /// Makes a hole at once, of a range that cannot hold many extents.
+    pub(super) fn unmap_all(&mut self, txn: &mut Txn, ino: Ino, from: u64, to: u64) -> Result<()> {
+        let (unmapped, _) = txn.unmap(ino, from, to, usize::MAX)?;
+        self.mapped -= unmapped;
+        Ok(())
+    }
+
+    /// The last step of a change to a range that ends at `end`.
+    fn cover(&mut self, txn: &mut Txn, ino: Ino, end: u64, growth: Growth) -> Result<()> {
+        if growth == Growth::Extend && end > self.size {
+            self.finish_trim(txn, ino)?;
+            self.size = end;
+        }
+        Ok(())
     }
 }
 
@@ -65,32 +91,32 @@ impl Fs {
         Ok(Need::Keep)
     }
 
-    /// Makes a hole of the range if `zero`, and grows the file to cover it if `grow`. No space is set
-    /// aside, since what data will take is unknown until it is compressed.
-    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, zero: bool, grow: bool) -> Result<()> {
+    /// Sets no space aside, since what data will take is unknown until it is compressed.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, growth: Growth) -> Result<()> {
         let end = end_of(offset, len)?;
-        let hole_end = if zero { end } else { offset };
         self.trim(ino)?;
-        let mut resume = Some(offset);
-        while let Some(from) = resume {
-            let step = |txn: &mut Txn, inode: &mut Inode| {
+        self.store.change(Need::Keep, |txn| {
+            txn.update_inode(ino, |txn, inode| {
                 inode.require_file()?;
-                resume =
-                    if from < hole_end { inode.unmap(txn, ino, from, hole_end)? } else { None };
-                if resume.is_none() && grow && end > inode.size {
-                    inode.finish_trim(txn, ino)?;
-                    inode.size = end;
-                }
                 inode.touch();
-                Ok(())
-            };
-            let need = if zero { self.need_of_hole(ino, from, end)? } else { Need::Keep };
-            self.change(need, |txn| txn.update_inode(ino, step))?;
-            if resume.is_some() {
-                blocking::announce();
-            }
-        }
+                inode.cover(txn, ino, end, growth)
+            })
+        })?;
         Ok(())
+    }
+
+    pub fn make_hole(&self, ino: Ino, offset: u64, len: u64, growth: Growth) -> Result<()> {
+        let end = end_of(offset, len)?;
+        self.trim(ino)?;
+        let mut from = offset;
+        loop {
+            let need = self.need_of_hole(ino, from, end)?;
+            match self.store.change(need, |txn| hole_step(txn, ino, from, end, growth))? {
+                Some(resume) => from = resume,
+                None => return Ok(()),
+            }
+            blocking::announce();
+        }
     }
 
     /// The first offset from `offset` on that is data, or a hole; `None` past the last. The end is a hole.
@@ -105,7 +131,7 @@ impl Fs {
             if wanted == Seek::Data {
                 return Ok(extents.next().transpose()?.map(|extent| extent.start.max(offset)));
             }
-            for _ in 0..8 * STEP {
+            for _ in 0..SEEK_STEP {
                 match extents.next().transpose()? {
                     Some(extent) if extent.start <= offset && extent.end() < size => {
                         offset = extent.end()
@@ -121,8 +147,9 @@ impl Fs {
     /// are fewer than `len` if the source ends first or a later step fails.
     /// Refused with `XDEV`, so that the bytes get copied, if the two differ in owner or policy.
     pub fn share(&self, source: Ino, from: u64, target: Ino, to: u64, len: u64) -> Result<u64> {
-        let (source_end, _) = (end_of(from, len)?, end_of(to, len)?);
-        if source == target && from < to + len && to < source_end {
+        let source_end = end_of(from, len)?;
+        let target_end = end_of(to, len)?;
+        if source == target && from < target_end && to < source_end {
             return Err(Errno::INVAL.into());
         }
         self.trim(target)?;
@@ -130,7 +157,7 @@ impl Fs {
         while done < len {
             let rest =
                 Sharing { source, from: from + done, target, to: to + done, len: len - done };
-            match self.change(Need::Grow, |txn| self.share_step(txn, rest)) {
+            match self.store.change(Need::Grow, |txn| self.share_step(txn, rest)) {
                 Ok(0) => break,
                 Ok(shared) => done += shared,
                 Err(_) if done > 0 => break,
@@ -143,14 +170,15 @@ impl Fs {
     /// Either file may have changed in size, owner or policy since the step before.
     fn share_step(&self, txn: &mut Txn, rest: Sharing) -> Result<u64> {
         let Sharing { source, from, target, to, len } = rest;
-        let (original, before) = (txn.inode(source)?, txn.inode(target)?);
+        let original = txn.inode(source)?;
+        let before = txn.inode(target)?;
         original.require_file()?;
         before.require_file()?;
         self.require_whole(source, &original)?;
         self.require_whole(target, &before)?;
-        if original.uid != before.uid
-            || self.policy_in(txn, source, &original)?.0 != self.policy_in(txn, target, &before)?.0
-        {
+        let source_policy = self.policy_in(txn, source, &original)?.policy;
+        let target_policy = self.policy_in(txn, target, &before)?.policy;
+        if original.uid != before.uid || source_policy != target_policy {
             return Err(Errno::XDEV.into());
         }
         let mut len = len.min(original.size.saturating_sub(from));
@@ -166,7 +194,7 @@ impl Fs {
             }
         }
         let extents: Vec<_> = txn.extents(source, from, from + len).collect::<Result<_>>()?;
-        after.mapped -= txn.unmap(target, to, to + len, usize::MAX)?.0;
+        after.unmap_all(txn, target, to, to + len)?;
         for part in extents.iter().filter_map(|extent| extent.clip(from, from + len)) {
             txn.map(target, Extent { start: part.start - from + to, ..part })?;
             after.mapped += u64::from(part.slice.len);
@@ -180,4 +208,21 @@ impl Fs {
         txn.replace_inode(target, Some(&before), Some(&after));
         Ok(len)
     }
+}
+
+/// Gives where to go on.
+fn hole_step(txn: &mut Txn, ino: Ino, from: u64, end: u64, growth: Growth) -> Result<Option<u64>> {
+    let mut resume = None;
+    txn.update_inode(ino, |txn, inode| {
+        inode.require_file()?;
+        if from < end {
+            resume = inode.unmap_step(txn, ino, from, end)?;
+        }
+        if resume.is_none() {
+            inode.cover(txn, ino, end, growth)?;
+        }
+        inode.touch();
+        Ok(())
+    })?;
+    Ok(resume)
 }

@@ -1,87 +1,85 @@
-//! Reads a range of a file from buffers, the cache and segments.
+//! Reads a range of a file from write buffers, the cache and segments.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Fs;
+use super::prefetch::Outlook;
 use crate::error::{Damage, Result};
-use crate::meta::{Chunk, Extent, Ino, Meta};
+use crate::meta::{Chunk, Extent, Ino};
 use crate::segments::{ChunkId, Place};
+use crate::store::{Store, View};
+
+/// What a read needs, looked up under one hold of the lock. Chunks never change, so it stays true afterwards.
+struct Lookup {
+    /// Where the read ends in the file.
+    end: u64,
+    parts: Vec<Part>,
+    outlook: Outlook,
+}
+
+struct Part {
+    extent: Extent,
+    source: Source,
+}
 
 enum Source {
-    /// Just the extent's bytes.
+    /// Just the extent's bytes, out of a write buffer.
     Copied(Vec<u8>),
     Cached(Arc<Vec<u8>>),
     Stored(Place),
 }
 
+enum Attempt {
+    Done,
+    /// A chunk was rewritten or overwritten after the lookup, and is gone.
+    Outdated,
+}
+
 impl Chunk {
     /// Where to read it from.
-    pub fn place(&self, id: ChunkId) -> Result<Place> {
-        let stored = self.stored.as_ref().filter(|_| !self.lost);
-        stored.map(|stored| stored.place).ok_or_else(|| Damage::LostChunk(id.0).into())
+    pub(super) fn place(&self, id: ChunkId) -> Result<Place> {
+        match &self.stored {
+            Some(stored) if !self.lost => Ok(stored.place),
+            _ => Err(Damage::LostChunk(id.0).into()),
+        }
     }
 }
 
 impl Fs {
     /// Replaces `out` with up to `len` bytes; fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
-        let mut last_failure = None;
-        let result = loop {
-            let mut source = None;
-            match self.try_read(ino, offset, len, out, &mut source) {
-                // Reclaim may have moved the chunk since we looked. It is damage once one place fails twice.
-                Err(_) if source.is_some() && source != last_failure => last_failure = source,
-                result => break result,
+        let wanted = offset..offset.saturating_add(len as u64);
+        loop {
+            match self.try_read(ino, wanted.clone(), out) {
+                Ok(Attempt::Done) => return Ok(()),
+                Ok(Attempt::Outdated) => {}
+                Err(error) => {
+                    if error.is_failure() && self.last_unreadable.lock().replace(ino) != Some(ino) {
+                        let path = self.describe(ino);
+                        tracing::error!("cannot read {path} at byte {offset}: {error}");
+                    }
+                    return Err(error);
+                }
             }
-        };
-        if let Err(error) = &result
-            && error.is_failure()
-            && self.last_damage.lock().replace(ino) != Some(ino)
-        {
-            tracing::error!("cannot read {} at byte {offset}: {error}", self.describe(ino));
         }
-        result
     }
 
-    fn try_read(
-        &self,
-        ino: Ino,
-        offset: u64,
-        len: usize,
-        out: &mut Vec<u8>,
-        reading: &mut Option<Place>,
-    ) -> Result<()> {
+    fn try_read(&self, ino: Ino, wanted: Range<u64>, out: &mut Vec<u8>) -> Result<Attempt> {
         out.clear();
-        let state = self.state.read();
-        let inode = state.meta.inode(ino)?;
-        inode.require_file()?;
-        self.require_whole(ino, &inode)?;
-        let end = inode.size.min(offset.saturating_add(len as u64));
-        if offset >= end {
-            return Ok(());
+        let offset = wanted.start;
+        let Some(Lookup { end, parts, outlook }) = self.look_up(ino, wanted)? else {
+            return Ok(Attempt::Done);
+        };
+        if outlook.has_turned_random {
+            self.note_random_reads(ino);
         }
-        let mut parts: Vec<(Extent, Source)> = Vec::new();
-        for extent in state.meta.extents(ino, offset, end) {
-            let extent = extent?;
-            let Some(part) = extent.clip(offset, end) else { continue };
-            let id = part.slice.chunk;
-            let source = match (state.buffers.bytes(id), || self.cache.get(id)) {
-                (Some(bytes), _) => Source::Copied(part.slice.of(bytes)?.to_vec()),
-                (None, cached) => cached()
-                    .map_or_else(|| stored(&state.meta, id), |chunk| Ok(Source::Cached(chunk)))?,
-            };
-            parts.push((part, source));
-            if extent.end() >= end {
-                break;
-            }
-        }
-        let first = parts.first().map(|(part, _)| part.slice.chunk);
-        let pattern = self.look_ahead(&state.meta, ino, &inode, offset..end, first);
-        drop(state);
-        self.start_prefetch(ino, &pattern);
-        for (part, source) in parts {
-            out.resize((part.start - offset) as usize, 0);
-            let id = part.slice.chunk;
+        self.prefetch.fetch(&outlook);
+        let chunks = self.store.chunks();
+        for Part { extent, source } in parts {
+            // A gap before the extent is a hole.
+            out.resize((extent.start - offset) as usize, 0);
+            let id = extent.slice.chunk;
             let chunk = match source {
                 Source::Copied(bytes) => {
                     out.extend(bytes);
@@ -89,22 +87,65 @@ impl Fs {
                 }
                 Source::Cached(chunk) => chunk,
                 Source::Stored(place) => {
-                    *reading = Some(place);
-                    self.prefetch.claim(id);
-                    self.cache.load(id, || self.segments.decode(id, place))?
+                    self.prefetch.cancel(id);
+                    match chunks.load(chunks.cache(), id, place)? {
+                        Some(chunk) => chunk,
+                        None => return Ok(Attempt::Outdated),
+                    }
                 }
             };
-            out.extend_from_slice(part.slice.of(&chunk)?);
+            out.extend_from_slice(extent.slice.of(&chunk)?);
             // The kernel has it all now. Reusing the memory is faster than filling the cache with it.
-            if pattern.is_stream && part.slice.len as usize == chunk.len() {
-                self.cache.evict(id);
+            if outlook.is_long_stream && extent.slice.len as usize == chunk.len() {
+                chunks.cache().evict(id);
             }
         }
         out.resize((end - offset) as usize, 0);
-        Ok(())
+        Ok(Attempt::Done)
+    }
+
+    /// `None` if the file ends before the range.
+    fn look_up(&self, ino: Ino, wanted: Range<u64>) -> Result<Option<Lookup>> {
+        let view = self.store.view();
+        let inode = view.inode(ino)?;
+        inode.require_file()?;
+        self.require_whole(ino, &inode)?;
+        let range = wanted.start..wanted.end.min(inode.size);
+        if range.is_empty() {
+            return Ok(None);
+        }
+        let mut parts = Vec::new();
+        for extent in view.extents(ino, range.start, range.end) {
+            let Some(extent) = extent?.clip(range.start, range.end) else { continue };
+            parts.push(Part { extent, source: find_source(&self.store, &view, extent)? });
+            // Asking for one more would cost a query of the database.
+            if extent.end() == range.end {
+                break;
+            }
+        }
+        let first_chunk = parts.first().map(|part| part.extent.slice.chunk);
+        let outlook = self.prefetch.observe(&view, ino, &inode, &range, first_chunk);
+        Ok(Some(Lookup { end: range.end, parts, outlook }))
+    }
+
+    /// Only a hint for optimize, which a read-only store does without.
+    fn note_random_reads(&self, ino: Ino) {
+        let _ = self.store.transact(|txn| {
+            txn.update_inode(ino, |_, inode| {
+                inode.random_reads = true;
+                Ok(())
+            })
+        });
     }
 }
 
-fn stored(meta: &Meta, id: ChunkId) -> Result<Source> {
-    meta.chunk(id)?.place(id).map(Source::Stored)
+fn find_source(store: &Store, view: &View, extent: Extent) -> Result<Source> {
+    let id = extent.slice.chunk;
+    if let Some(bytes) = view.buffered(id) {
+        return Ok(Source::Copied(extent.slice.of(bytes)?.to_vec()));
+    }
+    match store.chunks().cache().get(id) {
+        Some(chunk) => Ok(Source::Cached(chunk)),
+        None => Ok(Source::Stored(view.chunk(id)?.place(id)?)),
+    }
 }

@@ -2,6 +2,7 @@
 //! encoded, shared or rewritten.
 
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -18,32 +19,72 @@ const MAX_REMEMBERED: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Sizes {
-    /// Stored bytes per mapped byte of larger files, kept until the next `publish_sizes`.
+    /// Stored bytes per mapped byte of larger files, kept until the next `take_stale_sizes`.
     ratios: Mutex<HashMap<Ino, f64>>,
     /// Files whose last reported size was a guess, or has changed since.
     stale: Mutex<HashSet<Ino>>,
+    tracks_stale: AtomicBool,
 }
 
 /// Sums over some of a file's extents.
 #[derive(Default)]
-struct Tally {
-    len: f64,
+struct Sums {
+    extents: usize,
+    /// The bytes that are in segments, and what they take there.
+    encoded: f64,
     stored: f64,
+    /// The bytes that are still in write buffers.
     buffered: f64,
 }
 
-impl Tally {
+impl Sums {
+    /// Counts the extent as if it had this length.
     fn add(&mut self, meta: &Meta, extent: &Extent, len: u64) -> Result<()> {
         match meta.find_chunk(extent.slice.chunk)?.and_then(|chunk| chunk.share(len)) {
-            Some(share) => (self.len, self.stored) = (self.len + len as f64, self.stored + share),
+            Some(share) => {
+                self.encoded += len as f64;
+                self.stored += share;
+            }
             None => self.buffered += len as f64,
         }
+        self.extents += 1;
         Ok(())
     }
 
     fn ratio(&self) -> f64 {
-        if self.len > 0.0 { self.stored / self.len } else { 1.0 }
+        if self.encoded > 0.0 { self.stored / self.encoded } else { 1.0 }
     }
+
+    fn of_file(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Self> {
+        let mut sums = Self::default();
+        if let Some(extents) = all_extents_unless_many(meta, ino, inode)? {
+            for extent in &extents {
+                sums.add(meta, extent, extent.slice.len.into())?;
+            }
+            return Ok(sums);
+        }
+        for sample in 0..SAMPLES {
+            let offset = inode.size / SAMPLES * sample;
+            if let Some(extent) = meta.extents(ino, offset, u64::MAX).next() {
+                sums.add(meta, &extent?, 1)?;
+            }
+        }
+        Ok(sums)
+    }
+}
+
+fn all_extents_unless_many(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Option<Vec<Extent>>> {
+    let mut extents = Vec::new();
+    let mut bytes = 0;
+    for extent in meta.extents(ino, 0, u64::MAX).take(MANY_EXTENTS) {
+        let extent = extent?;
+        extents.push(extent);
+        bytes += u64::from(extent.slice.len);
+        if bytes >= inode.mapped {
+            return Ok(Some(extents));
+        }
+    }
+    Ok(None)
 }
 
 impl Fs {
@@ -51,62 +92,45 @@ impl Fs {
         if inode.mapped == 0 {
             return Ok(0);
         }
+        Ok((inode.mapped as f64 * self.stored_ratio(meta, ino, inode)?).ceil() as u64)
+    }
+
+    fn stored_ratio(&self, meta: &Meta, ino: Ino, inode: &Inode) -> Result<f64> {
         let remembered = self.sizes.ratios.lock().get(&ino).copied();
-        let mut tally = Tally::default();
-        let ratio = match remembered {
-            Some(ratio) => ratio,
-            None => {
-                let mut extents = Vec::new();
-                let mut left = inode.mapped;
-                for extent in meta.extents(ino, 0, u64::MAX).take(MANY_EXTENTS) {
-                    let extent = extent?;
-                    extents.push(extent);
-                    left = left.saturating_sub(extent.slice.len.into());
-                    if left == 0 {
-                        break;
-                    }
-                }
-                if left == 0 {
-                    extents
-                        .iter()
-                        .try_for_each(|extent| tally.add(meta, extent, extent.slice.len.into()))?;
-                } else {
-                    for offset in (0..SAMPLES).map(|sample| inode.size / SAMPLES * sample) {
-                        meta.extents(ino, offset, u64::MAX)
-                            .take(1)
-                            .try_for_each(|extent| tally.add(meta, &extent?, 1))?;
-                    }
-                }
-                let mut ratios = self.sizes.ratios.lock();
-                if extents.len() > FEW_EXTENTS
-                    && tally.len > tally.buffered
-                    && ratios.len() < MAX_REMEMBERED
-                {
-                    ratios.insert(ino, tally.ratio());
-                }
-                tally.ratio()
-            }
-        };
-        if remembered.is_some() || tally.buffered > 0.0 {
-            self.resized(ino);
+        if let Some(ratio) = remembered {
+            self.mark_size_stale(ino);
+            return Ok(ratio);
         }
-        Ok((inode.mapped as f64 * ratio).ceil() as u64)
+        let sums = Sums::of_file(meta, ino, inode)?;
+        if sums.extents > FEW_EXTENTS && sums.encoded > sums.buffered {
+            let mut ratios = self.sizes.ratios.lock();
+            if ratios.len() < MAX_REMEMBERED {
+                ratios.insert(ino, sums.ratio());
+            }
+        }
+        if sums.buffered > 0.0 {
+            self.mark_size_stale(ino);
+        }
+        Ok(sums.ratio())
+    }
+
+    /// The caller undertakes to call `take_stale_sizes` after each timed commit.
+    pub fn track_stale_sizes(&self) {
+        self.sizes.tracks_stale.store(true, Ordering::Relaxed);
     }
 
     /// Notes that what was reported as this file's stored size may be wrong.
-    pub fn resized(&self, ino: Ino) {
-        if self.on_resize.get().is_some() {
+    pub fn mark_size_stale(&self, ino: Ino) {
+        if self.sizes.tracks_stale.load(Ordering::Relaxed) {
             self.sizes.stale.lock().insert(ino);
-            self.changed.raise();
+            self.store.request_timed_commit();
         }
     }
 
-    /// Tells `on_resize` of those files. Never call it from a request: the kernel may be waiting for that.
-    pub fn publish_sizes(&self) {
+    /// The files that were so marked since the last call, and that the kernel still holds.
+    pub fn take_stale_sizes(&self) -> Vec<Ino> {
         self.sizes.ratios.lock().clear();
         let stale = std::mem::take(&mut *self.sizes.stale.lock());
-        if let Some(notify) = self.on_resize.get() {
-            stale.into_iter().filter(|ino| self.is_held(*ino)).for_each(notify);
-        }
+        stale.into_iter().filter(|ino| self.is_held(*ino)).collect()
     }
 }

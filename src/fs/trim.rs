@@ -3,9 +3,10 @@
 //! The truncating request and the background may both be at it, and the file may grow and shrink again between
 //! any two steps. So each step reads the size and the mark afresh, and nothing grows a file that is still marked.
 
-use super::{Fs, Need};
+use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
+use crate::store::Need;
 use crate::threads::blocking;
 
 impl Inode {
@@ -24,7 +25,7 @@ impl Inode {
         if !self.is_trimming {
             return Ok(None);
         }
-        if let Some(resume) = self.unmap(txn, ino, hint.max(self.size), u64::MAX)? {
+        if let Some(resume) = self.unmap_step(txn, ino, hint.max(self.size), u64::MAX)? {
             return Ok(Some(resume));
         }
         if hint > self.size {
@@ -41,10 +42,13 @@ impl Fs {
     /// Does nothing if the file is gone or has no such extents.
     pub(super) fn trim(&self, ino: Ino) -> Result<()> {
         let is_due = self.meta().find_inode(ino)?.is_some_and(|inode| inode.is_trimming);
-        let mut resume = is_due.then_some(0);
+        if !is_due {
+            return Ok(());
+        }
+        let mut resume = Some(0);
         while let Some(hint) = resume {
             blocking::announce();
-            resume = self.change(Need::Free, |txn| {
+            resume = self.store.change(Need::Free, |txn| {
                 let Some(before) = txn.find_inode(ino)? else { return Ok(None) };
                 let mut after = before.clone();
                 let resume = after.trim_step(txn, ino, hint)?;
@@ -58,6 +62,9 @@ impl Fs {
     /// Finishes the truncations that a crash or a full disk cut short.
     pub fn finish_trims(&self) -> Result<()> {
         let files: Vec<_> = self.meta().chores(Chore::Trim, 0).collect::<Result<_>>()?;
-        files.into_iter().try_for_each(|ino| self.trim(Ino(ino)))
+        for ino in files {
+            self.trim(Ino(ino))?;
+        }
+        Ok(())
     }
 }

@@ -3,15 +3,18 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
-use super::{Caller, Fs, MAX_NAME, Need};
+use super::{Caller, Fs, MAX_NAME};
 use crate::codec::Policy;
 use crate::error::Result;
-use crate::meta::{Ino, Kind, Time};
+use crate::meta::{Ino, Inode, Kind, Meta, Time, Txn};
+use crate::store::Need;
 
 const POLICY_XATTR: &[u8] = b"user.crimpfs.policy";
 const RATIO_XATTR: &[u8] = b"user.crimpfs.ratio";
 /// The kernel's limit on a value, and on the list of an inode's names.
 const MAX_LEN: usize = 65_536;
+const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
+const SET_GID: u16 = 0o2000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum XattrMode {
@@ -25,7 +28,7 @@ impl Fs {
         let meta = self.meta();
         let inode = meta.inode(ino)?;
         let value = match name {
-            POLICY_XATTR => Some(self.policy_in(&meta, ino, &inode)?.0.to_string().into()),
+            POLICY_XATTR => Some(self.policy_in(&meta, ino, &inode)?.policy.to_string().into()),
             RATIO_XATTR if inode.kind == Kind::File => {
                 let stored = self.stored_size(&meta, ino, &inode)?;
                 Some(format!("{:.2}", inode.size.max(1) as f64 / stored.max(1) as f64).into())
@@ -38,7 +41,8 @@ impl Fs {
 
     /// The names, each ending in a zero byte. Only root sees the trusted ones.
     pub fn xattr_names(&self, ino: Ino, uid: u32) -> Result<Vec<u8>> {
-        let (meta, mut list) = (self.meta(), Vec::new());
+        let meta = self.meta();
+        let mut list = Vec::new();
         if meta.inode(ino)?.has_xattrs {
             for xattr in meta.xattrs(ino) {
                 let (name, _) = xattr?;
@@ -56,77 +60,111 @@ impl Fs {
         caller: &Caller,
         ino: Ino,
         name: &[u8],
-        mut value: Option<&[u8]>,
+        value: Option<&[u8]>,
         mode: XattrMode,
     ) -> Result<()> {
-        let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
-        match ["user.", "trusted.", "security."]
-            .iter()
-            .find_map(|space| name.strip_prefix(space.as_bytes()))
-        {
-            _ if name == POLICY_XATTR => return self.set_policy_text(caller, ino, value),
-            _ if name == RATIO_XATTR => Err(Errno::PERM)?,
-            _ if name.len() > MAX_NAME => Err(Errno::RANGE)?,
-            _ if value.is_some_and(|value| value.len() > MAX_LEN) => Err(Errno::TOOBIG)?,
-            None if !is_acl => Err(Errno::OPNOTSUPP)?,
-            Some(b"") => Err(Errno::INVAL)?,
-            _ => {}
+        if name == POLICY_XATTR {
+            return self.set_policy_text(caller, ino, value);
         }
+        check_xattr(name, value)?;
         let need = match value {
             Some(_) => Need::Grow,
             None if self.meta().xattr(ino, name)?.is_some() => Need::Free,
             None => Need::Keep,
         };
-        let result = self.change(need, |txn| {
-            txn.update_inode(ino, |txn, inode| {
-                let exists = inode.has_xattrs && txn.xattr(ino, name)?.is_some();
-                match mode {
-                    XattrMode::Create if exists => Err(Errno::EXIST)?,
-                    _ if !exists && !is_acl && (mode == XattrMode::Replace || value.is_none()) => {
-                        Err(Errno::NODATA)?
-                    }
-                    _ => {}
-                }
-                if let Some(mut acl) = value
-                    .filter(|_| is_acl)
-                    .map(Acl::parse)
-                    .transpose()?
-                    .filter(|_| name == acl::ACCESS)
-                {
-                    inode.mode = acl.mode(inode.mode);
-                    if caller.uid != 0 && !caller.groups.contains(&inode.gid) {
-                        inode.mode &= !0o2000;
-                    }
-                    value = value.filter(|_| acl.is_extended());
-                }
-                if value.is_some() && !exists && inode.has_xattrs {
-                    let listed: Result<usize> =
-                        txn.xattrs(ino).map(|xattr| Ok(xattr?.0.len() + 1)).sum();
-                    if listed? + name.len() + 1 > MAX_LEN {
-                        return Err(Errno::NOSPC.into());
-                    }
-                }
-                txn.set_xattr(ino, name, value);
-                inode.has_xattrs = value.is_some() || txn.xattrs(ino).next().transpose()?.is_some();
-                inode.ctime = Time::now();
-                Ok(())
-            })
-        });
-        result.map(drop)
+        let change = Change { caller, ino, name, value, mode };
+        self.store
+            .change(need, |txn| txn.update_inode(ino, |txn, inode| change.make(txn, inode)))?;
+        Ok(())
     }
 
     fn set_policy_text(&self, caller: &Caller, ino: Ino, text: Option<&[u8]>) -> Result<()> {
         if !caller.owns(&self.meta().inode(ino)?) {
             return Err(Errno::PERM.into());
         }
-        let text = text.map(String::from_utf8_lossy);
-        let text = text
-            .as_deref()
-            .map(|text| text.trim_end_matches('\0').trim())
-            .filter(|text| *text != "inherit");
-        self.set_policy(
-            ino,
-            text.map(str::parse::<Policy>).transpose().map_err(|_| Errno::INVAL)?.as_ref(),
-        )
+        let Some(text) = text else { return self.set_policy(ino, None) };
+        match String::from_utf8_lossy(text).trim_end_matches('\0').trim() {
+            "inherit" => self.set_policy(ino, None),
+            text => {
+                let policy: Policy = text.parse().map_err(|_| Errno::INVAL)?;
+                self.set_policy(ino, Some(&policy))
+            }
+        }
     }
+}
+
+struct Change<'a> {
+    caller: &'a Caller,
+    ino: Ino,
+    name: &'a [u8],
+    value: Option<&'a [u8]>,
+    mode: XattrMode,
+}
+
+impl Change<'_> {
+    fn make(&self, txn: &mut Txn, inode: &mut Inode) -> Result<()> {
+        let exists = inode.has_xattrs && txn.xattr(self.ino, self.name)?.is_some();
+        if exists && self.mode == XattrMode::Create {
+            return Err(Errno::EXIST.into());
+        }
+        let must_exist = self.mode == XattrMode::Replace || self.value.is_none();
+        if !exists && must_exist && !is_acl(self.name) {
+            return Err(Errno::NODATA.into());
+        }
+        let value = match self.value {
+            Some(value) if is_acl(self.name) => self.take_acl(inode, value)?,
+            value => value,
+        };
+        if value.is_some() && !exists && inode.has_xattrs {
+            require_room_in_list(txn, self.ino, self.name)?;
+        }
+        txn.set_xattr(self.ino, self.name, value);
+        inode.has_xattrs = value.is_some() || txn.xattrs(self.ino).next().transpose()?.is_some();
+        inode.ctime = Time::now();
+        Ok(())
+    }
+
+    /// Sets the mode from an access ACL. Gives what is left to store: nothing, if the mode says it all.
+    fn take_acl<'v>(&self, inode: &mut Inode, value: &'v [u8]) -> Result<Option<&'v [u8]>> {
+        let acl = Acl::parse(value)?;
+        if self.name == acl::DEFAULT {
+            return Ok(Some(value));
+        }
+        inode.mode = acl.mode(inode.mode);
+        if self.caller.uid != 0 && !self.caller.groups.contains(&inode.gid) {
+            inode.mode &= !SET_GID;
+        }
+        Ok(if acl.is_extended() { Some(value) } else { None })
+    }
+}
+
+fn is_acl(name: &[u8]) -> bool {
+    name == acl::ACCESS || name == acl::DEFAULT
+}
+
+fn check_xattr(name: &[u8], value: Option<&[u8]>) -> Result<()> {
+    let refusal = if name == RATIO_XATTR {
+        Errno::PERM
+    } else if name.len() > MAX_NAME {
+        Errno::RANGE
+    } else if value.is_some_and(|value| value.len() > MAX_LEN) {
+        Errno::TOOBIG
+    } else if NAMESPACES.contains(&name) {
+        Errno::INVAL
+    } else if !is_acl(name) && !NAMESPACES.iter().any(|namespace| name.starts_with(namespace)) {
+        Errno::OPNOTSUPP
+    } else {
+        return Ok(());
+    };
+    Err(refusal.into())
+}
+
+/// In the list, a zero byte follows each name.
+fn require_room_in_list(meta: &Meta, ino: Ino, new_name: &[u8]) -> Result<()> {
+    let mut list_len = new_name.len() + 1;
+    for xattr in meta.xattrs(ino) {
+        let (name, _) = xattr?;
+        list_len += name.len() + 1;
+    }
+    if list_len > MAX_LEN { Err(Errno::NOSPC.into()) } else { Ok(()) }
 }

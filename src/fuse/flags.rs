@@ -45,17 +45,18 @@ pub fn ioctl(
 
 /// As on btrfs, the mount's own setting shows as neither flag.
 fn flags(fs: &Fs, ino: Ino) -> Result<u32> {
-    Ok(match fs.policy(ino)? {
-        (_, None) => 0,
-        (policy, _) if *policy == OFF => NO_COMPRESS,
-        _ => COMPRESS,
+    let in_force = fs.policy(ino)?;
+    Ok(match in_force.set_on {
+        None => 0,
+        Some(_) if *in_force.policy == OFF => NO_COMPRESS,
+        Some(_) => COMPRESS,
     })
 }
 
 fn set_flags(fs: &Fs, ino: Ino, wanted: u32) -> Result<()> {
     let present = flags(fs, ino)?;
     let compressing =
-        Some(&*fs.default_policy).filter(|policy| **policy != OFF).cloned().unwrap_or_default();
+        Some(fs.default_policy()).filter(|policy| **policy != OFF).cloned().unwrap_or_default();
     // chattr sends the old flag along with the new one, and the new one wins.
     match wanted & !present {
         _ if wanted == present => Ok(()),

@@ -14,6 +14,7 @@ mod requests;
 mod seeking;
 mod set_ids;
 mod setattr;
+mod sizes;
 mod times;
 mod translate;
 mod turns;
@@ -25,10 +26,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
-use fuser::{Config, INodeNo};
+use fuser::Config;
 use parking_lot::Mutex;
 
 pub use flusher::{Flusher, OpenDirectory};
+pub use sizes::SizePublisher;
 pub use turns::Turns;
 
 use crate::error::{Context, Error, Result};
@@ -89,6 +91,7 @@ pub struct Session {
     serving: JoinHandle<Result<()>>,
     pub turns: Arc<Turns>,
     pub flusher: Flusher,
+    pub sizes: SizePublisher,
 }
 
 impl Session {
@@ -120,16 +123,13 @@ impl Session {
         config.n_threads = Some(settings.threads);
         let session = handshake::perform(handler, device, config).context(what)?;
         let _ = notifier.set(session.notifier());
-        let notifier = session.notifier();
-        // A negative offset drops the attributes and leaves the pages.
-        let _ =
-            fs.on_resize.set(Box::new(move |ino| _ = notifier.inval_inode(INodeNo(ino.0), -1, 0)));
+        let sizes = SizePublisher::start(fs, session.notifier())?;
         let serving = std::thread::Builder::new()
             .name("fuser".into())
             .spawn(move || session.run().context("the FUSE session failed"))
             .context(what)?;
         let tried = first_requests::send(settings, &turns, &saw_sync, &serving);
-        let session = Self { serving, turns, flusher };
+        let session = Self { serving, turns, flusher, sizes };
         if session.serving.is_finished() {
             session.run()?;
             return Err(Error::Failed("the mount went away while it was starting".into()));

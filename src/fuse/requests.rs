@@ -16,7 +16,7 @@ use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
 use super::turns::BULK;
 use super::{CALL, Handler, WriteMode, flags};
 use crate::error::Context;
-use crate::fs::{Changes, Fs, MAX_NAME, MAX_WRITE, NewNode, RenameMode, XattrMode};
+use crate::fs::{Changes, Fs, Growth, MAX_NAME, MAX_WRITE, Name, NewNode, RenameMode, XattrMode};
 use crate::meta::Kind;
 use crate::threads::blocking;
 
@@ -200,11 +200,11 @@ impl Filesystem for Handler {
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, |fs| fs.remove(parent.into(), name.as_bytes(), false));
+        self.serve_empty(request, reply, |fs| fs.unlink(parent.into(), name.as_bytes()));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, |fs| fs.remove(parent.into(), name.as_bytes(), true));
+        self.serve_empty(request, reply, |fs| fs.rmdir(parent.into(), name.as_bytes()));
     }
 
     fn rename(
@@ -225,7 +225,8 @@ impl Filesystem for Handler {
                 libc::RENAME_EXCHANGE => RenameMode::Exchange,
                 _ => Err(Posix::INVAL)?,
             };
-            fs.rename((from.into(), name.as_bytes()), (to.into(), new_name.as_bytes()), mode)
+            let from = Name { directory: from.into(), name: name.as_bytes() };
+            fs.rename(from, Name { directory: to.into(), name: new_name.as_bytes() }, mode)
         });
     }
 
@@ -362,7 +363,7 @@ impl Filesystem for Handler {
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let work = |fs: &Fs| {
             Ok((
-                fs.disk.space().context("cannot ask the host for its free space")?,
+                fs.store().disk().space().context("cannot ask the host for its free space")?,
                 fs.meta().totals.inodes,
             ))
         };
@@ -483,8 +484,13 @@ impl Filesystem for Handler {
                 return Err(Posix::OPNOTSUPP.into());
             }
             self.drop_set_ids_unless_privileged(request, ino.into())?;
-            let (zero, grow) = (mode & zeroing != 0, mode & libc::FALLOC_FL_KEEP_SIZE == 0);
-            fs.allocate(ino.into(), offset, len, zero, grow)
+            let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+            let growth = if keeps_size { Growth::KeepSize } else { Growth::Extend };
+            if mode & zeroing != 0 {
+                fs.make_hole(ino.into(), offset, len, growth)
+            } else {
+                fs.allocate(ino.into(), offset, len, growth)
+            }
         });
     }
 

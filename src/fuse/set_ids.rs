@@ -47,7 +47,7 @@ impl Handler {
         if clear_mode != 0 {
             self.fs.set_attributes(ino, &Changes { clear_mode, ..Changes::default() })?;
             // The answer to a write carries no attributes, so the kernel has to be told.
-            self.fs.resized(ino);
+            self.fs.mark_size_stale(ino);
         }
         Ok(())
     }

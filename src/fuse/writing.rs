@@ -93,7 +93,7 @@ impl Handler {
             Ok(()) => {
                 if self.write_mode == WriteMode::Through {
                     // Older kernels would go on showing the times from before.
-                    self.fs.resized(ino);
+                    self.fs.mark_size_stale(ino);
                 }
                 reply.written(data.len() as u32);
             }

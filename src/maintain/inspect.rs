@@ -5,12 +5,13 @@ use std::collections::HashSet;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::extents;
+use super::rows;
 use super::usage::{self, Detail, Stats};
 use crate::codec::chooser::{Explanation, explain};
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs, READ};
-use crate::meta::{Ino, Kind};
+use crate::meta::{Chunk, Ino, Kind};
+use crate::segments::ChunkId;
 
 /// A chunk is described again if more than this many others came in between.
 const MAX_SEEN: usize = 1 << 18;
@@ -65,42 +66,30 @@ pub fn inspect(
         return Err(Errno::ACCESS.into());
     }
     let mut seen = HashSet::new();
-    for extent in extents(fs, ino) {
-        let (offset, slice) = extent.map(|extent| (extent.start, extent.slice))?;
-        let chunk = fs.meta().find_chunk(slice.chunk)?.unwrap_or_default();
-        let codec = chunk
-            .stored
-            .as_ref()
-            .map_or(if chunk.lost { "lost" } else { "buffered" }, |stored| &stored.codec)
-            .to_owned();
+    for extent in rows::extents(fs.store(), ino) {
+        let extent = extent?;
+        let id = extent.slice.chunk;
+        let chunk = fs.meta().find_chunk(id)?.unwrap_or_default();
+        let codec = match &chunk.stored {
+            Some(stored) => stored.codec.clone(),
+            None if chunk.lost => "lost".into(),
+            None => "buffered".into(),
+        };
         if seen.len() >= MAX_SEEN {
             seen.clear();
         }
-        let report = chunk.stored.filter(|_| seen.insert(slice.chunk)).map(|stored| ChunkReport {
-            id: slice.chunk.0,
-            codec: stored.codec,
-            logical_bytes: stored.len,
-            stored_bytes: stored.place.size,
-            segment: stored.place.segment.file_name(),
-            segment_offset: stored.place.offset,
-            policy: chunk.policy,
-            optimized: chunk.optimized,
-            lost: chunk.lost,
-            explanation: explain(&stored.reason),
-        });
-        emit(
-            ExtentReport {
-                offset,
-                length: slice.len,
-                chunk: slice.chunk.0,
-                chunk_offset: slice.offset.0,
-                codec,
-            },
-            report,
-        )?;
+        let report = ExtentReport {
+            offset: extent.start,
+            length: extent.slice.len,
+            chunk: id.0,
+            chunk_offset: extent.slice.offset.0,
+            codec,
+        };
+        let is_first_time = chunk.stored.is_some() && seen.insert(id);
+        emit(report, if is_first_time { describe_chunk(id, chunk) } else { None })?;
     }
     let stats = usage::stats(
-        fs,
+        fs.store(),
         caller,
         ino,
         &HashSet::new(),
@@ -108,10 +97,22 @@ pub fn inspect(
         &mut |_| Ok(()),
         &mut |_| Ok(()),
     )?;
-    Ok(FileReport {
-        stats,
-        inode: ino.0,
-        policy: fs.policy(ino)?.0.to_string(),
-        random_reads: inode.random_reads,
+    let policy = fs.policy(ino)?.policy.to_string();
+    Ok(FileReport { stats, inode: ino.0, policy, random_reads: inode.random_reads })
+}
+
+fn describe_chunk(id: ChunkId, chunk: Chunk) -> Option<ChunkReport> {
+    let stored = chunk.stored?;
+    Some(ChunkReport {
+        id: id.0,
+        codec: stored.codec,
+        logical_bytes: stored.len,
+        stored_bytes: stored.place.size,
+        segment: stored.place.segment.file_name(),
+        segment_offset: stored.place.offset,
+        policy: chunk.policy,
+        optimized: chunk.optimized,
+        lost: chunk.lost,
+        explanation: explain(&stored.reason),
     })
 }

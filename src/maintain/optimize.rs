@@ -9,15 +9,24 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use self::turn::Turn;
-use super::compact::Effort;
-use super::drafts::{Mode, Target};
-use super::rewrite::Rewriter;
+use super::rewrite::{Mode, Rewriter, Target};
 use super::walk::{Step, walk};
-use super::{Progress, Watch, extents, reclaim};
+use super::{Maintenance, Progress, Watch, rows};
 use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::fs::{Caller, Fs};
 use crate::meta::{Chunk, Ino, Inode, Kind};
+use crate::store::Effort;
+
+const MAX_DAMAGED_NAMED: usize = 1000;
+
+pub struct Request<'a> {
+    pub caller: &'a Caller,
+    pub root: Ino,
+    /// `None` goes by each file's own policy.
+    pub policy: Option<&'a Policy>,
+    pub dry_run: bool,
+}
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Report {
@@ -34,120 +43,178 @@ pub struct Report {
 }
 
 /// Whether rewriting a chunk under this policy would only repeat work.
-pub fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
+pub(super) fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
     match policy {
         Policy::Profile(wanted) if *wanted >= Profile::Balanced => {
             (chunk.optimized && wanted.is_met_by(&chunk.policy)) || wanted.is_met_by(&chunk.tried)
         }
-        _ => [&chunk.policy, &chunk.tried].contains(&&policy.to_string()),
+        _ => {
+            let policy = policy.to_string();
+            chunk.policy == policy || chunk.tried == policy
+        }
     }
 }
 
 /// A file's policy, but at least `small`. `off` and `fast` stay where they were set on purpose.
 fn default_policy(fs: &Fs, ino: Ino, inode: &Inode) -> Result<Policy> {
-    let (policy, set_on) = fs.policy_in(&fs.meta(), ino, inode)?;
-    Ok(match *policy {
-        Policy::Profile(profile) if profile >= Profile::Balanced || set_on.is_none() => {
+    let in_force = fs.policy_in(&fs.meta(), ino, inode)?;
+    Ok(match *in_force.policy {
+        Policy::Profile(profile) if profile >= Profile::Balanced || in_force.set_on.is_none() => {
             Policy::Profile(profile.max(Profile::Small))
         }
-        _ => Policy::clone(&policy),
+        _ => Policy::clone(&in_force.policy),
     })
 }
 
-pub fn optimize(
-    fs: &Fs,
-    caller: &Caller,
-    root: Ino,
-    policy: Option<&Policy>,
-    dry_run: bool,
-    watch: Watch,
-) -> Result<Report> {
-    if !caller.owns(&fs.meta().inode(root)?) {
-        return Err(Errno::PERM.into());
+/// Passes the rewriter's progress on, and repeats the last of it while the run waits or tidies.
+struct Reporter<'a> {
+    watch: RefCell<Watch<'a>>,
+    last: Cell<Progress>,
+}
+
+impl Reporter<'_> {
+    fn report(&self, progress: Progress, total: u64) -> Result<()> {
+        self.last.set(Progress { total, done: progress.done.min(total), saved: progress.saved });
+        self.repeat()
     }
-    if !dry_run {
-        fs.check_writable()?;
+
+    fn repeat(&self) -> Result<()> {
+        (self.watch.borrow_mut())(self.last.get())
     }
-    let mut turn = Turn::take(fs, watch)?;
-    let (began, mut report) = (Instant::now(), Report::default());
-    let each_file = |denied: &mut u64, work: &mut dyn FnMut(Ino, &Inode, Policy) -> Result<()>| {
-        walk(fs, caller, root, |visit| match visit.step {
-            Step::Denied => {
-                *denied += 1;
-                Ok(())
-            }
-            Step::Leaf if visit.inode.kind == Kind::File && !caller.owns(visit.inode) => {
-                *denied += 1;
-                Ok(())
-            }
-            Step::Leaf if visit.inode.mapped > 0 => work(
-                visit.ino,
-                visit.inode,
-                policy.cloned().map_or_else(|| default_policy(fs, visit.ino, visit.inode), Ok)?,
-            ),
-            _ => Ok(()),
-        })
-    };
-    each_file(&mut report.denied, &mut |ino, _, policy| {
-        let before = report.bytes;
-        for extent in extents(fs, ino) {
-            let slice = extent?.slice;
-            let is_due = fs
-                .meta()
-                .find_chunk(slice.chunk)?
-                .is_some_and(|chunk| !chunk.lost && !is_done(&chunk, &policy));
-            report.bytes += if is_due { slice.len.into() } else { 0 };
+}
+
+struct Run<'a> {
+    fs: &'a Fs,
+    request: &'a Request<'a>,
+    reporter: Reporter<'a>,
+}
+
+impl Maintenance {
+    pub fn optimize(&self, request: &Request, watch: Watch) -> Result<Report> {
+        let fs = &*self.fs;
+        if !request.caller.owns(&fs.meta().inode(request.root)?) {
+            return Err(Errno::PERM.into());
         }
-        report.files += u64::from(report.bytes > before);
-        watch(Progress::default())
-    })?;
-    let total = report.bytes;
-    let last = Cell::new(Progress::default());
-    let watch = RefCell::new(watch);
-    let mut watch_waiting = |_| (watch.borrow_mut())(last.get());
-    if total > 0 {
-        let mut with_total = |progress: Progress| {
-            last.set(Progress { total, done: progress.done.min(total), ..progress });
-            (watch.borrow_mut())(last.get())
-        };
-        let mode = if dry_run { Mode::Dry } else { Mode::Foreground };
-        let mut rewriter = Rewriter::new(fs, mode, &mut with_total);
-        each_file(&mut 0, &mut |ino, inode, policy| {
-            let target = Target { policy, optimized: true, forced: false };
-            let mut length = turn::LENGTH;
-            loop {
-                // A dry run marks nothing as done, so it could not go on in the middle of a file.
-                let is_cut_short = Cell::new(false);
-                rewriter.file(ino, inode, &target, &|_, chunk| {
-                    let is_due = !is_done(chunk, &target.policy);
-                    if is_due && !dry_run && turn.is_over(length) {
-                        is_cut_short.set(true);
-                    }
-                    is_due && !is_cut_short.get()
-                })?;
-                if is_cut_short.get() || turn.is_over(length) {
-                    rewriter.finish()?;
-                    turn.give_way(&mut watch_waiting)?;
-                }
-                if !is_cut_short.get() {
-                    return Ok(());
-                }
-                // Damaged chunks are tried again in each turn, and must not fill every one of them.
-                length += turn::LENGTH / 8;
+        if !request.dry_run {
+            fs.store().check_writable()?;
+        }
+        let mut turn = Turn::take(self, watch)?;
+        let began = Instant::now();
+        let reporter = Reporter { watch: RefCell::new(watch), last: Cell::default() };
+        let run = Run { fs, request, reporter };
+        let mut report = run.count_work()?;
+        if report.bytes > 0 {
+            run.rewrite_tree(&mut turn, &mut report)?;
+        }
+        if !request.dry_run {
+            // Others may tidy only at the usual pace: it is work on files that are not theirs.
+            if request.caller.uid == 0 {
+                let mut watch = |_| run.reporter.repeat();
+                self.reclaim_locked(Effort::Thorough, Mode::Foreground, &mut watch)?;
             }
+            fs.commit()?;
+        }
+        report.seconds += began.elapsed().as_secs_f64();
+        Ok(report)
+    }
+}
+
+impl Run<'_> {
+    /// Visits each of the caller's files that has data. Gives the number of files and directories that it may not.
+    fn for_each_file(
+        &self,
+        mut work: impl FnMut(Ino, &Inode, Policy) -> Result<()>,
+    ) -> Result<u64> {
+        let Request { caller, root, policy, .. } = *self.request;
+        let mut denied = 0;
+        walk(self.fs.store(), caller, root, |visit| {
+            let is_file = visit.step == Step::Leaf && visit.inode.kind == Kind::File;
+            if visit.step == Step::Denied || (is_file && !caller.owns(visit.inode)) {
+                denied += 1;
+            } else if is_file && visit.inode.mapped > 0 {
+                let policy = match policy {
+                    Some(policy) => policy.clone(),
+                    None => default_policy(self.fs, visit.ino, visit.inode)?,
+                };
+                work(visit.ino, visit.inode, policy)?;
+            }
+            Ok(())
+        })?;
+        Ok(denied)
+    }
+
+    fn count_work(&self) -> Result<Report> {
+        let mut report = Report::default();
+        report.denied = self.for_each_file(|ino, _, policy| {
+            let bytes = self.bytes_to_do(ino, &policy)?;
+            if bytes > 0 {
+                report.files += 1;
+                report.bytes += bytes;
+            }
+            self.reporter.repeat()
+        })?;
+        Ok(report)
+    }
+
+    fn bytes_to_do(&self, ino: Ino, policy: &Policy) -> Result<u64> {
+        let mut bytes = 0;
+        for extent in rows::extents(self.fs.store(), ino) {
+            let slice = extent?.slice;
+            let chunk = self.fs.meta().find_chunk(slice.chunk)?;
+            if chunk.is_some_and(|chunk| !chunk.lost && !is_done(&chunk, policy)) {
+                bytes += u64::from(slice.len);
+            }
+        }
+        Ok(bytes)
+    }
+
+    fn rewrite_tree(&self, turn: &mut Turn, report: &mut Report) -> Result<()> {
+        let total = report.bytes;
+        let mut watch = |progress| self.reporter.report(progress, total);
+        let mode = if self.request.dry_run { Mode::DryRun } else { Mode::Foreground };
+        let mut rewriter = Rewriter::new(self.fs, mode, &mut watch);
+        self.for_each_file(|ino, inode, policy| {
+            let target = Target { policy, optimized: true, may_grow: false };
+            self.rewrite_file(&mut rewriter, turn, ino, inode, &target)
         })?;
         let outcome = rewriter.finish()?;
-        report.damaged = rewriter.damaged.iter().take(1000).map(|ino| fs.describe(*ino)).collect();
+        let damaged = rewriter.damaged_files().iter().take(MAX_DAMAGED_NAMED);
+        report.damaged = damaged.map(|ino| self.fs.describe(*ino)).collect();
         report.deduplicated_bytes = outcome.deduplicated;
-        (report.saved_bytes, report.seconds) = (outcome.saved as u64, outcome.seconds_more);
+        report.saved_bytes = outcome.saved as u64;
+        report.seconds = outcome.seconds_more;
+        Ok(())
     }
-    if !dry_run {
-        // Others may tidy only at the usual pace: it is work on files that are not theirs.
-        if caller.uid == 0 {
-            reclaim::reclaim_locked(fs, Effort::Thorough, Mode::Foreground, &mut watch_waiting)?;
+
+    /// Takes as many turns as the file needs. Each goes through it from the start, and passes over what is done.
+    fn rewrite_file(
+        &self,
+        rewriter: &mut Rewriter,
+        turn: &mut Turn,
+        ino: Ino,
+        inode: &Inode,
+        target: &Target,
+    ) -> Result<()> {
+        let mut length = turn::LENGTH;
+        loop {
+            let is_cut_short = Cell::new(false);
+            rewriter.add_file(ino, inode, target, &|_, chunk| {
+                let is_due = !is_done(chunk, &target.policy);
+                // A dry run marks nothing as done, so it could not go on in the middle of a file.
+                if is_due && !self.request.dry_run && turn.is_over(length) {
+                    is_cut_short.set(true);
+                }
+                is_due && !is_cut_short.get()
+            })?;
+            if is_cut_short.get() || turn.is_over(length) {
+                rewriter.finish()?;
+                turn.give_way(&mut |_| self.reporter.repeat())?;
+            }
+            if !is_cut_short.get() {
+                return Ok(());
+            }
+            // Damaged chunks are tried again in each turn, and must not fill every one of them.
+            length += turn::LENGTH / 8;
         }
-        fs.commit()?;
     }
-    report.seconds += began.elapsed().as_secs_f64();
-    Ok(report)
 }

@@ -1,164 +1,130 @@
 //! What a file, a tree or the whole store takes, and what saved the rest.
 
+mod stats;
+
 use std::collections::{BTreeMap, HashSet};
 
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::walk::{Step, walk_except};
-use super::{Progress, Watch, extents};
+pub use self::stats::{CodecStats, MountStats, Savings, Stats, StoreStats};
+use super::walk::{Step, Visit, walk_except};
+use super::{Progress, Watch, rows};
 use crate::error::{Context, Result};
-use crate::fs::{Caller, Fs, READ};
+use crate::fs::{Caller, READ};
 use crate::meta::{Chunk, Ino, Inode, Kind};
 use crate::segments::ChunkId;
+use crate::store::Store;
 use crate::text::escape;
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Stats {
-    pub path: String,
-    pub files: u64,
-    /// Stops at the largest value, which only sparse files of exabytes reach.
-    pub logical_bytes: u64,
-    pub stored_bytes: u64,
-    /// Logical over stored; 1 when both are zero.
-    pub ratio: f64,
-    pub codecs: Vec<CodecStats>,
-    pub saved: Savings,
-    /// Logical bytes that the background pass has yet to optimize.
-    pub waiting_bytes: u64,
-    /// Left out because the caller may not read them.
-    pub unreadable_directories: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub store: Option<StoreStats>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct CodecStats {
-    pub codec: String,
-    pub logical_bytes: u64,
-    pub stored_bytes: u64,
-}
-
-/// These add up to logical less stored. Compression is negative where headers outweigh it.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Savings {
-    pub compression_bytes: i64,
-    pub deduplication_bytes: u64,
-    pub hole_bytes: u64,
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct StoreStats {
-    /// As `du` counts the store: stored, metadata and dead bytes together.
-    pub total_bytes: u64,
-    pub metadata_bytes: u64,
-    /// Deleted data that is not yet reclaimed, commit records, and space held in reserve.
-    pub dead_bytes: u64,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub mount: Option<MountStats>,
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct MountStats {
-    pub cache_hits: u64,
-    pub cache_misses: u64,
-    pub cache_bytes: u64,
-    /// In write buffers when the request came.
-    pub dirty_bytes: u64,
-    /// What is running in the background, if anything.
-    pub background: Option<Progress>,
-    /// Why the mount has turned read-only, if it has.
-    pub failure: Option<String>,
-}
-
+/// Sums over some files. A shared chunk counts for each file by its share, so these are fractions.
 #[derive(Default)]
-struct Tally {
+struct Sums {
     files: u64,
     logical: u128,
+    /// Logical bytes, with shared data counted once.
     unique: f64,
     waiting: f64,
-    unreadable: u64,
-    /// Logical and stored bytes.
-    codecs: BTreeMap<String, (u64, f64)>,
+    unreadable_directories: u64,
+    codecs: BTreeMap<String, CodecSums>,
 }
 
-impl Tally {
+#[derive(Default, Clone, Copy)]
+struct CodecSums {
+    logical: u64,
+    stored: f64,
+}
+
+impl Sums {
     fn add(&mut self, other: &Self) {
         self.files += other.files;
         self.logical += other.logical;
         self.unique += other.unique;
         self.waiting += other.waiting;
-        self.unreadable += other.unreadable;
-        for (codec, (logical, stored)) in &other.codecs {
-            self.add_codec(codec.clone(), *logical, *stored);
+        self.unreadable_directories += other.unreadable_directories;
+        for (codec, sums) in &other.codecs {
+            self.add_codec(codec.clone(), *sums);
         }
     }
 
-    fn add_codec(&mut self, codec: String, logical: u64, stored: f64) {
+    fn add_codec(&mut self, codec: String, more: CodecSums) {
         let sums = self.codecs.entry(codec).or_default();
-        *sums = (sums.0 + logical, sums.1 + stored);
+        sums.logical += more.logical;
+        sums.stored += more.stored;
     }
 
-    fn of_file(fs: &Fs, ino: Ino, inode: &Inode) -> Result<Self> {
-        let mut tally = Self { files: 1, logical: inode.size.into(), ..Self::default() };
-        let mut last: Option<(ChunkId, Option<Chunk>)> = None;
-        for extent in extents(fs, ino) {
+    fn of_file(store: &Store, ino: Ino, inode: &Inode) -> Result<Self> {
+        let mut sums = Self { files: 1, logical: inode.size.into(), ..Self::default() };
+        let mut last_id: Option<ChunkId> = None;
+        let mut last_chunk = None;
+        for extent in rows::extents(store, ino) {
             let slice = extent?.slice;
-            if last.as_ref().is_none_or(|(id, _)| *id != slice.chunk) {
-                last = Some((slice.chunk, fs.meta().find_chunk(slice.chunk)?));
+            if last_id != Some(slice.chunk) {
+                last_id = Some(slice.chunk);
+                last_chunk = store.meta().find_chunk(slice.chunk)?;
             }
-            let Some((_, Some(chunk))) = &last else { continue };
-            let len = u64::from(slice.len);
-            let (Some(stored), Some(share)) = (&chunk.stored, chunk.share(len)) else { continue };
-            let unique = len as f64 * chunk.usage().unique as f64 / chunk.refs.max(1) as f64;
-            tally.add_codec(stored.codec_name(), len, share);
-            tally.unique += unique;
-            tally.waiting += if chunk.is_waiting() { unique } else { 0.0 };
+            if let Some(chunk) = &last_chunk {
+                sums.add_share_of(chunk, slice.len.into());
+            }
         }
-        Ok(tally)
+        Ok(sums)
+    }
+
+    /// Passes over a chunk that is not stored.
+    fn add_share_of(&mut self, chunk: &Chunk, len: u64) {
+        let (Some(stored), Some(share)) = (&chunk.stored, chunk.share(len)) else { return };
+        let unique = len as f64 * chunk.usage().unique as f64 / chunk.refs.max(1) as f64;
+        self.add_codec(stored.codec_name(), CodecSums { logical: len, stored: share });
+        self.unique += unique;
+        if chunk.is_waiting() {
+            self.waiting += unique;
+        }
     }
 
     /// Keeps what `stat` shows too. Codecs and duplicates would tell of the content.
     fn sizes_only(self) -> Self {
-        let mut tally = Self { files: self.files, logical: self.logical, ..Self::default() };
-        for (logical, stored) in self.codecs.into_values() {
-            tally.add_codec("unknown".into(), logical, stored);
-            tally.unique += logical as f64;
+        let mut sums = Self { files: self.files, logical: self.logical, ..Self::default() };
+        for of_codec in self.codecs.into_values() {
+            sums.add_codec("unknown".into(), of_codec);
+            sums.unique += of_codec.logical as f64;
         }
-        tally
+        sums
     }
 
     /// From the counts that every change keeps up.
-    fn of_store(fs: &Fs) -> Result<Self> {
-        let meta = fs.meta();
-        let totals = meta.totals;
-        let mut tally = Self {
-            files: totals.files,
-            logical: totals.logical,
-            waiting: totals.waiting as f64,
+    fn of_store(store: &Store) -> Result<Self> {
+        let meta = store.meta();
+        let mut sums = Self {
+            files: meta.totals.files,
+            logical: meta.totals.logical,
+            waiting: meta.totals.waiting as f64,
             ..Self::default()
         };
         for row in meta.usage() {
             let (codec, usage) = row?;
-            tally.unique += usage.unique as f64;
-            tally.add_codec(codec, usage.logical, usage.stored as f64);
+            sums.unique += usage.unique as f64;
+            sums.add_codec(
+                codec,
+                CodecSums { logical: usage.logical, stored: usage.stored as f64 },
+            );
         }
-        Ok(tally)
+        Ok(sums)
     }
 
     fn stats(&self, path: &[u8]) -> Stats {
-        let row = |(codec, (logical, stored)): (&String, &(u64, f64))| CodecStats {
-            codec: codec.clone(),
-            logical_bytes: *logical,
-            stored_bytes: (stored.round() as u64).max(1),
-        };
-        let mut codecs: Vec<_> = self.codecs.iter().map(row).collect();
+        let mut codecs = Vec::new();
+        for (codec, sums) in &self.codecs {
+            codecs.push(CodecStats {
+                codec: codec.clone(),
+                logical_bytes: sums.logical,
+                stored_bytes: (sums.stored.round() as u64).max(1),
+            });
+        }
         codecs.sort_by_key(|codec| std::cmp::Reverse(codec.logical_bytes));
         let mapped: u64 = codecs.iter().map(|codec| codec.logical_bytes).sum();
         let stored: u64 = codecs.iter().map(|codec| codec.stored_bytes).sum();
-        let (logical, unique) = (
-            u64::try_from(self.logical).unwrap_or(u64::MAX),
-            mapped.min(self.unique.round() as u64),
-        );
+        let logical = u64::try_from(self.logical).unwrap_or(u64::MAX);
+        let unique = mapped.min(self.unique.round() as u64);
         Stats {
             path: escape(path),
             files: self.files,
@@ -172,7 +138,7 @@ impl Tally {
                 hole_bytes: logical.saturating_sub(mapped),
             },
             waiting_bytes: self.waiting.round() as u64,
-            unreadable_directories: self.unreadable,
+            unreadable_directories: self.unreadable_directories,
             store: None,
         }
     }
@@ -186,10 +152,22 @@ pub struct Detail {
     pub files: bool,
 }
 
+impl Detail {
+    fn wants_row(self, visit: &Visit) -> bool {
+        match visit.step {
+            _ if visit.depth == 0 => false,
+            Step::Leave => self.depth.is_some_and(|depth| visit.depth <= depth),
+            // A file is listed with its directory.
+            Step::Leaf => self.files && self.depth.is_none_or(|depth| visit.depth - 1 <= depth),
+            Step::Enter | Step::Denied | Step::Link => false,
+        }
+    }
+}
+
 /// Gives each row to `emit`, a directory after its content, and returns the total. Only root sees all,
 /// and so only root gets the figures of the whole store.
 pub fn stats(
-    fs: &Fs,
+    store: &Store,
     caller: &Caller,
     root: Ino,
     covered: &HashSet<Ino>,
@@ -197,47 +175,53 @@ pub fn stats(
     emit: &mut dyn FnMut(Stats) -> Result<()>,
     watch: Watch,
 ) -> Result<Stats> {
-    let whole = root == Ino::ROOT && caller.uid == 0 && covered.is_empty();
-    let mut tallies = vec![Tally::default()];
-    if whole && !detail.files && detail.depth.unwrap_or(0) == 0 {
-        tallies[0] = Tally::of_store(fs)?;
+    let is_whole_store = root == Ino::ROOT && caller.uid == 0 && covered.is_empty();
+    let wants_rows = detail.files || detail.depth.unwrap_or(0) > 0;
+    let mut total = Sums::default();
+    if is_whole_store && !wants_rows {
+        total = Sums::of_store(store)?;
     } else {
-        walk_except(fs, caller, root, covered, |visit| {
+        // The sums of the directories that the walk is in.
+        let mut unfinished: Vec<Sums> = Vec::new();
+        walk_except(store, caller, root, covered, |visit| {
             watch(Progress::default())?;
-            let (tally, wanted) = match visit.step {
+            let sums = match visit.step {
                 Step::Enter => {
-                    tallies.push(Tally::default());
+                    unfinished.push(Sums::default());
                     return Ok(());
                 }
-                Step::Leave => (tallies.pop().unwrap_or_default(), detail.depth.is_some()),
-                Step::Denied if visit.depth == 0 => return Err(rustix::io::Errno::ACCESS.into()),
-                Step::Denied => (Tally { unreadable: 1, ..Tally::default() }, false),
+                Step::Leave => unfinished.pop().unwrap_or_default(),
+                Step::Denied if visit.depth == 0 => return Err(Errno::ACCESS.into()),
+                Step::Denied => Sums { unreadable_directories: 1, ..Sums::default() },
                 Step::Leaf if visit.inode.kind == Kind::File => {
-                    let tally = Tally::of_file(fs, visit.ino, visit.inode)?;
-                    let may_read = caller.owns(visit.inode)
-                        || caller.may(&fs.meta(), visit.ino, visit.inode, READ)?;
-                    (if may_read { tally } else { tally.sizes_only() }, detail.files)
+                    visible_sums(store, caller, &visit)?
                 }
                 Step::Leaf | Step::Link => return Ok(()),
             };
-            if wanted
-                && visit.depth > 0
-                && detail.depth.is_none_or(|depth| {
-                    visit.depth <= depth + usize::from(visit.step == Step::Leaf)
-                })
-            {
-                emit(tally.stats(visit.path))?;
+            if detail.wants_row(&visit) {
+                emit(sums.stats(visit.path))?;
             }
-            tallies.last_mut().into_iter().for_each(|parent| parent.add(&tally));
+            unfinished.last_mut().unwrap_or(&mut total).add(&sums);
             Ok(())
         })?;
     }
-    let mut total = tallies[0].stats(b"");
-    if whole {
-        let (total_bytes, metadata_bytes) =
-            (fs.disk.usage().context("cannot measure the store")?, fs.tables.size());
-        let dead_bytes = total_bytes.saturating_sub(metadata_bytes + total.stored_bytes);
-        total.store = Some(StoreStats { total_bytes, metadata_bytes, dead_bytes, mount: None });
+    let mut stats = total.stats(b"");
+    if is_whole_store {
+        stats.store = Some(store_stats(store, stats.stored_bytes)?);
     }
-    Ok(total)
+    Ok(stats)
+}
+
+fn visible_sums(store: &Store, caller: &Caller, file: &Visit) -> Result<Sums> {
+    let sums = Sums::of_file(store, file.ino, file.inode)?;
+    let may_read =
+        caller.owns(file.inode) || caller.may(&store.meta(), file.ino, file.inode, READ)?;
+    Ok(if may_read { sums } else { sums.sizes_only() })
+}
+
+fn store_stats(store: &Store, stored_bytes: u64) -> Result<StoreStats> {
+    let total_bytes = store.disk().usage().context_of_read("cannot measure the store")?;
+    let metadata_bytes = store.tables().size();
+    let dead_bytes = total_bytes.saturating_sub(metadata_bytes + stored_bytes);
+    Ok(StoreStats { total_bytes, metadata_bytes, dead_bytes, mount: None })
 }

@@ -8,9 +8,10 @@ use super::power_cuts::{verify, work_until_failure};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::{Fault, Simulated};
-use crate::fs::{NewNode, Options};
+use crate::fs::NewNode;
 use crate::meta::{Ino, Kind, Table};
 use crate::segments::Urgency;
+use crate::store::Options;
 
 #[test]
 fn one_failed_write_or_sync_loses_nothing_that_was_acknowledged() {
@@ -70,7 +71,10 @@ fn a_failed_commit_is_never_retried_and_turns_the_store_read_only() {
         let operations = disk.operations();
         assert_eq!(fs.commit().unwrap_err().errno(), Errno::IO);
         assert_eq!(fs.write(ino, 0, b"more").unwrap_err().errno(), Errno::ROFS);
-        assert!(fs.failure().unwrap().contains("Input/output error") && fs.close().is_err());
+        assert!(
+            fs.store().failure().unwrap().to_string().contains("Input/output error")
+                && fs.close().is_err()
+        );
         assert_eq!(disk.operations(), operations);
         assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
     }
@@ -80,7 +84,7 @@ fn a_failed_commit_is_never_retried_and_turns_the_store_read_only() {
 fn a_panic_in_a_change_undoes_it() {
     let fs = open(&Simulated::default(), options()).unwrap();
     let change = || {
-        fs.record::<()>(|txn| {
+        fs.store().transact::<()>(|txn| {
             panic!("after {:?}", txn.add_inode(&NewNode::new(Kind::File, 0, 0, 0).inode(Ino::ROOT)))
         })
     };
@@ -105,12 +109,12 @@ fn a_panic_in_a_worker_turns_the_store_read_only_and_loses_nothing_that_was_ackn
         model.apply(&op).unwrap();
     }
     // With the room taken beforehand, the next to touch the disk is a worker.
-    fs.segments.promise(1 << 20, Urgency::Grow).unwrap();
-    fs.segments.charge(-(1 << 20));
+    fs.store().segments().promise(1 << 20, Urgency::Grow).unwrap();
+    fs.store().segments().charge(-(1 << 20));
     disk.set_fault(Fault::Panic, 0);
     fs.write(ino, 0, &data).unwrap();
     assert_eq!(fs.commit().unwrap_err().errno(), Errno::IO);
-    assert_eq!(fs.failure().as_deref(), Some("a worker panicked"));
+    assert_eq!(fs.store().failure().unwrap().to_string(), "a worker panicked");
     assert_eq!(fs.write(ino, 0, b"more").unwrap_err().errno(), Errno::ROFS);
     let mut read = Vec::new();
     fs.read(ino, 0, usize::MAX, &mut read).unwrap();
@@ -126,7 +130,8 @@ fn large_rows_do_not_pile_up_in_memory() {
         create(number).run(&fs).unwrap();
         Op::Xattr(Ino(2 + number), b"user.large".into(), Some(value.clone())).run(&fs).unwrap();
     }
-    let applied = fs.tables.scan(&Table::Xattrs.key(), &Table::Xattrs.key().limit(), 800).unwrap();
+    let applied =
+        fs.store().tables().scan(&Table::Xattrs.key(), &Table::Xattrs.key().limit(), 800).unwrap();
     assert!(
         (1..10).contains(&applied.rows.len()),
         "a scan read {} of them at once",

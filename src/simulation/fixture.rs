@@ -5,13 +5,15 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use super::TestFs;
 use super::assert_clean;
 use super::model::{Model, Picture};
 use super::workload::Op;
 use crate::codec::{Pipeline, Policy, Role, ZSTD, registry};
 use crate::disk::{Access, HostDisk};
-use crate::fs::{Fs, NewNode, Options};
+use crate::fs::{Fs, NewNode};
 use crate::meta::{Ino, Kind, Time};
+use crate::store::Options;
 
 /// The codecs of format 1. Later ones get a fixture of their own.
 const LAST_CODEC_ID: u8 = 52;
@@ -81,12 +83,14 @@ fn history() -> Vec<Op> {
     ops
 }
 
-fn open(path: &Path, access: Access) -> Arc<Fs> {
-    Fs::open(
-        Arc::new(HostDisk::new(path, access).unwrap()),
-        Options { access, create: true, ..Options::default() },
+fn open(path: &Path, access: Access) -> TestFs {
+    TestFs::new(
+        &Fs::open(
+            Arc::new(HostDisk::new(path, access).unwrap()),
+            Options { access, create: true, ..Options::default() },
+        )
+        .unwrap(),
     )
-    .unwrap()
 }
 
 #[test]
@@ -112,7 +116,7 @@ fn the_frozen_store_of_format_1_reads_whole() {
             pipelines().map(|pipeline| pipeline.name()).find(|name| !used.contains(name)),
             None
         );
-        fs.tables.verify().unwrap();
+        fs.store().tables().verify().unwrap();
         super::workload::run_both(&mut Rng::with_seed(1), &fs, &mut model.clone(), 50, 5000);
         assert_clean(&fs, missing);
     }

@@ -1,25 +1,24 @@
 //! Disks that fill up, with data, with metadata or from outside, on each kind of host.
 
-use std::sync::Arc;
-
 use fastrand::Rng;
 
 use super::faults::create;
 use super::model::{Model, Picture};
 use super::power_cuts::verify;
 use super::workload::Op;
-use super::{assert_clean, number_from_env, open, options};
+use super::{TestFs, assert_clean, number_from_env, open, options};
 use crate::disk::Disk;
 use crate::disk::simulated::{Fault, Host, Simulated};
 use crate::error::Error;
-use crate::fs::{Fs, NewNode, Options};
-use crate::maintain::reclaim::{self, Effort};
+use crate::fs::NewNode;
 use crate::meta::{Ino, Kind};
+use crate::store::Effort;
+use crate::store::Options;
 
 const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
 
 /// Writes files of noise until one is refused; gives the bytes that were accepted.
-fn fill(rng: &mut Rng, fs: &Fs, model: &mut Model, most: usize) -> usize {
+fn fill(rng: &mut Rng, fs: &TestFs, model: &mut Model, most: usize) -> usize {
     let mut accepted = 0;
     loop {
         let mut data = vec![0; rng.usize(1..most)];
@@ -88,17 +87,17 @@ fn a_full_disk_refuses_writes_keeps_what_it_accepted_and_recovers_by_deleting() 
 }
 
 /// Closes the store, lets someone else take every block that is left, and opens it again.
-fn reopen_with_nothing_free(disk: &Simulated, fs: Arc<Fs>, options: &Options) -> Arc<Fs> {
+fn reopen_with_nothing_free(disk: &Simulated, fs: TestFs, options: &Options) -> TestFs {
     fs.close().unwrap();
     disk.set_capacity(Some(disk.usage().unwrap()));
     open(disk, options.clone()).unwrap()
 }
 
 /// What the daemon's threads do once the mount is quiet.
-fn settle(fs: &Fs) {
-    fs.apply().map(drop).or_else(Error::ignore_no_space).unwrap();
-    reclaim::reclaim(fs, Effort::Quiet, &mut |_| Ok(())).or_else(Error::ignore_no_space).unwrap();
-    fs.segments.trim().unwrap();
+fn settle(fs: &TestFs) {
+    fs.store().apply().or_else(Error::ignore_no_space).unwrap();
+    fs.maintenance.reclaim(Effort::Quiet, &mut |_| Ok(())).or_else(Error::ignore_no_space).unwrap();
+    fs.store().segments().trim().unwrap();
 }
 
 fn long_name(number: usize) -> Vec<u8> {
@@ -126,7 +125,7 @@ fn a_disk_that_names_have_filled_lets_them_all_be_deleted() {
         // In this order no page of the database becomes free for a long time.
         Rng::with_seed(1).shuffle(&mut numbers);
         for (done, number) in numbers.into_iter().enumerate() {
-            fs.remove(Ino::ROOT, &long_name(number), false)
+            fs.unlink(Ino::ROOT, &long_name(number))
                 .unwrap_or_else(|error| panic!("{host:?}, {is_then_taken}, after {done}: {error}"));
         }
         settle(&fs);
@@ -170,7 +169,7 @@ fn with_nothing_free_deleting_a_part_of_a_segment_or_of_each_pack_returns_that_s
 }
 
 /// Holds one file of noise, named "0".
-fn store_with_a_large_file(disk: &Simulated, options: &Options) -> Arc<Fs> {
+fn store_with_a_large_file(disk: &Simulated, options: &Options) -> TestFs {
     let (fs, mut data) = (open(disk, options.clone()).unwrap(), vec![0; 8 << 20]);
     Rng::with_seed(1).fill(&mut data);
     create(0).run(&fs).unwrap();
@@ -179,8 +178,8 @@ fn store_with_a_large_file(disk: &Simulated, options: &Options) -> Arc<Fs> {
     fs
 }
 
-fn assert_deleting_the_large_file_frees_it(disk: &Simulated, fs: &Fs, host: Host) {
-    fs.remove(Ino::ROOT, b"0", false).unwrap_or_else(|error| panic!("{host:?}: {error}"));
+fn assert_deleting_the_large_file_frees_it(disk: &Simulated, fs: &TestFs, host: Host) {
+    fs.unlink(Ino::ROOT, b"0").unwrap_or_else(|error| panic!("{host:?}: {error}"));
     settle(fs);
     assert!(disk.space().unwrap().free > 4 << 20, "{host:?}: {}", listing(disk));
 }
@@ -199,7 +198,7 @@ fn changes_that_free_nothing_do_not_use_up_what_is_kept_for_deleting() {
         for op in changes.iter().cycle().take(9000) {
             op.run(&fs).or_else(Error::ignore_no_space).unwrap();
         }
-        assert!(!fs.tables.copy_is_damaged(), "{host:?}");
+        assert!(!fs.store().tables().copy_is_damaged(), "{host:?}");
         assert_deleting_the_large_file_frees_it(&disk, &fs, host);
     }
 }
@@ -272,7 +271,7 @@ fn work_on_a_tight_disk(rng: &mut Rng, disk: &Simulated, mut history: Vec<Model>
         }
         let _ = model.apply(&op);
         history.push(model.clone());
-        assert!(disk.has_failed() || fs.failure().is_none(), "{:?}", fs.failure());
+        assert!(disk.has_failed() || fs.store().failure().is_none(), "{:?}", fs.store().failure());
     }
     history
 }

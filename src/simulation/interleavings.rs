@@ -3,7 +3,6 @@
 //! Each user changes one file, as the kernel's lock on the inode would have it. So the order between users does
 //! not matter to the model, and each can compare its file after every operation.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use fastrand::Rng;
@@ -12,11 +11,12 @@ use super::locks::explore;
 use super::model::{Model, Picture};
 use super::power_cuts::verify;
 use super::workload::{Op, assert_layout, content};
-use super::{assert_clean, number_from_env, open, options};
+use super::{TestFs, assert_clean, number_from_env, open, options};
 use crate::disk::simulated::Simulated;
-use crate::fs::{Fs, NewNode, Options, RenameMode};
-use crate::maintain::reclaim::Effort;
+use crate::fs::{Fs, NewNode, RenameMode};
 use crate::meta::{Ino, Kind, Time};
+use crate::store::Effort;
+use crate::store::Options;
 
 /// Never changes.
 const ORIGINAL: Ino = Ino(2);
@@ -58,7 +58,7 @@ type Work = fn(&Scene, &mut Rng);
 
 struct Scene {
     disk: Simulated,
-    fs: Arc<Fs>,
+    fs: TestFs,
     /// Never held across a call to `fs`, where another thread may take over.
     model: parking_lot::Mutex<Model>,
     users_left: AtomicUsize,
@@ -153,7 +153,7 @@ impl Scene {
 
     fn finish_chores(&self, _: &mut Rng) {
         self.fs.finish_trims().unwrap();
-        self.fs.reap_orphans().unwrap();
+        self.fs.delete_orphans().unwrap();
     }
 
     fn commit(&self, rng: &mut Rng) {

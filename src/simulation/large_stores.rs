@@ -9,10 +9,11 @@ use super::{number_from_env, open, options};
 use crate::disk::simulated::{Fault, Simulated};
 use crate::disk::{Access, Disk};
 use crate::error::Result;
-use crate::fs::{Fs, NewNode, Options};
+use crate::fs::{Fs, NewNode};
 use crate::maintain::check::check;
 use crate::maintain::repair::repair;
 use crate::meta::{Ino, Kind};
+use crate::store::Options;
 
 /// The entries of the root, by number. Each is a link whose name and target follow from its number.
 type Tree = BTreeSet<u32>;
@@ -39,7 +40,7 @@ impl Step {
                     NewNode { target: target(number), ..NewNode::new(Kind::Symlink, 0o777, 0, 0) };
                 fs.create(Ino::ROOT, Some(&name(number)), &link).map(drop)
             }
-            Self::Remove(number) => fs.remove(Ino::ROOT, &name(number), false),
+            Self::Remove(number) => fs.unlink(Ino::ROOT, &name(number)),
         }
     }
 
@@ -66,7 +67,7 @@ fn run_all(fs: &Fs, tree: &mut Tree, steps: impl IntoIterator<Item = Step>) {
         step.run(fs).unwrap();
         step.apply(tree);
     }
-    fs.apply().unwrap();
+    fs.store().apply().unwrap();
 }
 
 /// Its copy is a dump and then the changes of each phase.
@@ -74,7 +75,7 @@ fn store_with_a_history(rng: &mut Rng) -> (Simulated, Tree) {
     let (disk, mut tree) = (Simulated::default(), Tree::new());
     let fs = open(&disk, options()).unwrap();
     run_all(&fs, &mut tree, (0..24_000).map(Step::Add));
-    fs.compact_metadata().unwrap();
+    fs.store().compact_metadata().unwrap();
     for _ in 0..10 {
         let steps = phase(rng, &tree);
         run_all(&fs, &mut tree, steps);
@@ -99,7 +100,7 @@ fn tree_of(fs: &Fs) -> Tree {
 
 /// A database that is missing is rebuilt on the way, and reported; nothing else may be.
 fn assert_consistent(fs: &Fs, context: &str) {
-    let mut report = check(fs, &mut |_| Ok(())).unwrap();
+    let mut report = check(fs.store(), &mut |_| Ok(())).unwrap();
     report.problems.retain(|problem| !problem.starts_with("meta.db is missing"));
     assert!(report.is_clean(), "{context}: {report:?}");
 }
@@ -117,7 +118,10 @@ fn rot_in_either_metadata_file_of_a_large_store_costs_nothing() {
             let disk = sound.after_kill();
             flip_a_bit(&mut rng, &disk, name);
             let fs = open(&disk, Options { access: Access::ReadOnly, ..options() }).unwrap();
-            assert!(!fs.tables.verify().unwrap().is_empty(), "seed {seed}: {name} went unnoticed");
+            assert!(
+                !fs.store().tables().verify().unwrap().is_empty(),
+                "seed {seed}: {name} went unnoticed"
+            );
             assert!(tree_of(&fs) == tree, "seed {seed}, {name}");
             let report = repair(&(Arc::new(disk.clone()) as _), &mut |_| Ok(())).unwrap();
             assert!(!report.has_losses, "seed {seed}, {name}: {report:?}");
@@ -136,9 +140,9 @@ fn work_until_failure(rng: &mut Rng, disk: &Simulated, tree: &mut Tree) -> Vec<S
         let steps = phase(rng, tree);
         let result =
             steps.iter().try_for_each(|step| step.run(&fs)).and_then(|()| match rng.u8(..8) {
-                0 => fs.compact_metadata(),
+                0 => fs.store().compact_metadata(),
                 1 | 2 => fs.commit(),
-                _ => fs.apply().map(drop),
+                _ => fs.store().apply(),
             });
         if let Err(error) = result {
             assert!(disk.has_failed(), "{error}");

@@ -12,6 +12,8 @@ pub type MutexGuard<'a, T> = lock_api::MutexGuard<'a, Switching<parking_lot::Raw
 pub type RwLock<T> = lock_api::RwLock<Switching<parking_lot::RawRwLock>, T>;
 pub type RwLockReadGuard<'a, T> =
     lock_api::RwLockReadGuard<'a, Switching<parking_lot::RawRwLock>, T>;
+pub type RwLockWriteGuard<'a, T> =
+    lock_api::RwLockWriteGuard<'a, Switching<parking_lot::RawRwLock>, T>;
 pub type MappedRwLockReadGuard<'a, T> =
     lock_api::MappedRwLockReadGuard<'a, Switching<parking_lot::RawRwLock>, T>;
 

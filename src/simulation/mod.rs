@@ -11,12 +11,14 @@ mod power_cuts;
 mod rot;
 mod workload;
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use crate::disk::simulated::Simulated;
 use crate::error::Result;
-use crate::fs::{Fs, Options};
-use crate::maintain::{check, reclaim};
+use crate::fs::Fs;
+use crate::maintain::{Maintenance, check};
+use crate::store::Options;
 
 /// Small segments and a small cache, so that little data reaches every path.
 fn options() -> Options {
@@ -29,13 +31,32 @@ fn options() -> Options {
     }
 }
 
-fn open(disk: &Simulated, options: Options) -> Result<Arc<Fs>> {
-    Fs::open(Arc::new(disk.clone()), options)
-        .inspect(|fs| _ = fs.on_full.set(reclaim::free_at_once))
+/// A filesystem with its maintenance, as the daemon has them.
+struct TestFs {
+    maintenance: Maintenance,
+}
+
+impl TestFs {
+    fn new(fs: &Arc<Fs>) -> Self {
+        Self { maintenance: Maintenance::new(fs) }
+    }
+}
+
+impl Deref for TestFs {
+    type Target = Fs;
+
+    fn deref(&self) -> &Fs {
+        self.maintenance.fs()
+    }
+}
+
+fn open(disk: &Simulated, options: Options) -> Result<TestFs> {
+    let fs = Fs::open(Arc::new(disk.clone()), options)?;
+    Ok(TestFs::new(&fs))
 }
 
 fn assert_clean(fs: &Fs, context: &str) {
-    let report = check::check(fs, &mut |_| Ok(())).unwrap();
+    let report = check::check(fs.store(), &mut |_| Ok(())).unwrap();
     assert!(report.is_clean() && report.unverified == 0, "{context}: {report:?}");
 }
 

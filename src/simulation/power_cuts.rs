@@ -7,8 +7,8 @@ use super::workload::Op;
 use super::{number_from_env, open, options};
 use crate::disk::Access;
 use crate::disk::simulated::{Fault, Simulated};
-use crate::fs::Options;
 use crate::maintain::check::check;
+use crate::store::Options;
 
 const CUTS_PER_STORE: u64 = 10;
 
@@ -59,7 +59,7 @@ pub fn verify(disk: &Simulated, history: &[Model]) -> Result<(), String> {
             picture.unreadable
         ));
     }
-    let mut report = check(&fs, &mut |_| Ok(())).map_err(|error| error.to_string())?;
+    let mut report = check(fs.store(), &mut |_| Ok(())).map_err(|error| error.to_string())?;
     // A crash while the database is being replaced leaves none, by design.
     report.problems.retain(|problem| !problem.starts_with("meta.db is missing"));
     if !report.is_clean() {

@@ -9,10 +9,11 @@ use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::Simulated;
 use crate::disk::{Access, Disk};
-use crate::fs::{NewNode, Options};
+use crate::fs::NewNode;
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
 use crate::segments::RESERVE;
+use crate::store::Options;
 
 fn closed_store(rng: &mut Rng) -> (Simulated, Model) {
     let (disk, mut model) = (Simulated::default(), Model::new());
@@ -97,10 +98,10 @@ fn a_database_that_rots_while_in_use_is_rebuilt_from_the_copy() {
     for _ in 0..3 {
         disk.rot("meta.db", |bytes| bytes.iter_mut().step_by(4001).for_each(|byte| *byte ^= 4));
         run_both(&mut rng, &fs, &mut model, 40, 5000);
-        fs.apply().unwrap();
+        fs.store().apply().unwrap();
         assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
     }
-    assert!(!fs.tables.verify().unwrap().is_empty());
+    assert!(!fs.store().tables().verify().unwrap().is_empty());
     assert_clean(&fs, "after mending");
 }
 

@@ -6,14 +6,15 @@ use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::model::{Model, Picture};
-use super::{assert_clean, number_from_env, open, options};
+use super::{TestFs, assert_clean, number_from_env, open, options};
 use crate::codec::Policy;
 use crate::disk::simulated::Simulated;
 use crate::error::{Error, Result};
-use crate::fs::{Caller, Changes, Fs, NewNode, Options, RenameMode, Seek, XattrMode};
-use crate::maintain::reclaim::{self, Effort};
-use crate::maintain::{cold, optimize};
+use crate::fs::{self, Caller, Changes, Fs, Growth, NewNode, RenameMode, Seek, XattrMode};
+use crate::maintain::optimize;
 use crate::meta::{Ino, Kind, Time};
+use crate::store::Effort;
+use crate::store::Options;
 
 type Name = (Ino, Vec<u8>);
 
@@ -157,22 +158,28 @@ impl Op {
         }
     }
 
-    pub fn run(&self, fs: &Fs) -> Result<()> {
+    pub(super) fn run(&self, fs: &TestFs) -> Result<()> {
         let root = Caller::default();
         match self {
             Self::Create((directory, name), node) => {
                 fs.create(*directory, Some(name), node).map(drop)
             }
             Self::Link((directory, name), ino) => fs.link(*ino, *directory, name).map(drop),
-            Self::Remove((directory, name), as_directory) => {
-                fs.remove(*directory, name, *as_directory)
+            Self::Remove((directory, name), true) => fs.rmdir(*directory, name),
+            Self::Remove((directory, name), false) => fs.unlink(*directory, name),
+            Self::Rename(from, to, mode) => {
+                let [from, to] =
+                    [from, to].map(|(directory, name)| fs::Name { directory: *directory, name });
+                fs.rename(from, to, *mode)
             }
-            Self::Rename(from, to, mode) => fs.rename((from.0, &from.1), (to.0, &to.1), *mode),
             Self::Write(ino, offset, data) => fs.write(*ino, *offset, data),
             Self::Truncate(ino, size) => fs
                 .set_attributes(*ino, &Changes { size: Some(*size), ..Changes::default() })
                 .map(drop),
-            Self::Zero { ino, offset, len, grow } => fs.allocate(*ino, *offset, *len, true, *grow),
+            Self::Zero { ino, offset, len, grow } => {
+                let growth = if *grow { Growth::Extend } else { Growth::KeepSize };
+                fs.make_hole(*ino, *offset, *len, growth)
+            }
             Self::Copy { source, from, target, to, len } => {
                 match fs.share(*source, *from, *target, *to, *len) {
                     Err(Error::Posix(Errno::XDEV)) => {
@@ -197,15 +204,20 @@ impl Op {
             }
             Self::Policy(ino, policy) => fs.set_policy(*ino, policy.as_ref()),
             Self::Commit => fs.commit(),
-            Self::Apply => fs.apply().map(drop),
-            Self::Reclaim(effort) => reclaim::reclaim(fs, *effort, &mut |_| Ok(())),
+            Self::Apply => fs.store().apply(),
+            Self::Reclaim(effort) => fs.maintenance.reclaim(*effort, &mut |_| Ok(())),
             Self::Optimize(policy) => {
-                optimize::optimize(fs, &root, Ino::ROOT, Some(policy), false, &mut |_| Ok(()))
-                    .map(drop)
+                let request = optimize::Request {
+                    caller: &root,
+                    root: Ino::ROOT,
+                    policy: Some(policy),
+                    dry_run: false,
+                };
+                fs.maintenance.optimize(&request, &mut |_| Ok(())).map(drop)
             }
-            Self::Cold => cold::optimize_cold(fs, Duration::ZERO, &mut |_| Ok(())).map(drop),
+            Self::Cold => fs.maintenance.optimize_cold(Duration::ZERO, &mut |_| Ok(())).map(drop),
             Self::FreeAtOnce => {
-                reclaim::free_at_once(fs);
+                fs.store().free_at_once();
                 Ok(())
             }
         }
@@ -213,7 +225,7 @@ impl Op {
 }
 
 /// Runs random operations on both, which must agree on every outcome.
-pub fn run_both(rng: &mut Rng, fs: &Fs, model: &mut Model, count: usize, scale: u64) {
+pub(super) fn run_both(rng: &mut Rng, fs: &TestFs, model: &mut Model, count: usize, scale: u64) {
     for _ in 0..count {
         let op = Op::random(rng, model, scale);
         let result = op.run(fs);
@@ -224,7 +236,7 @@ pub fn run_both(rng: &mut Rng, fs: &Fs, model: &mut Model, count: usize, scale: 
 /// No chunk holds the data of two owners, and whatever is reported as a hole is zeros.
 pub fn assert_layout(fs: &Fs, model: &Model) {
     for (ino, node) in model.nodes.iter().filter(|(_, node)| node.kind == Kind::File) {
-        for extent in crate::maintain::extents(fs, *ino) {
+        for extent in crate::maintain::rows::extents(fs.store(), *ino) {
             let chunk = fs.meta().chunk(extent.unwrap().slice.chunk);
             assert_eq!(chunk.unwrap().owner, node.uid, "{ino:?}");
         }
@@ -269,7 +281,7 @@ fn a_large_file_gets_chunks_of_the_same_size_from_small_writes_as_from_large_one
             for (index, part) in data.chunks(call).enumerate() {
                 fs.write(ino, (index * call) as u64, part).unwrap();
             }
-            crate::maintain::extents(&fs, ino).count()
+            crate::maintain::rows::extents(fs.store(), ino).count()
         };
         let expected = chunks_of(1 << 20);
         for call in [4096, 128 << 10] {
@@ -289,7 +301,7 @@ fn a_commit_need_not_wait_for_a_slow_codec_whose_result_still_takes_over() {
         open(&disk, Options { workers: 1, policy: "cm".parse().unwrap(), ..options() }).unwrap();
     // The only worker is taken until the commit is over.
     let (release, released) = std::sync::mpsc::channel::<()>();
-    fs.occupy_a_worker(move || _ = released.recv());
+    fs.store().occupy_an_encoder(move || _ = released.recv());
     let text = b"a crimp holds the wire fast. ".repeat(20_000);
     let create = Op::Create((Ino::ROOT, b"file".into()), NewNode::new(Kind::File, 0o600, 0, 0));
     for op in [create, Op::Write(Ino(2), 0, text), Op::Commit] {

@@ -16,7 +16,8 @@ use super::{Observer, Transferred};
 use crate::daemon::stores;
 use crate::disk::Access;
 use crate::error::{Damage, Error, Result, describe};
-use crate::fs::{Fs, Options};
+use crate::fs::Fs;
+use crate::store::Options;
 use crate::text::show;
 use selection::Selection;
 
@@ -71,7 +72,7 @@ impl Extract<'_> {
         };
         let transferred = job.run(Cursor::open(self.destination).map_err(unusable)?, observer)?;
         // Files that a lost commit would have named leave no other trace.
-        for damage in fs.tables.verify().unwrap_or_else(|error| vec![error.to_string()]) {
+        for damage in fs.store().tables().verify().unwrap_or_else(|error| vec![error.to_string()]) {
             observer.problem(b"", &Damage::Reported(damage).into());
         }
         Ok(transferred)

@@ -50,7 +50,7 @@ impl Selection {
         let mut total = 0u64;
         for root in &self.whole {
             let mut entered = HashSet::new();
-            let _ = walk(fs, &Caller::default(), *root, |visit| {
+            let _ = walk(fs.store(), &Caller::default(), *root, |visit| {
                 // Damage could make a loop.
                 if visit.step == Step::Enter && !entered.insert(visit.ino) {
                     return Err(Error::Interrupted);

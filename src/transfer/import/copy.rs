@@ -96,8 +96,8 @@ impl Importer<'_> {
             match result {
                 Ok(()) => {}
                 Err(Error::NoSpace) if !may_fit_later() => return Err(Error::NoSpace),
-                Err(error) => match self.fs.failure() {
-                    Some(why) => return Err(Error::Failed(why.into())),
+                Err(error) => match self.fs.store().failure() {
+                    Some(why) => return Err(Error::Failed(why.to_string())),
                     None => self.observer.problem(&join(&folder.path, &name), &error),
                 },
             }
@@ -184,7 +184,7 @@ impl Importer<'_> {
             return Ok(());
         };
         for name in &mut copied.names {
-            self.fs.remove(name.folder.ino, &name.name, false)?;
+            self.fs.unlink(name.folder.ino, &name.name)?;
             // Until the link is made, the store lacks a name that must not leave the source.
             let is_complete = std::mem::take(&mut copied.is_complete);
             self.fs.link(ino, name.folder.ino, &name.name)?;

@@ -7,6 +7,7 @@ mod owners;
 mod removal;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::cursor::Cursor;
 use super::host::{Identity, Status};
@@ -14,10 +15,12 @@ use super::{Observer, Transferred, source};
 use crate::codec::{Policy, Profile};
 use crate::daemon::{mounts, stores};
 use crate::error::{Context, Damage, Error, Result};
-use crate::fs::{Caller, Fs, Options, Timers};
-use crate::maintain::reclaim::{self, Effort};
-use crate::maintain::{Progress, optimize::optimize};
+use crate::fs::{Caller, Fs};
+use crate::maintain::Maintenance;
+use crate::maintain::{Progress, optimize};
 use crate::meta::{Chore, Ino};
+use crate::store::Effort;
+use crate::store::{Options, Timers};
 use crate::text::show;
 pub use owners::Owners;
 
@@ -50,7 +53,7 @@ impl Import<'_> {
             let has_orphans = fs.meta().chores(Chore::Orphan, 0).next().is_some();
             if has_orphans {
                 // An interrupted import leaves its last file without a name.
-                match reclaim::reclaim(fs, Effort::Busy, &mut |_| Ok(())) {
+                match Maintenance::new(fs).reclaim(Effort::Busy, &mut |_| Ok(())) {
                     Err(Error::NoSpace) => {}
                     result => result?,
                 }
@@ -67,7 +70,10 @@ impl Import<'_> {
                 observer.progress(progress);
                 Ok(())
             };
-            let report = optimize(fs, &Caller::default(), Ino::ROOT, None, false, &mut watch)?;
+            let caller = &Caller::default();
+            let request =
+                optimize::Request { caller, root: Ino::ROOT, policy: None, dry_run: false };
+            let report = Maintenance::new(fs).optimize(&request, &mut watch)?;
             report.damaged.first().map_or(Ok(()), |path| {
                 Err(Damage::Reported(format!("{path} is damaged in the store: run crimpfs check"))
                     .into())
@@ -75,13 +81,16 @@ impl Import<'_> {
         })
     }
 
-    fn with_store<T>(&self, profile: Profile, work: impl FnOnce(&Fs) -> Result<T>) -> Result<T> {
+    fn with_store<T>(
+        &self,
+        profile: Profile,
+        work: impl FnOnce(&Arc<Fs>) -> Result<T>,
+    ) -> Result<T> {
         let policy = Policy::Profile(profile);
         let options =
             Options { create: true, policy, cache_size: CACHE_SIZE, ..Options::default() };
         let fs = stores::open(self.store, options)?;
-        let _ = fs.on_full.set(reclaim::free_at_once);
-        let timers = Timers::start(&fs)?;
+        let timers = Timers::start(fs.store())?;
         let result = work(&fs);
         drop(timers);
         let closed = fs.close();

@@ -76,11 +76,13 @@ impl<'a> Remover<'a> {
     }
 
     fn begin_batch(&mut self) -> Result<()> {
-        let space = self.fs.disk.space().context("cannot ask the host for its free space")?;
+        let space =
+            self.fs.store().disk().space().context("cannot ask the host for its free space")?;
         let share = if space.total > 0 { space.available / 4 } else { u64::MAX };
         self.bytes_left = share.min(MAX_BYTES);
         self.names_left = MAX_NAMES;
-        self.first_segment = self.fs.segments.sizes().into_keys().next_back().unwrap_or_default();
+        self.first_segment =
+            self.fs.store().segments().sizes().into_keys().next_back().unwrap_or_default();
         Ok(())
     }
 
@@ -106,7 +108,7 @@ impl<'a> Remover<'a> {
             }
         }
         // What is read back must be what will stay.
-        self.fs.finish_encoding();
+        self.fs.store().finish_encoding();
         self.fs.commit()?;
         self.forget_cached_segments();
         for copied in std::mem::take(&mut self.batch) {
@@ -126,7 +128,7 @@ impl<'a> Remover<'a> {
                     Err(error) => {
                         // A stale or bad copy would be in the way of the next run.
                         if name.is_new {
-                            self.fs.remove(name.folder.ino, &name.name, false)?;
+                            self.fs.unlink(name.folder.ino, &name.name)?;
                         }
                         observer.problem(&name.path(), &error);
                     }
@@ -138,7 +140,7 @@ impl<'a> Remover<'a> {
 
     /// Makes the reading back come from the disk and not from the page cache, if the host allows.
     fn forget_cached_segments(&self) {
-        for (segment, _) in self.fs.segments.sizes().range(self.first_segment..) {
+        for (segment, _) in self.fs.store().segments().sizes().range(self.first_segment..) {
             let flags = OFlags::RDONLY | OFlags::CLOEXEC;
             let _ = openat(self.store, segment.file_name(), flags, Mode::empty())
                 .and_then(|file| fadvise(file, 0, None, Advice::DontNeed));

@@ -1,0 +1,273 @@
+//! Rewrites the chunks that have a chore: those of mixed ownership, scattered ones, and partly dead ones.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::Watch;
+use super::reclaim::prepare_step;
+use super::rewrite::{Mode, Rewriter, Target};
+use super::rows::{self, PAGE};
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::meta::{Chore, Extent, Ino, Txn};
+use crate::segments::ChunkId;
+use crate::store::{Effort, Store};
+
+/// The chunks, or the files, that are repacked together.
+const ROUND: usize = 1 << 15;
+/// A chunk is repacked once one part in this many is dead. So at most three bytes are rewritten for each one freed.
+const TOLERATED_DEAD: u32 = 4;
+const TOLERATED_DEAD_WHEN_THOROUGH: u32 = 20;
+
+pub(super) struct Repacker<'a> {
+    pub fs: &'a Fs,
+    pub effort: Effort,
+    pub mode: Mode,
+}
+
+enum Verdict {
+    /// It is still in a write buffer, or has changed while it was examined. The chore stays.
+    Later,
+    Fine,
+    Repack {
+        target: Target,
+        files: Vec<Ino>,
+    },
+}
+
+/// Chunks that become the same kind of chunk, and the files through which all their live bytes are reached.
+struct Group {
+    target: Target,
+    chunks: HashSet<ChunkId>,
+    files: BTreeSet<Ino>,
+}
+
+#[derive(Default)]
+struct Round {
+    groups: Vec<Group>,
+}
+
+impl Round {
+    fn add(&mut self, id: ChunkId, target: Target, files: Vec<Ino>) {
+        match self.groups.iter_mut().find(|group| group.target == target) {
+            Some(group) => {
+                group.chunks.insert(id);
+                group.files.extend(files);
+            }
+            None => {
+                let files = files.into_iter().collect();
+                self.groups.push(Group { target, chunks: HashSet::from([id]), files });
+            }
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        let chunks: usize = self.groups.iter().map(|group| group.chunks.len()).sum();
+        let files: usize = self.groups.iter().map(|group| group.files.len()).sum();
+        chunks.max(files) >= ROUND
+    }
+}
+
+/// Who refers to a chunk.
+#[derive(Default)]
+struct Users {
+    live_bytes: u32,
+    files: Vec<Ino>,
+    /// Looked up only for `Chore::Mixed`.
+    owners: BTreeSet<u32>,
+}
+
+impl Repacker<'_> {
+    pub fn run(&self, watch: Watch) -> Result<()> {
+        mark_mixed_chunks(self.fs.store(), watch)?;
+        for chore in [Chore::Mixed, Chore::Scattered, Chore::Sparse] {
+            self.do_chores(chore, watch)?;
+        }
+        Ok(())
+    }
+
+    fn do_chores(&self, chore: Chore, watch: Watch) -> Result<()> {
+        let store = self.fs.store();
+        // Chunks made from here on wait for the next call, so that this one ends.
+        let first_new = store.meta().totals.next_chunk;
+        let mut round = Round::default();
+        for id in rows::chores(store, chore) {
+            let id = ChunkId(id?);
+            if id.0 >= first_new {
+                break;
+            }
+            prepare_step(store, watch)?;
+            begin_chore(store, chore, id.0)?;
+            match self.examine(chore, id)? {
+                Verdict::Later => {}
+                Verdict::Fine => finish_chore(store, chore, id)?,
+                Verdict::Repack { target, files } => round.add(id, target, files),
+            }
+            if round.is_full() {
+                self.rewrite(chore, std::mem::take(&mut round), watch)?;
+            }
+        }
+        self.rewrite(chore, round, watch)
+    }
+
+    fn examine(&self, chore: Chore, id: ChunkId) -> Result<Verdict> {
+        let store = self.fs.store();
+        let Some(chunk) = store.meta().find_chunk(id)?.filter(|chunk| !chunk.lost) else {
+            return Ok(Verdict::Fine);
+        };
+        let Some(stored) = &chunk.stored else { return Ok(Verdict::Later) };
+        let users = find_users(store, chore, id)?;
+        if users.owners.len() == 1
+            && let Some(&owner) = users.owners.first()
+        {
+            return store.transact(|txn| hand_over(txn, id, owner));
+        }
+        let tolerated = match self.effort {
+            Effort::Thorough => stored.len / TOLERATED_DEAD_WHEN_THOROUGH,
+            _ => stored.len / TOLERATED_DEAD,
+        };
+        if chore == Chore::Sparse && stored.len.saturating_sub(users.live_bytes) <= tolerated {
+            return Ok(Verdict::Fine);
+        }
+        let policy = chunk.policy.parse().unwrap_or_default();
+        let target = Target { policy, optimized: chunk.optimized, may_grow: true };
+        Ok(Verdict::Repack { target, files: users.files })
+    }
+
+    fn rewrite(&self, chore: Chore, round: Round, watch: Watch) -> Result<()> {
+        let store = self.fs.store();
+        let mut rewriter = Rewriter::new(self.fs, self.mode, watch);
+        for group in &round.groups {
+            for &ino in &group.files {
+                let Some(inode) = store.meta().find_inode(ino)? else { continue };
+                rewriter
+                    .add_file(ino, &inode, &group.target, &|id, _| group.chunks.contains(&id))?;
+            }
+        }
+        rewriter.finish()?;
+        drop(rewriter);
+        for &id in round.groups.iter().flat_map(|group| &group.chunks) {
+            prepare_step(store, watch)?;
+            finish_chore(store, chore, id)?;
+        }
+        Ok(())
+    }
+}
+
+/// References come in the order of their offsets in the chunk.
+fn find_users(store: &Store, chore: Chore, id: ChunkId) -> Result<Users> {
+    let mut users = Users::default();
+    let mut covered_to = 0;
+    for reference in rows::references(store, id) {
+        let reference = reference?;
+        let slice = reference.extent.slice;
+        let new_bytes = slice.end().0.saturating_sub(slice.offset.0.max(covered_to));
+        users.live_bytes += new_bytes;
+        covered_to = covered_to.max(slice.end().0);
+        // Moving one file's slice moves it for every file of that owner that shares it.
+        let is_needed = new_bytes > 0 || chore == Chore::Mixed;
+        if is_needed && users.files.last() != Some(&reference.ino) {
+            users.files.push(reference.ino);
+        }
+        if chore == Chore::Mixed
+            && let Some(inode) = store.meta().find_inode(reference.ino)?
+        {
+            users.owners.insert(inode.uid);
+        }
+    }
+    Ok(users)
+}
+
+/// Gives a chunk to the one owner that its files were seen to have. A file that has changed hands since then has a
+/// chore that leads here again.
+fn hand_over(txn: &mut Txn, id: ChunkId, owner: u32) -> Result<Verdict> {
+    if !txn.is_undisturbed(Chore::Mixed, id.0) {
+        return Ok(Verdict::Later);
+    }
+    txn.update_chunk(id, |chunk| chunk.owner = owner)?;
+    Ok(Verdict::Fine)
+}
+
+fn begin_chore(store: &Store, chore: Chore, id: u64) -> Result<()> {
+    store.transact(|txn| {
+        txn.begin_chore(chore, id);
+        Ok(())
+    })
+}
+
+fn finish_chore(store: &Store, chore: Chore, id: ChunkId) -> Result<()> {
+    store.transact(|txn| {
+        match txn.find_chunk(id)? {
+            Some(_) => txn.finish_chore(chore, id.0),
+            None => txn.remove_chore(chore, id.0),
+        }
+        Ok(())
+    })
+}
+
+/// Turns the chore of each file that has changed hands into chores for those of its chunks that are another's.
+fn mark_mixed_chunks(store: &Store, watch: Watch) -> Result<()> {
+    for ino in rows::chores(store, Chore::Rehome) {
+        let ino = Ino(ino?);
+        begin_chore(store, Chore::Rehome, ino.0)?;
+        let mut resume = Some(0);
+        while let Some(from) = resume {
+            prepare_step(store, watch)?;
+            resume = store.transact(|txn| marking_step(txn, ino, from))?;
+        }
+    }
+    Ok(())
+}
+
+/// Gives the file offset at which to go on.
+fn marking_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
+    let Some(inode) = txn.find_inode(ino)? else {
+        txn.remove_chore(Chore::Rehome, ino.0);
+        return Ok(None);
+    };
+    let page: Vec<_> = txn.extents(ino, from, u64::MAX).take(PAGE).collect::<Result<_>>()?;
+    for extent in &page {
+        let id = extent.slice.chunk;
+        if txn.find_chunk(id)?.is_some_and(|chunk| chunk.owner != inode.uid) {
+            txn.add_chore(Chore::Mixed, id.0);
+        }
+    }
+    if page.len() < PAGE {
+        txn.finish_chore(Chore::Rehome, ino.0);
+        return Ok(None);
+    }
+    Ok(page.last().map(Extent::end))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::disk::simulated::Simulated;
+    use crate::fs::NewNode;
+    use crate::meta::Kind;
+    use crate::store::Options;
+
+    #[test]
+    fn a_chunk_that_gains_a_file_while_it_is_examined_keeps_its_owner_and_its_chore() {
+        let options = Options { create: true, workers: 0, ..Options::default() };
+        let fs = Fs::open(Arc::new(Simulated::default()), options).unwrap();
+        let store = fs.store();
+        let node = NewNode::new(Kind::File, 0o644, 1, 1);
+        let [source, target] =
+            [b"a", b"b"].map(|name| fs.create(Ino::ROOT, Some(name), &node).unwrap().ino);
+        fs.write(source, 0, b"content").unwrap();
+        let id = fs.meta().extents(source, 0, 1).next().unwrap().unwrap().slice.chunk;
+        let ask = |txn: &mut Txn| {
+            txn.add_chore(Chore::Mixed, id.0);
+            Ok(())
+        };
+        store.transact(ask).unwrap();
+        begin_chore(store, Chore::Mixed, id.0).unwrap();
+        fs.share(source, 0, target, 0, 7).unwrap();
+        store.transact(|txn| hand_over(txn, id, 2)).unwrap();
+        finish_chore(store, Chore::Mixed, id).unwrap();
+        assert_eq!(fs.meta().chunk(id).unwrap().owner, 1);
+        assert!(fs.meta().has_chore(Chore::Mixed, id.0).unwrap());
+    }
+}

@@ -1,0 +1,110 @@
+//! Finds blocks that are stored already, through the hash index, and collects the moves to those copies.
+
+use std::collections::{HashMap, HashSet};
+
+use super::moves::Move;
+use super::output::Output;
+use super::pending_chunks::PendingChunks;
+use super::{Mode, Source};
+use crate::error::Result;
+use crate::meta::Hash;
+use crate::segments::{ChunkId, Place, Slice};
+use crate::store::Store;
+
+/// The moves of one owner that are carried out together.
+const MOVES_AT_ONCE: usize = 1 << 10;
+const MAX_REMEMBERED: usize = 1 << 21;
+
+pub(super) struct Duplicates<'a> {
+    store: &'a Store,
+    mode: Mode,
+    moves_by_owner: HashMap<u32, Vec<Move>>,
+    /// Chunks that were read back before any data was entrusted to them.
+    verified: HashSet<ChunkId>,
+    /// In a dry run, the blocks that a real one would have entered in the index.
+    seen_in_dry_run: HashSet<Hash>,
+}
+
+impl<'a> Duplicates<'a> {
+    pub fn new(store: &'a Store, mode: Mode) -> Self {
+        Self {
+            store,
+            mode,
+            moves_by_owner: HashMap::new(),
+            verified: HashSet::new(),
+            seen_in_dry_run: HashSet::new(),
+        }
+    }
+
+    /// Takes the file's next block if it has a stored copy. False if it has none.
+    pub fn take_block(
+        &mut self,
+        source: &mut Source,
+        hash: &Hash,
+        len: usize,
+        pending: &mut PendingChunks,
+    ) -> Result<bool> {
+        let would_be_stored = self.mode == Mode::DryRun
+            && self.seen_in_dry_run.len() < MAX_REMEMBERED
+            && !self.seen_in_dry_run.insert(*hash);
+        let copy = match self.find_stored_copy(source, hash, len)? {
+            Some(copy) => copy,
+            None if would_be_stored => Slice::new(pending.provisional_id(), 0, len),
+            None => return Ok(false),
+        };
+        let moves = self.moves_by_owner.entry(source.owner).or_default();
+        source.gathered.take_moves(copy, moves);
+        pending.output().count_duplicate(len);
+        if moves.len() >= MOVES_AT_ONCE {
+            self.flush(pending.output())?;
+        }
+        Ok(true)
+    }
+
+    pub fn flush(&mut self, output: &mut Output) -> Result<()> {
+        for (owner, moves) in self.moves_by_owner.drain() {
+            output.move_to_stored_copies(owner, moves)?;
+        }
+        Ok(())
+    }
+
+    fn find_stored_copy(
+        &mut self,
+        source: &Source,
+        hash: &Hash,
+        len: usize,
+    ) -> Result<Option<Slice>> {
+        if !source.target.optimized {
+            return Ok(None);
+        }
+        let meta = self.store.meta();
+        let Some(copy) = meta.hashed(hash, len)? else { return Ok(None) };
+        let Some(chunk) = meta.find_chunk(copy.chunk)? else { return Ok(None) };
+        drop(meta);
+        if chunk.owner != source.owner || chunk.lost || (source.wanted)(copy.chunk, &chunk) {
+            return Ok(None);
+        }
+        let Some(stored) = chunk.stored else { return Ok(None) };
+        if source.random_reads && stored.len as usize > source.chunk_size {
+            return Ok(None);
+        }
+        Ok(if self.is_sound(copy.chunk, stored.place)? { Some(copy) } else { None })
+    }
+
+    /// A good copy must never be given up for one that has rotted.
+    fn is_sound(&mut self, id: ChunkId, place: Place) -> Result<bool> {
+        if self.verified.contains(&id) {
+            return Ok(true);
+        }
+        match self.store.chunks().verify(id, place) {
+            Ok(Some(_)) => {}
+            Err(error) if error.is_temporary() => return Err(error),
+            Ok(None) | Err(_) => return Ok(false),
+        }
+        if self.verified.len() >= MAX_REMEMBERED {
+            self.verified.clear();
+        }
+        self.verified.insert(id);
+        Ok(true)
+    }
+}

@@ -1,0 +1,120 @@
+//! Encodes pending chunks on threads of their own, as many at once as cores and memory allow.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use super::Mode;
+use crate::codec::chooser::{Encoded, Plan};
+use crate::codec::{MAX_CHUNK, Policy};
+use crate::error::{Error, Result};
+use crate::segments::ChunkId;
+use crate::threads::{Pool, cores, priority};
+
+/// The memory of all encoders at work, and of one with a model or without.
+const MEMORY: usize = 460 << 20;
+const WITH_MODEL: usize = 220 << 20;
+const WITHOUT_MODEL: usize = 56 << 20;
+const BRIEF_WAIT: Duration = Duration::from_millis(100);
+
+/// A stretch of a pending chunk, which becomes one stored chunk.
+pub(super) struct Part {
+    pub len: usize,
+    pub encoded: Encoded,
+}
+
+pub(super) struct Finished {
+    pub id: ChunkId,
+    pub parts: Vec<Part>,
+    /// Its share of the wall time, if as many such encoders run as may.
+    pub seconds_of_all_cores: f64,
+}
+
+pub(super) struct Encoding {
+    mode: Mode,
+    /// Started when first needed.
+    pool: Option<Pool>,
+    memory_in_use: HashMap<ChunkId, usize>,
+    sender: Sender<Result<Finished>>,
+    receiver: Receiver<Result<Finished>>,
+}
+
+pub(super) fn encoder_memory(policy: &Policy) -> usize {
+    let has_model = match policy {
+        Policy::Codec(pipeline) => pipeline.decodes_slowly(),
+        Policy::Profile(_) => policy.chunk_size() == MAX_CHUNK,
+    };
+    if has_model { WITH_MODEL } else { WITHOUT_MODEL }
+}
+
+fn most_at_once(memory_of_each: usize) -> usize {
+    cores().min(MEMORY / memory_of_each)
+}
+
+impl Encoding {
+    pub fn new(mode: Mode) -> Self {
+        let (sender, receiver) = mpsc::channel();
+        Self { mode, pool: None, memory_in_use: HashMap::new(), sender, receiver }
+    }
+
+    pub fn has_room_for(&self, memory: usize) -> bool {
+        self.memory_in_use.len() < cores()
+            && self.memory_in_use.values().sum::<usize>() + memory <= MEMORY
+    }
+
+    pub fn start(
+        &mut self,
+        id: ChunkId,
+        memory: usize,
+        data: Vec<u8>,
+        stretches: Vec<(usize, Plan)>,
+    ) -> Result<()> {
+        let sender = self.sender.clone();
+        self.pool()?.submit(move || {
+            let began = Instant::now();
+            let result = match catch_unwind(AssertUnwindSafe(|| encode(&data, &stretches))) {
+                Ok(parts) => {
+                    let seconds = began.elapsed().as_secs_f64() / most_at_once(memory) as f64;
+                    Ok(Finished { id, parts, seconds_of_all_cores: seconds })
+                }
+                Err(_) => Err(Error::Panicked("an encoder")),
+            };
+            // Nobody listens if the job has been interrupted.
+            let _ = sender.send(result);
+        });
+        self.memory_in_use.insert(id, memory);
+        Ok(())
+    }
+
+    /// `None` if no encoder has finished yet.
+    pub fn wait_briefly(&mut self) -> Result<Option<Finished>> {
+        let Ok(result) = self.receiver.recv_timeout(BRIEF_WAIT) else { return Ok(None) };
+        let finished = result?;
+        self.memory_in_use.remove(&finished.id);
+        Ok(Some(finished))
+    }
+
+    fn pool(&mut self) -> Result<&Pool> {
+        let set_priority: fn() = match self.mode {
+            Mode::Idle => || _ = priority::run_when_idle(),
+            Mode::Bulk => priority::run_in_bulk,
+            Mode::Foreground | Mode::DryRun => || {},
+        };
+        let pool = match self.pool.take() {
+            Some(pool) => pool,
+            None => Pool::new("optimize", most_at_once(WITHOUT_MODEL), set_priority)?,
+        };
+        Ok(self.pool.insert(pool))
+    }
+}
+
+fn encode(mut data: &[u8], stretches: &[(usize, Plan)]) -> Vec<Part> {
+    let mut parts = Vec::new();
+    for (len, plan) in stretches {
+        let (stretch, rest) = data.split_at(*len);
+        parts.push(Part { len: *len, encoded: plan.encode(stretch) });
+        data = rest;
+    }
+    parts
+}

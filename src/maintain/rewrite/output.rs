@@ -1,0 +1,184 @@
+//! Makes a rewrite's changes to the store, and counts what they save. In a dry run it only counts.
+
+use std::collections::{BTreeSet, HashMap};
+
+use super::encoding::Part;
+use super::moves::{Move, NewChunk, carry_out, normalize};
+use super::pending_chunks::PendingChunk;
+use super::{Mode, Outcome};
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::maintain::rows::PAGE;
+use crate::meta::Chunk;
+use crate::segments::{ChunkId, Slice, Urgency};
+use crate::store::{Chunks, Effort};
+
+/// Space that rewriting has freed goes back to the host each time this much has been replaced.
+const COMPACT_EVERY: u64 = 16 << 20;
+/// Covers the rounding of `Move::stored_per_byte`, so that equal sizes count as equal.
+const ROUNDING: f64 = 1e-6;
+const MAX_REMEMBERED: usize = 1 << 16;
+
+pub(super) struct Output<'a> {
+    fs: &'a Fs,
+    mode: Mode,
+    outcome: Outcome,
+    /// Old chunks with data that came out no smaller.
+    no_gain: HashMap<ChunkId, NoGain>,
+    replaced_since_compacting: u64,
+}
+
+struct NoGain {
+    bytes: u64,
+    policy: String,
+}
+
+impl<'a> Output<'a> {
+    pub fn new(fs: &'a Fs, mode: Mode) -> Self {
+        Self {
+            fs,
+            mode,
+            outcome: Outcome::default(),
+            no_gain: HashMap::new(),
+            replaced_since_compacting: 0,
+        }
+    }
+
+    pub fn outcome(&self) -> Outcome {
+        self.outcome
+    }
+
+    pub fn count_done(&mut self, len: usize) {
+        self.outcome.done += len as u64;
+    }
+
+    pub fn count_duplicate(&mut self, len: usize) {
+        self.count_done(len);
+        self.outcome.deduplicated += len as u64;
+    }
+
+    pub fn move_to_stored_copies(&mut self, owner: u32, mut moves: Vec<Move>) -> Result<()> {
+        let freed = normalize(&mut moves);
+        self.outcome.saved += freed;
+        if self.mode == Mode::DryRun {
+            return Ok(());
+        }
+        self.fs.store().promise(0, Urgency::Keep, Urgency::Keep)?;
+        carry_out(self.fs, owner, &moves, None)?;
+        self.compact_if_due(freed as u64)
+    }
+
+    /// Gives the stored bytes that it saves.
+    pub fn store_if_smaller(&mut self, mut chunk: PendingChunk, parts: Vec<Part>) -> Result<f64> {
+        let old_size = normalize(&mut chunk.moves);
+        let new_size: u64 = parts.iter().map(|part| Chunks::size_in_segment(&part.encoded)).sum();
+        self.count_done(parts.iter().map(|part| part.len).sum());
+        if !chunk.target.may_grow && new_size as f64 > old_size * (1.0 + ROUNDING) {
+            if self.mode != Mode::DryRun {
+                self.note_no_gain(&chunk)?;
+            }
+            return Ok(0.0);
+        }
+        let saved = old_size - new_size as f64;
+        self.outcome.saved += saved;
+        if self.mode != Mode::DryRun {
+            let mut offset = 0;
+            for part in parts {
+                let stretch = Slice::new(chunk.id, offset, part.len);
+                offset += part.len;
+                self.store_part(&chunk, stretch, part)?;
+            }
+        }
+        Ok(saved)
+    }
+
+    /// Appends one stretch of a pending chunk as a chunk, and moves the extents and hashes that lead into it.
+    fn store_part(&mut self, pending: &PendingChunk, stretch: Slice, part: Part) -> Result<()> {
+        let store = self.fs.store();
+        let id = store.new_chunk_id();
+        let moves: Vec<_> =
+            pending.moves.iter().filter_map(|step| step.redirect(stretch, id)).collect();
+        let size = Chunks::size_in_segment(&part.encoded);
+        self.compact_if_due(size)?;
+        if pending.target.may_grow {
+            store.promise(size, Urgency::Keep, Urgency::Free)?;
+        } else {
+            store.promise(size, Urgency::Rewrite, Urgency::Rewrite)?;
+        }
+        let (stored, guard) = store.chunks().append(id, part.encoded, part.len)?;
+        let row = Chunk {
+            owner: pending.owner,
+            written: pending.written,
+            policy: pending.target.policy.to_string(),
+            optimized: pending.target.optimized,
+            stored: Some(stored),
+            ..Chunk::default()
+        };
+        carry_out(self.fs, pending.owner, &moves, Some(NewChunk { row, _guard: guard }))?;
+        if pending.target.optimized {
+            self.enter_hashes(pending, stretch, id)?;
+        }
+        Ok(())
+    }
+
+    /// A block that straddles two stretches is in neither's index.
+    fn enter_hashes(&self, pending: &PendingChunk, stretch: Slice, id: ChunkId) -> Result<()> {
+        for blocks in pending.blocks.chunks(PAGE) {
+            self.fs.store().transact(|txn| {
+                for block in blocks {
+                    if block.slice.offset >= stretch.offset && block.slice.end() <= stretch.end() {
+                        let offset = (block.slice.offset.0 - stretch.offset.0) as usize;
+                        txn.put_hash(&block.hash, Slice::new(id, offset, block.slice.len as usize));
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Counts stored bytes that are being replaced, and now and then returns the space of earlier ones.
+    fn compact_if_due(&mut self, replaced: u64) -> Result<()> {
+        let store = self.fs.store();
+        store.check_writable()?;
+        self.replaced_since_compacting += replaced;
+        if self.replaced_since_compacting > COMPACT_EVERY {
+            self.replaced_since_compacting = 0;
+            store.compact_segments(Effort::Busy, &mut || Ok(())).or_else(Error::ignore_no_space)?;
+        }
+        Ok(())
+    }
+
+    fn note_no_gain(&mut self, chunk: &PendingChunk) -> Result<()> {
+        for step in &chunk.moves {
+            let first = || NoGain { bytes: 0, policy: chunk.target.policy.to_string() };
+            self.no_gain.entry(step.from.chunk).or_insert_with(first).bytes +=
+                u64::from(step.len());
+        }
+        self.mark_as_tried(chunk.moves.iter().map(|step| step.from.chunk).collect())?;
+        if self.no_gain.len() > MAX_REMEMBERED {
+            self.no_gain.clear();
+        }
+        Ok(())
+    }
+
+    /// Looks at the chunks without gain again, since later moves may have taken the rest of them away.
+    pub fn finish(&mut self) -> Result<()> {
+        self.mark_as_tried(self.no_gain.keys().copied().collect())
+    }
+
+    /// Marks those chunks of which all that is left has come out no smaller, so that the work is not repeated.
+    fn mark_as_tried(&mut self, ids: BTreeSet<ChunkId>) -> Result<()> {
+        let store = self.fs.store();
+        for id in ids {
+            let left = store.meta().find_chunk(id)?.map_or(0, |chunk| chunk.usage().unique);
+            if self.no_gain.get(&id).is_some_and(|no_gain| no_gain.bytes >= left)
+                && let Some(NoGain { policy, .. }) = self.no_gain.remove(&id)
+            {
+                store.transact(|txn| txn.update_chunk(id, |chunk| chunk.tried = policy))?;
+                store.limit_backlog()?;
+            }
+        }
+        Ok(())
+    }
+}

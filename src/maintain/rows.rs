@@ -1,0 +1,96 @@
+//! Reads long ranges of rows a page at a time, with no lock held in between. Rows may change meanwhile.
+
+use crate::error::Result;
+use crate::meta::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Reference, Table};
+use crate::segments::ChunkId;
+use crate::store::Store;
+
+/// The rows that are read or changed under one hold of the lock.
+pub(super) const PAGE: usize = 256;
+
+struct Paged<Row, Fetch> {
+    /// Gives the page that follows a row, or the first page.
+    fetch: Fetch,
+    page: std::vec::IntoIter<Row>,
+    last_fetched: Option<Row>,
+    has_more: bool,
+}
+
+impl<Row: Clone, Fetch: FnMut(Option<&Row>) -> Result<Vec<Row>>> Iterator for Paged<Row, Fetch> {
+    type Item = Result<Row>;
+
+    fn next(&mut self) -> Option<Result<Row>> {
+        if self.page.len() == 0 && self.has_more {
+            self.has_more = false;
+            let rows = match (self.fetch)(self.last_fetched.as_ref()) {
+                Ok(rows) => rows,
+                Err(error) => return Some(Err(error)),
+            };
+            self.has_more = rows.len() >= PAGE;
+            self.last_fetched = rows.last().cloned();
+            self.page = rows.into_iter();
+        }
+        self.page.next().map(Ok)
+    }
+}
+
+fn paged<Row: Clone>(
+    fetch: impl FnMut(Option<&Row>) -> Result<Vec<Row>>,
+) -> impl Iterator<Item = Result<Row>> {
+    Paged { fetch, page: Vec::new().into_iter(), last_fetched: None, has_more: true }
+}
+
+pub fn extents(store: &Store, ino: Ino) -> impl Iterator<Item = Result<Extent>> {
+    paged(move |last| {
+        let from = last.map_or(0, Extent::end);
+        store.meta().extents(ino, from, u64::MAX).take(PAGE).collect()
+    })
+}
+
+pub(super) fn references(store: &Store, id: ChunkId) -> impl Iterator<Item = Result<Reference>> {
+    paged(move |last| store.meta().references(id, last.copied()).take(PAGE).collect())
+}
+
+pub(super) fn all_chunks(store: &Store) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {
+    chunks_from(store, ChunkId::default())
+}
+
+pub(super) fn chunks_from(
+    store: &Store,
+    first: ChunkId,
+) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {
+    paged(move |last: Option<&(ChunkId, _)>| {
+        let from = last.map_or(first, |(id, _)| ChunkId(id.0 + 1));
+        store.meta().chunks(from).take(PAGE).collect()
+    })
+}
+
+pub(super) fn inodes(store: &Store) -> impl Iterator<Item = Result<(Ino, Inode)>> {
+    paged(move |last: Option<&(Ino, _)>| {
+        let from = Ino(last.map_or(0, |(ino, _)| ino.0 + 1));
+        store.meta().inodes(from).take(PAGE).collect()
+    })
+}
+
+/// Newest first.
+pub(super) fn entries(store: &Store, directory: Ino) -> impl Iterator<Item = Result<Entry>> {
+    paged(move |last: Option<&Entry>| {
+        let before = last.map_or(u64::MAX, |entry| entry.serial);
+        store.meta().entries(directory, before).take(PAGE).collect()
+    })
+}
+
+/// The inode numbers or chunk ids that have this chore.
+pub(super) fn chores(store: &Store, chore: Chore) -> impl Iterator<Item = Result<u64>> {
+    paged(move |last: Option<&u64>| {
+        let from = last.map_or(0, |id| id + 1);
+        store.meta().chores(chore, from).take(PAGE).collect()
+    })
+}
+
+pub(super) fn keys(store: &Store, table: Table) -> impl Iterator<Item = Result<Key>> {
+    paged(move |last| {
+        let from = last.map_or(table.key(), Key::successor);
+        store.meta().scan(&table.key(), from).take(PAGE).map(|row| Ok(row?.0)).collect()
+    })
+}

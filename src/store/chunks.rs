@@ -1,0 +1,204 @@
+//! The one way to load, verify, append and move a chunk.
+
+use std::panic::catch_unwind;
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::health::Health;
+use super::metadata::Metadata;
+use crate::codec::chooser::Encoded;
+use crate::codec::{self, Pipeline};
+use crate::error::{Damage, Result};
+use crate::meta::Stored;
+use crate::segments::frame::{Frame, HEADER, Kind};
+use crate::segments::{Cache, ChunkId, Place, Segments};
+use crate::threads::blocking;
+use crate::threads::locks::{RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+/// Models take up to hundreds of megabytes, so only this many decode at once.
+const MAX_MODELS: u32 = 2;
+
+pub struct Chunks {
+    /// Shared from the append of a chunk until a row names it, and exclusive while a commit gathers its changes.
+    /// So a frame that has no row after a commit will never have one, and its space can be freed.
+    append_lock: RwLock<()>,
+    cache: Cache,
+    models_decoding: Mutex<u32>,
+    model_has_finished: Condvar,
+    segments: Arc<Segments>,
+    metadata: Arc<Metadata>,
+    health: Arc<Health>,
+}
+
+/// Keeps commits out.
+pub type AppendGuard<'a> = RwLockReadGuard<'a, ()>;
+
+/// Reading. Each call starts from a place that a row once gave, follows the chunk if it has been moved since, and
+/// gives `None` if it has died since.
+impl Chunks {
+    pub(super) fn new(
+        cache_size: u64,
+        segments: Arc<Segments>,
+        metadata: Arc<Metadata>,
+        health: Arc<Health>,
+    ) -> Self {
+        Self {
+            append_lock: RwLock::default(),
+            cache: Cache::new(cache_size),
+            models_decoding: Mutex::new(0),
+            model_has_finished: Condvar::new(),
+            segments,
+            metadata,
+            health,
+        }
+    }
+
+    /// The cache that users' reads share.
+    pub fn cache(&self) -> &Cache {
+        &self.cache
+    }
+
+    /// The decoded bytes, through the given cache. The caller holds no view of the metadata.
+    pub fn load(&self, cache: &Cache, id: ChunkId, place: Place) -> Result<Option<Arc<Vec<u8>>>> {
+        self.following_moves(id, place, |place| cache.load(id, || self.decode(id, place)))
+    }
+
+    /// Checks the stored bytes against their checksum, and gives the place where they were found.
+    pub fn verify(&self, id: ChunkId, place: Place) -> Result<Option<Place>> {
+        self.following_moves(id, place, |place| {
+            self.segments.read(id, place)?;
+            Ok(place)
+        })
+    }
+
+    fn following_moves<T>(
+        &self,
+        id: ChunkId,
+        mut place: Place,
+        attempt: impl Fn(Place) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut has_failed_here = false;
+        loop {
+            let error = match attempt(place) {
+                Ok(value) => return Ok(Some(value)),
+                Err(error) => error,
+            };
+            let Some(current) = self.place_of(id)? else { return Ok(None) };
+            // The first failure may be that of another thread, whose load from an earlier place this one shared.
+            if current == place && has_failed_here {
+                return Err(error);
+            }
+            has_failed_here = current == place;
+            place = current;
+        }
+    }
+
+    /// `None` if the chunk has died, or is still in a write buffer.
+    pub(super) fn place_of(&self, id: ChunkId) -> Result<Option<Place>> {
+        let row = self.metadata.read().find_chunk(id)?;
+        Ok(row.and_then(|chunk| chunk.stored).map(|stored| stored.place))
+    }
+
+    fn decode(&self, id: ChunkId, place: Place) -> Result<Vec<u8>> {
+        let (frame, bytes) = self.segments.read(id, place)?;
+        let payload = &bytes[HEADER..];
+        let len = frame.decoded_len as usize;
+        let is_model =
+            Pipeline::of_payload(payload, len).is_ok_and(|pipeline| pipeline.decodes_slowly());
+        if is_model {
+            let mut running = self.models_decoding.lock();
+            self.model_has_finished.wait_while(&mut running, |running| *running >= MAX_MODELS);
+            *running += 1;
+        }
+        let result = catch_unwind(|| codec::decode(payload, len));
+        if is_model {
+            *self.models_decoding.lock() -= 1;
+            self.model_has_finished.notify_one();
+        }
+        let result = result.unwrap_or(Err(codec::Error::Corrupt("the decoder panicked")));
+        result.map_err(|error| Damage::Undecodable { chunk: id.0, source: Arc::new(error) }.into())
+    }
+}
+
+/// Writing.
+impl Chunks {
+    pub(super) fn keep_commits_out(&self) -> AppendGuard<'_> {
+        if let Some(guard) = self.append_lock.try_read() {
+            return guard;
+        }
+        blocking::announce();
+        self.append_lock.read()
+    }
+
+    pub(super) fn block_appends(&self) -> RwLockWriteGuard<'_, ()> {
+        self.append_lock.write()
+    }
+
+    /// What `append` must have been promised.
+    pub fn size_in_segment(encoded: &Encoded) -> u64 {
+        Frame::size_of(&encoded.payload)
+    }
+
+    /// Appends a chunk of `len` decoded bytes. The promise is spent, or on failure given back. The caller keeps
+    /// the guard until a row has the result.
+    pub fn append(
+        &self,
+        id: ChunkId,
+        encoded: Encoded,
+        len: usize,
+    ) -> Result<(Stored, AppendGuard<'_>)> {
+        let promised = Self::size_in_segment(&encoded);
+        let guard = self.keep_commits_out();
+        match self.append_buffered(id, encoded, len, promised) {
+            Ok(stored) => Ok((stored, guard)),
+            Err(error) => {
+                self.segments.release_promise(promised);
+                Err(error)
+            }
+        }
+    }
+
+    /// For a chunk in a write buffer. That needs no guard, since a commit waits for every buffer to be stored.
+    /// On failure the promise stands.
+    pub(super) fn append_buffered(
+        &self,
+        id: ChunkId,
+        encoded: Encoded,
+        len: usize,
+        promised: u64,
+    ) -> Result<Stored> {
+        let frame = Frame::new(Kind::Chunk, id.0, &encoded.payload, len);
+        let place = self.append_frame(&frame, &encoded.payload, promised)?;
+        let codec = encoded.pipeline.to_string();
+        Ok(Stored { place, len: len as u32, codec, reason: encoded.reason })
+    }
+
+    fn append_frame(&self, frame: &Frame, payload: &[u8], promised: u64) -> Result<Place> {
+        self.health.stop_on_failure(self.segments.append(frame, payload, promised))
+    }
+
+    /// Copies a chunk's frame to the tail as it is, and spends its size out of `promised`. A chunk that cannot be
+    /// read stays where it is.
+    pub(super) fn move_to_tail(&self, id: ChunkId, from: Place, promised: &mut u64) -> Result<()> {
+        let (frame, bytes) = match self.segments.read(id, from) {
+            Ok(found) => found,
+            Err(error) if error.is_temporary() => return Err(error),
+            Err(_) => return Ok(()),
+        };
+        let _guard = self.keep_commits_out();
+        let to = self.append_frame(&frame, &bytes[HEADER..], frame.size())?;
+        *promised -= frame.size();
+        self.metadata.transact(|txn| {
+            txn.update_chunk(id, |row| {
+                // An encoder may have stored it anew since, with another codec.
+                if let Some(stored) = &mut row.stored
+                    && stored.place == from
+                {
+                    stored.place = to;
+                }
+            })
+        })?;
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! The threads that encode sealed buffers, append them and record their places.
+//!
+//! A commit waits only so long for them. What they have not finished by then it stores with a fast codec, and
+//! each encoder's result later takes the place of that. So no codec is too slow for the promise of durability.
+
+mod jobs;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use self::jobs::Jobs;
+use super::buffers::{Buffer, BufferWriter, Buffers, Stage, WriteOutcome};
+use super::chunks::Chunks;
+use super::health::Health;
+use super::metadata::Metadata;
+use crate::codec::Policy;
+use crate::codec::chooser::{Encoded, Plan};
+use crate::error::{Error, Result};
+use crate::meta::{Chore, Stored, Txn};
+use crate::segments::{Segments, Urgency};
+use crate::threads::{Pool, priority};
+
+/// The bytes that may wait for an encoder, at the speed of a fast codec.
+const BUDGET: u64 = 24 << 20;
+/// That speed. A slower codec's bytes count for more, so that what waits is never much over a second's work.
+const FAST_KB_S: u32 = 24_000;
+const COMMIT_WAITS_AT_MOST: Duration = Duration::from_secs(1);
+/// A commit encodes a buffer that costs no more than this by itself, with the buffer's own codec.
+const CHEAP: u64 = 2 << 20;
+/// A pack with this many overwrites in it is worth rewriting in file order.
+const MANY_OVERWRITES: u32 = 16;
+
+pub(super) struct Encoders {
+    pool: Pool,
+    jobs: Jobs,
+    segments: Arc<Segments>,
+    chunks: Arc<Chunks>,
+    metadata: Arc<Metadata>,
+    health: Arc<Health>,
+}
+
+/// As many bytes as a fast codec would encode in the time that this buffer takes.
+fn cost(buffer: &Buffer) -> u64 {
+    let slowness = (FAST_KB_S / buffer.policy.encode_kb_s()).max(1);
+    buffer.data.len() as u64 * u64::from(slowness)
+}
+
+impl Encoders {
+    pub fn start(
+        threads: usize,
+        segments: Arc<Segments>,
+        chunks: Arc<Chunks>,
+        metadata: Arc<Metadata>,
+        health: Arc<Health>,
+    ) -> Result<Self> {
+        let pool = Pool::new("encode", threads, priority::run_in_bulk)?;
+        Ok(Self { pool, jobs: Jobs::default(), segments, chunks, metadata, health })
+    }
+
+    pub fn wait_for_room(&self) {
+        self.jobs.wait_for_room(BUDGET, self.pool.threads());
+    }
+
+    #[cfg(test)]
+    pub fn occupy_a_thread(&self, work: impl FnOnce() + Send + 'static) {
+        self.pool.submit(work);
+    }
+
+    /// Runs a write's transaction, gives back what it left of `promised`, and encodes the buffers that it filled.
+    pub fn fill_buffers<T>(
+        self: &Arc<Self>,
+        promised: u64,
+        work: impl FnOnce(&mut Txn, &mut BufferWriter) -> Result<T>,
+    ) -> Result<T> {
+        let mut outcome = WriteOutcome { unspent: promised, sealed: Vec::new() };
+        let _guard = self.chunks.keep_commits_out();
+        let result = self.metadata.transact_with_buffers(|txn, buffers| {
+            work(txn, &mut BufferWriter { buffers, outcome: &mut outcome })
+        });
+        self.segments.release_promise(outcome.unspent);
+        self.submit(outcome.sealed);
+        result
+    }
+
+    /// Waits until all that was written so far has its own codec.
+    pub fn finish_all(self: &Arc<Self>) {
+        let guard = self.chunks.keep_commits_out();
+        self.submit(self.metadata.with_buffers(Buffers::seal_all));
+        drop(guard);
+        self.jobs.wait_for_all();
+    }
+
+    /// Gets every buffer into a segment, for a commit. The caller blocks appends.
+    pub fn store_all_buffers(self: &Arc<Self>) -> Result<()> {
+        let deadline = Instant::now() + COMMIT_WAITS_AT_MOST;
+        let mut sealed = self.metadata.with_buffers(Buffers::seal_all);
+        // Doing one here spares a small fsync the trip to another thread and back.
+        let own = sealed.pop_if(|buffer| cost(buffer) <= CHEAP);
+        self.submit(sealed);
+        let own_result = match own {
+            Some(buffer) => self.unless_failed(|| self.store_with_own_codec(&buffer)),
+            None => Ok(()),
+        };
+        self.jobs.wait_until(deadline, || !self.metadata.view().buffers().has_sealed());
+        own_result?;
+        let left = self.metadata.view().buffers().all_sealed();
+        for buffer in left {
+            self.unless_failed(|| self.store_quickly(&buffer))?;
+        }
+        Ok(())
+    }
+
+    /// The caller holds the append lock since it sealed these, so that no commit misses their jobs.
+    fn submit(self: &Arc<Self>, sealed: Vec<Arc<Buffer>>) {
+        for buffer in sealed {
+            let number = self.jobs.add(cost(&buffer));
+            let encoders = Arc::clone(self);
+            self.pool.submit(move || {
+                // On failure the chunk stays readable in memory, and the next commit tries again or reports it.
+                let _ = encoders.unless_failed(|| encoders.store_with_own_codec(&buffer));
+                encoders.jobs.finish(number);
+            });
+        }
+    }
+
+    fn unless_failed(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        self.health.check_not_failed()?;
+        self.health.stop_on_panic("a worker", work)
+    }
+
+    /// `None` if the chunk has lost all its extents. Being sealed, it can gain no other.
+    fn encode_if_live(
+        &self,
+        buffer: &Buffer,
+        plan: impl FnOnce() -> Plan,
+    ) -> Result<Option<Encoded>> {
+        if self.metadata.read().find_chunk(buffer.id)?.is_none() {
+            return Ok(None);
+        }
+        Ok(Some(plan().encode(&buffer.data)))
+    }
+
+    fn store_with_own_codec(&self, buffer: &Buffer) -> Result<()> {
+        if *buffer.stage.lock() == Stage::Stored {
+            return Ok(());
+        }
+        // The stage is not locked meanwhile, so that a commit can overtake a slow codec.
+        let encoded = self.encode_if_live(buffer, || buffer.plan())?;
+        let mut stage = buffer.stage.lock();
+        match (*stage, encoded) {
+            (Stage::InMemory, encoded) => {
+                self.store(buffer, encoded, &buffer.policy)?;
+                *stage = Stage::Stored;
+                Ok(())
+            }
+            (Stage::StoredWithFastCodec, Some(encoded)) => {
+                drop(stage);
+                self.replace_fast_frame(buffer, encoded).or_else(Error::ignore_no_space)
+            }
+            (Stage::StoredWithFastCodec | Stage::Stored, _) => Ok(()),
+        }
+    }
+
+    fn store_quickly(&self, buffer: &Buffer) -> Result<()> {
+        let mut stage = buffer.stage.lock();
+        if *stage != Stage::InMemory {
+            return Ok(());
+        }
+        if cost(buffer) <= CHEAP && buffer.policy.encode_kb_s() >= FAST_KB_S {
+            let encoded = self.encode_if_live(buffer, || buffer.plan())?;
+            self.store(buffer, encoded, &buffer.policy)?;
+            *stage = Stage::Stored;
+        } else {
+            let fast = Policy::default();
+            let encoded = self.encode_if_live(buffer, || Plan::pack(&fast))?;
+            self.store(buffer, encoded, &fast)?;
+            *stage = Stage::StoredWithFastCodec;
+        }
+        Ok(())
+    }
+
+    /// Appends the chunk unless it has died, and takes it out of the buffers.
+    fn store(&self, buffer: &Buffer, encoded: Option<Encoded>, policy: &Policy) -> Result<()> {
+        let stored = match encoded {
+            Some(encoded) => {
+                let len = buffer.data.len();
+                Some(self.chunks.append_buffered(buffer.id, encoded, len, buffer.promised)?)
+            }
+            None => {
+                self.segments.release_promise(buffer.promised);
+                None
+            }
+        };
+        let result = self.metadata.transact_with_buffers(|txn, buffers| {
+            record_place(txn, buffer, stored, policy)?;
+            buffers.remove(buffer.id);
+            Ok(())
+        });
+        if result.is_err() {
+            // The buffer stays sealed, and storing it again spends its promise again.
+            self.segments.renew_promise(buffer.promised);
+        }
+        result
+    }
+
+    /// Both frames decode to the same bytes, so readers need not know.
+    fn replace_fast_frame(&self, buffer: &Buffer, encoded: Encoded) -> Result<()> {
+        self.segments.promise(Chunks::size_in_segment(&encoded), Urgency::Rewrite)?;
+        let (stored, _guard) = self.chunks.append(buffer.id, encoded, buffer.data.len())?;
+        self.metadata.transact(|txn| {
+            txn.update_chunk(buffer.id, |row| {
+                row.stored = Some(stored);
+                row.policy = buffer.policy.to_string();
+            })
+        })?;
+        self.metadata.request_maintenance();
+        Ok(())
+    }
+}
+
+/// Also asks for the chunk to be repacked, if overwrites have spoilt it already.
+fn record_place(
+    txn: &mut Txn,
+    buffer: &Buffer,
+    stored: Option<Stored>,
+    policy: &Policy,
+) -> Result<()> {
+    let mut referenced_bytes = 0;
+    let is_live = txn.update_chunk(buffer.id, |row| {
+        referenced_bytes = row.refs;
+        row.stored = stored;
+        row.policy = policy.to_string();
+    })?;
+    if is_live && buffer.overwrites >= MANY_OVERWRITES {
+        txn.add_chore(Chore::Scattered, buffer.id.0);
+    } else if is_live && referenced_bytes < buffer.data.len() as u64 {
+        txn.add_chore(Chore::Sparse, buffer.id.0);
+    }
+    Ok(())
+}

@@ -9,6 +9,7 @@ pub mod locks;
 mod model;
 mod power_cuts;
 mod rot;
+mod sequences;
 mod workload;
 
 use std::ops::Deref;

@@ -1,20 +1,18 @@
-//! Random operations, how each runs on the real filesystem, and the test that compares the two.
+//! Random operations, and how each runs on the real filesystem.
 
 use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::io::Errno;
 
-use super::model::{Model, Picture};
-use super::{TestFs, assert_clean, number_from_env, open, options};
+use super::TestFs;
+use super::model::Model;
 use crate::codec::Policy;
-use crate::disk::simulated::Simulated;
 use crate::error::{Error, Result};
 use crate::fs::{self, Caller, Changes, Fs, Growth, NewNode, RenameMode, Seek, XattrMode};
 use crate::maintain::optimize;
 use crate::meta::{Ino, Kind, Time};
 use crate::store::Effort;
-use crate::store::Options;
 
 type Name = (Ino, Vec<u8>);
 
@@ -244,107 +242,6 @@ pub fn assert_layout(fs: &Fs, model: &Model) {
         while let Some(hole) = fs.seek(*ino, offset, Seek::Hole).unwrap() {
             offset = fs.seek(*ino, hole, Seek::Data).unwrap().unwrap_or(node.data.len() as u64);
             assert!(node.data[hole as usize..offset as usize].iter().all(|byte| *byte == 0));
-        }
-    }
-}
-
-#[test]
-fn random_operations_commits_and_reopenings_match_the_model() {
-    for seed in 0..number_from_env("CRIMPFS_MODEL_SEEDS", 24) {
-        let (mut rng, disk, mut model) = (Rng::with_seed(seed), Simulated::default(), Model::new());
-        for round in 0..4 {
-            let context = format!("seed {seed}, round {round}");
-            let fs = open(&disk, Options { workers: seed as usize % 3, ..options() }).unwrap();
-            assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "{context}");
-            run_both(&mut rng, &fs, &mut model, 100, if seed % 4 == 0 { 600_000 } else { 40_000 });
-            assert_eq!(model.difference(&Picture::take_whole(&fs)), None, "{context}");
-            if rng.bool() {
-                Op::Reclaim(Effort::Quiet).run(&fs).unwrap();
-                assert_layout(&fs, &model);
-            }
-            fs.commit().unwrap();
-            assert_clean(&fs, &context);
-            rng.bool().then(|| fs.close().unwrap());
-        }
-    }
-}
-
-#[test]
-fn a_large_file_gets_chunks_of_the_same_size_from_small_writes_as_from_large_ones() {
-    let data = b"a crimp holds the wire fast. ".repeat(1 << 17);
-    for policy in ["balanced", "zstd:level=19"] {
-        let chunks_of = |call: usize| {
-            let options = Options { policy: policy.parse().unwrap(), ..options() };
-            let fs = open(&Simulated::default(), options).unwrap();
-            let node = NewNode::new(Kind::File, 0o600, 0, 0);
-            let ino = fs.create(Ino::ROOT, Some(b"file"), &node).unwrap().ino;
-            for (index, part) in data.chunks(call).enumerate() {
-                fs.write(ino, (index * call) as u64, part).unwrap();
-            }
-            crate::maintain::rows::extents(fs.store(), ino).count()
-        };
-        let expected = chunks_of(1 << 20);
-        for call in [4096, 128 << 10] {
-            assert!(
-                chunks_of(call).abs_diff(expected) <= 1,
-                "{policy}: {} chunks from writes of {call}",
-                chunks_of(call)
-            );
-        }
-    }
-}
-
-#[test]
-fn a_commit_need_not_wait_for_a_slow_codec_whose_result_still_takes_over() {
-    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
-    let fs =
-        open(&disk, Options { workers: 1, policy: "cm".parse().unwrap(), ..options() }).unwrap();
-    // The only worker is taken until the commit is over.
-    let (release, released) = std::sync::mpsc::channel::<()>();
-    fs.store().occupy_an_encoder(move || _ = released.recv());
-    let text = b"a crimp holds the wire fast. ".repeat(20_000);
-    let create = Op::Create((Ino::ROOT, b"file".into()), NewNode::new(Kind::File, 0o600, 0, 0));
-    for op in [create, Op::Write(Ino(2), 0, text), Op::Commit] {
-        op.run(&fs).unwrap();
-        model.apply(&op).unwrap();
-    }
-    let codecs = |fs: &Fs| fs.meta().usage().map(|row| row.unwrap().0).collect::<Vec<_>>();
-    let mut survivor = || {
-        let fs = open(&disk.after_power_cut(&mut rng), options()).unwrap();
-        assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
-        assert_clean(&fs, "after the cut");
-        codecs(&fs)
-    };
-    assert_eq!(survivor(), ["zstd"]);
-    drop(release);
-    fs.close().unwrap();
-    assert_eq!(survivor(), ["cm"]);
-}
-
-#[test]
-fn operations_on_thousands_of_extents_match_the_model() {
-    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
-    let fs = open(&disk, options()).unwrap();
-    let (source, target) = (Ino(2), Ino(3));
-    let create =
-        |name: &[u8]| Op::Create((Ino::ROOT, name.into()), NewNode::new(Kind::File, 0o600, 0, 0));
-    let scatter = (0..3000).map(|_| Op::Write(source, rng.u64(..90_000), vec![rng.u8(1..); 9]));
-    let rest = [
-        Op::Copy { source, from: 100, target, to: 7, len: 80_000 },
-        Op::Apply,
-        Op::Copy { source, from: 5, target, to: 3000, len: 70_000 },
-        Op::Zero { ino: source, offset: 10, len: 40_000, grow: false },
-        Op::Truncate(target, 20_000),
-        Op::Truncate(target, 60_000),
-        Op::Optimize("small".parse().unwrap()),
-        Op::Remove((Ino::ROOT, b"source".into()), false),
-    ];
-    for op in [create(b"source"), create(b"target")].into_iter().chain(scatter).chain(rest) {
-        op.run(&fs).unwrap();
-        model.apply(&op).unwrap();
-        if !matches!(op, Op::Write(..)) {
-            assert_eq!(model.difference(&Picture::take_whole(&fs)), None);
-            assert_clean(&fs, "many extents");
         }
     }
 }

@@ -10,6 +10,7 @@ import os
 from pathlib import Path
 
 import bench_scale
+import bench_scheduler
 import bench_space
 import bench_speed
 from filesystems import NAMES
@@ -18,7 +19,7 @@ from workloads import run
 PROJECT = Path(__file__).resolve().parent.parent
 SOURCE = Path("/usr/src/linux-source-6.1.tar.xz")
 SPEED = ["files", "bulk"]
-PARTS = [*SPEED, "latency", "scale", *bench_space.PARTS]
+PARTS = [*SPEED, "latency", "scale", "scheduler", *bench_space.PARTS]
 PREPARE = """
     top=linux-source-6.1 folders="fs kernel mm net include Documentation lib tools"
     xz -dc "$0" > whole.tar
@@ -62,6 +63,8 @@ def main() -> None:
         bench_scale.report_latency(inputs, binary)
     if "scale" in parts:
         bench_scale.report(inputs, binary)
+    if "scheduler" in parts:
+        bench_scheduler.report(inputs, binary, options.runs)
     if space := [part for part in parts if part in bench_space.PARTS]:
         bench_space.report(space, inputs, binary)
 

@@ -50,6 +50,9 @@ pub struct Args {
     /// Make the system's own sync and umount wait until all is durable; root only
     #[arg(long)]
     wait_on_sync: bool,
+    /// Never poll for requests or move threads between cores: less CPU time, slower small requests
+    #[arg(long)]
+    plain_scheduler: bool,
     /// Append the log to this file instead of the journal
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
@@ -92,6 +95,7 @@ impl Args {
             flags: MountFlags::NOSUID | MountFlags::NODEV,
             log: self.log,
             debug: self.debug,
+            plain_scheduler: self.plain_scheduler,
         }
     }
 }
@@ -103,5 +107,12 @@ pub fn defaults(store: &Path) -> Config {
 
 pub fn start(mut config: Config) -> Result<Status> {
     config.flags.set(MountFlags::RDONLY, config.options.access == Access::ReadOnly);
-    daemon::mount(config, &|notice| output::complain(notice)).map(|()| Status::Done)
+    let mounted = daemon::mount(config)?;
+    for notice in mounted.notices {
+        output::complain(notice);
+    }
+    if let Some(daemon) = mounted.daemon {
+        daemon.run_in_foreground()?;
+    }
+    Ok(Status::Done)
 }

@@ -14,13 +14,14 @@ use crate::disk::Access;
 
 /// Our own options: those that take a value, and those that take none.
 const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];
-const SWITCHES: [&str; 9] = [
+const SWITCHES: [&str; 10] = [
     "foreground",
     "no_create",
     "read_only",
     "allow_other",
     "writeback",
     "wait_on_sync",
+    "plain_scheduler",
     "debug",
     "allow_suid",
     "allow_dev",
@@ -141,6 +142,7 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
         ("allow_other", None, _) => config.allow_other = true,
         ("writeback", None, _) => config.writeback = true,
         ("wait_on_sync", None, _) => config.wait_on_sync = true,
+        ("plain_scheduler", None, _) => config.plain_scheduler = true,
         ("debug", None, _) => config.debug = true,
         // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
         ("allow_suid", None, _) => config.flags.remove(MountFlags::NOSUID),

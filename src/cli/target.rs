@@ -8,7 +8,7 @@ use crate::daemon::channel::Client;
 use crate::daemon::commands::{self, Command, Emit, Reply, Request};
 use crate::daemon::mounts::{self, Mount};
 use crate::daemon::view::View;
-use crate::daemon::{leaving, stores};
+use crate::daemon::{stores, syncing};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::fs::Caller;
@@ -79,7 +79,7 @@ impl Target {
         match &self.place {
             Place::Mount(mount, below) => {
                 if command.needs_dirty_pages() {
-                    leaving::flush_kernel(mount);
+                    syncing::flush_kernel(mount);
                 }
                 let request = Request::new(mount, below, command);
                 Client::connect(mount)?.call(&request, mount.hold(), emit).map_err(named)
@@ -112,7 +112,7 @@ impl Target {
     pub fn sync(&self) -> Result<()> {
         match &self.place {
             Place::Mount(mount, below) => {
-                leaving::sync(mount, below).map_err(|error| self.named(error))
+                syncing::sync(mount, below).map_err(|error| self.named(error))
             }
             Place::Store(_) => Ok(()),
         }

@@ -140,6 +140,7 @@ fn print(config: &Config) -> error::Result<()> {
         ("Other users:", yes(config.allow_other)),
         ("Writeback:", yes(config.writeback)),
         ("Sync waits:", yes(config.wait_on_sync)),
+        ("Scheduler:", if config.plain_scheduler { "plain" } else { "tuned" }.to_owned()),
         ("Flags:", flags.join(",")),
         ("Log:", config.log.as_deref().map_or_else(|| "standard error".into(), show)),
         ("Debug:", yes(config.debug)),

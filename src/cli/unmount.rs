@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use super::Status;
 use super::output::complain;
-use crate::daemon::leaving::{self, Outcome};
-use crate::daemon::{self, mounts};
+use crate::daemon::mounts;
+use crate::daemon::unmounting::{self, Outcome};
 use crate::error::{Error, Result};
 use crate::text::show;
 
@@ -37,7 +37,7 @@ impl Args {
                 )));
             }
         };
-        if leaving::leave(&mount)? == Outcome::StillMounted {
+        if unmounting::unmount_and_wait(&mount)? == Outcome::StillMounted {
             complain(format_args!(
                 "{name} is unmounted and all is durable, but the store {} is still mounted elsewhere",
                 show(&mount.store)
@@ -55,13 +55,7 @@ pub struct Detach {
 
 impl Detach {
     pub fn run(self) -> Result<Status> {
-        for mount in mounts::all()?.into_iter().rev().filter(|mount| mount.device == self.device) {
-            if mount.is_on_top()? {
-                // Failed writes have been reported to their writers, and must not keep the mount.
-                let _ = daemon::flush(&mount.point);
-                daemon::unmount(&mount.point, true)?;
-            }
-        }
+        unmounting::detach_all(&self.device)?;
         Ok(Status::Done)
     }
 }

@@ -7,8 +7,8 @@ mod slots;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -16,15 +16,17 @@ use rustix::process::Pid;
 
 use self::exit::Exit;
 use self::slots::Slots;
-use super::channel::{self, Credentials, PATIENCE};
+use super::channel::{self, Credentials, FIRST_MESSAGE_WAIT};
 use super::commands::{self, Command, Reply, Request};
+use super::events::Event;
+use super::flusher::Flusher;
 use super::mounts::{self, Mount};
 use super::schedule::{Schedule, Status};
 use super::view::View;
-use super::{logging, process};
+use super::{Config, logging, process};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Caller, Fs};
-use crate::fuse::{Flusher, Session, SizePublisher, Turns};
+use crate::fuse::{Connection, Session, SizePublisher};
 use crate::maintain::Maintenance;
 use crate::maintain::usage::{MountStats, Stats};
 
@@ -32,69 +34,68 @@ use crate::maintain::usage::{MountStats, Stats};
 const REPORT_WAIT: Duration = Duration::from_millis(200);
 /// While a client is unmounting, how often we look whether the mount has gone without its word.
 const UNMOUNT_POLL: Timespec = Timespec { tv_sec: 0, tv_nsec: 20_000_000 };
+const ACCEPT_RETRY: Duration = Duration::from_millis(10);
+const JOB_POLL: Duration = Duration::from_millis(5);
 
 pub struct Admin {
     fs: Arc<Fs>,
     maintenance: Arc<Maintenance>,
     sizes: SizePublisher,
-    turns: Arc<Turns>,
-    flusher: Flusher,
+    pub connection: Arc<Connection>,
+    pub flusher: Flusher,
     status: Arc<Status>,
+    /// As `Mount::device`.
     device: String,
-    socket: String,
+    socket_name: String,
     allow_other: bool,
     clients: Arc<Slots>,
     /// Apart from `clients`, so that long jobs leave room for a sync.
     calls: Arc<Slots>,
     exit: Exit,
-    /// Ends the serving although the kernel still has the filesystem.
-    leave: Box<dyn Fn() + Send + Sync>,
+    events: mpsc::Sender<Event>,
 }
 
 /// A request with all that is known of its sender.
 struct Received {
     request: Request,
-    proof: Option<OwnedFd>,
+    /// A descriptor of the sender's own mount point.
+    mountpoint: Option<OwnedFd>,
     caller: Caller,
     pid: Option<Pid>,
 }
 
 impl Admin {
     pub fn start(
+        config: &Config,
         maintenance: &Arc<Maintenance>,
         session: &Session,
         schedule: &Schedule,
         mount: &Mount,
-        allow_other: bool,
-        leave: impl Fn() + Send + Sync + 'static,
+        events: mpsc::Sender<Event>,
     ) -> Result<Arc<Self>> {
-        let (listener, socket) = channel::listen(mount).context("cannot open the admin channel")?;
+        let (listener, socket_name) =
+            channel::listen(mount).context("cannot open the admin channel")?;
         let admin = Arc::new(Self {
             fs: Arc::clone(maintenance.fs()),
             maintenance: Arc::clone(maintenance),
             sizes: session.sizes.clone(),
-            turns: Arc::clone(&session.turns),
-            flusher: session.flusher.clone(),
+            connection: Arc::clone(&session.connection),
+            flusher: Flusher::new(Arc::clone(&session.connection), mount.device.clone()),
             status: Arc::clone(&schedule.status),
             device: mount.device.clone(),
-            socket,
-            allow_other,
+            socket_name,
+            allow_other: config.allow_other,
             clients: Slots::new(mount.uid),
             calls: Slots::new(mount.uid),
             exit: Exit::default(),
-            leave: Box::new(leave),
+            events,
         });
-        let called = Arc::clone(&admin);
-        let _ = admin
-            .turns
-            .on_call
-            .set(Box::new(move |uid, message, answer| called.receive_call(uid, message, answer)));
         let accepting = Arc::clone(&admin);
         process::spawn("admin", move || {
             for stream in listener.incoming() {
                 if stream.and_then(|stream| accepting.accept(stream)).is_err() {
                     // Most likely we are out of descriptors, which takes a moment to pass.
-                    std::thread::sleep(Duration::from_millis(10));
+                    std::thread::sleep(ACCEPT_RETRY);
                 }
             }
         })?;
@@ -103,7 +104,7 @@ impl Admin {
 
     fn accept(self: &Arc<Self>, stream: UnixStream) -> std::io::Result<()> {
         let peer = channel::credentials(&stream)?;
-        if !self.turns.is_mounted() {
+        if !self.connection.is_mounted() {
             return Ok(());
         }
         let stream = Arc::new(stream);
@@ -115,15 +116,17 @@ impl Admin {
         let admin = Arc::clone(self);
         let serve = move || {
             let _ = admin.serve(&stream, &peer);
-            drop((stream, slot));
+            drop(stream);
+            drop(slot);
         };
-        process::spawn("client", serve).map(drop).map_err(std::io::Error::other)
+        process::spawn("client", serve).map_err(std::io::Error::other)?;
+        Ok(())
     }
 
     fn serve(&self, stream: &UnixStream, peer: &Credentials) -> std::io::Result<()> {
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(FIRST_MESSAGE_WAIT))?;
         channel::send(stream, &Reply::Done)?;
-        let (request, proof): (Request, _) = match channel::receive_with_descriptor(stream) {
+        let (request, mountpoint) = match channel::receive_with_descriptor::<Request>(stream) {
             Ok(received) => received,
             Err(error) => {
                 let refusal = Error::Refused(format!("bad request: {error}"));
@@ -131,59 +134,58 @@ impl Admin {
             }
         };
         let is_guest = self.clients.is_guest(peer.uid);
-        let is_awaiting = matches!(request.command, Command::AwaitExit);
-        if is_guest && (!self.allow_other || is_awaiting) {
-            return channel::send(stream, &Reply::from(not_yours()));
-        }
-        if is_awaiting {
-            return self.await_exit(stream);
-        }
-        // These take no lock of the store, so that they work on a mount that hangs.
-        let switched = match request.command {
-            Command::StartDebugging | Command::StopDebugging if is_guest => Some(Err(not_yours())),
-            Command::StartDebugging => Some(logging::start_debugging()),
-            Command::StopDebugging => Some(logging::stop_debugging()),
-            _ => None,
+        let result = match request.command {
+            _ if is_guest && !self.allow_other => Err(not_yours()),
+            Command::AwaitExit | Command::StartDebugging | Command::StopDebugging if is_guest => {
+                Err(not_yours())
+            }
+            Command::AwaitExit => return self.await_exit(stream),
+            // These two take no lock of the store, so that they work on a mount that hangs.
+            Command::StartDebugging => logging::start_debugging().map(|()| Reply::Done),
+            Command::StopDebugging => logging::stop_debugging().map(|()| Reply::Done),
+            _ => {
+                let mut groups = channel::groups(stream)?;
+                groups.push(peer.gid);
+                // Whoever runs the daemon can read the store's files anyway, and so counts as root.
+                let caller = Caller { uid: if is_guest { peer.uid } else { 0 }, groups };
+                let received = Received { request, mountpoint, caller, pid: peer.pid };
+                catch_panic(|| self.answer(stream, received))
+            }
         };
-        if let Some(result) = switched {
-            return channel::send(stream, &result.map_or_else(Reply::from, |()| Reply::Done));
-        }
-        let mut groups = channel::groups(stream)?;
-        groups.push(peer.gid);
-        // Whoever runs the daemon can read the store's files anyway.
-        let caller = Caller { uid: if is_guest { peer.uid } else { 0 }, groups };
-        let received = Received { request, proof, caller, pid: peer.pid };
-        let reply = contain(|| self.answer(stream, received));
-        channel::send(stream, &reply.unwrap_or_else(Reply::from))
+        channel::send(stream, &result.unwrap_or_else(Reply::from))
     }
 
     fn answer(&self, stream: &UnixStream, received: Received) -> Result<Reply> {
-        let Received { request, proof, caller, pid } = received;
-        let (view, path) = match proof {
-            Some(proof) => {
-                (View::from_proof(&self.fs, &self.device, &caller, pid, proof)?, &request.below)
+        let Received { request, mountpoint, caller, pid } = received;
+        let path = if mountpoint.is_some() { &request.below } else { &request.path };
+        let view = match mountpoint {
+            Some(mountpoint) => {
+                View::from_descriptor(&self.fs, &self.device, &caller, pid, mountpoint)?
             }
-            None => (View::without_proof(&self.fs, &self.device, &caller, pid)?, &request.path),
+            None => View::without_descriptor(&self.fs, &self.device, &caller, pid)?,
         };
         if let Command::Sync { since } = request.command {
             commands::resolve(&self.fs, &caller, &view, path)?;
-            return self.sync(since).map(|()| Reply::Done);
+            self.sync(since)?;
+            return Ok(Reply::Done);
         }
-        self.turns.writeback.wait(&self.turns, Some(REPORT_WAIT));
+        self.connection.wait_for_queued_writes_at_most(REPORT_WAIT);
         let dirty_bytes = self.fs.store().view().buffered_bytes();
         let is_job = matches!(request.command, Command::Optimize { .. });
-        self.status.jobs.fetch_add(is_job.into(), SeqCst);
+        if is_job {
+            self.status.jobs.fetch_add(1, SeqCst);
+        }
         let mut emit = |reply| self.emit(stream, &reply);
-        let reply = contain(|| {
+        let reply = catch_panic(|| {
             // Checked once the job is counted, so that `stop_jobs` cannot miss it.
             if self.status.stopping.load(SeqCst) {
                 return Err(Error::Interrupted);
             }
             commands::run(&self.maintenance, &caller, &view, path, &request.command, &mut emit)
         });
-        self.status.jobs.fetch_sub(is_job.into(), SeqCst);
         if is_job {
-            // It may have been interrupted, or run by someone who may not reclaim.
+            self.status.jobs.fetch_sub(1, SeqCst);
+            // The job may have been interrupted, or run by someone who may not reclaim.
             self.fs.store().request_maintenance();
         }
         self.sizes.publish();
@@ -195,12 +197,15 @@ impl Admin {
     }
 
     fn emit(&self, stream: &UnixStream, reply: &Reply) -> Result<()> {
-        let mut socket = [PollFd::new(stream, PollFlags::OUT)];
         // A job may hold locks, so its progress is dropped rather than waited for when the client stalls.
-        let is_stalled = matches!(reply, Reply::Progress(_))
-            && poll(&mut socket, Some(&Timespec::default())) == Ok(0);
-        let is_gone = !is_stalled && channel::send(stream, reply).is_err();
-        if is_gone || self.status.stopping.load(SeqCst) { Err(Error::Interrupted) } else { Ok(()) }
+        let is_dropped = matches!(reply, Reply::Progress(_)) && is_full(stream);
+        if !is_dropped && channel::send(stream, reply).is_err() {
+            return Err(Error::Interrupted);
+        }
+        if self.status.stopping.load(SeqCst) {
+            return Err(Error::Interrupted);
+        }
+        Ok(())
     }
 
     fn mount_stats(&self, dirty_bytes: u64) -> MountStats {
@@ -223,13 +228,13 @@ impl Admin {
     }
 
     fn store_received_writes(&self, since: SystemTime) -> Result<()> {
-        commands::settle(&self.fs)?;
+        commands::commit_fully(&self.fs)?;
         self.sizes.publish();
         self.check_late_writes(since)
     }
 
     fn check_late_writes(&self, since: SystemTime) -> Result<()> {
-        match self.turns.writeback.failure_since(since) {
+        match self.connection.transfers.failure_since(since) {
             None => Ok(()),
             Some(errno) => Err(Error::Failed(format!(
                 "not all that was written could be stored: {}",
@@ -243,12 +248,12 @@ impl Admin {
         let _waiter = self.exit.waiter();
         let since = SystemTime::now();
         channel::send(stream, &Reply::Progress(Default::default()))?;
-        while self.turns.is_mounted() && !self.exit.is_closed() {
+        while self.connection.is_mounted() && !self.exit.is_closed() {
             if poll(&mut [PollFd::new(stream, PollFlags::IN)], Some(&UNMOUNT_POLL)) == Ok(1) {
                 break;
             }
         }
-        let reply = contain(|| self.after_unmount(since));
+        let reply = catch_panic(|| self.after_unmount(since));
         if self.exit.is_closed() {
             // A client that cannot see our process learns of our exit from the end of the connection.
             std::mem::forget(stream.try_clone());
@@ -259,11 +264,11 @@ impl Admin {
     /// The store is in use for as long as our own namespace has a mount of it. Copies in other namespaces
     /// do not count: each sandbox gets them whether it wants them or not.
     fn after_unmount(&self, since: SystemTime) -> Result<Reply> {
-        if self.turns.is_mounted() {
+        if self.connection.is_mounted() {
             if mounts::all()?.iter().any(|mount| mount.device == self.device) {
                 return Ok(self.sync_and_stay(since));
             }
-            (self.leave)();
+            let _ = self.events.send(Event::LastOwnMountGone);
         }
         self.exit.wait_until_closed()?;
         self.check_late_writes(since).map(|()| Reply::Done)
@@ -271,17 +276,9 @@ impl Admin {
 
     /// The client has synced before it unmounted. Another flush would make the remaining mount busy.
     fn sync_and_stay(&self, since: SystemTime) -> Reply {
-        self.wait_for_writes();
+        self.connection.wait_for_queued_writes();
         let failure = self.store_received_writes(since).err();
         Reply::StillMounted { failure: failure.map(|error| error.to_string()) }
-    }
-
-    pub fn flush(&self) -> Result<()> {
-        self.flusher.flush()
-    }
-
-    pub fn wait_for_writes(&self) {
-        self.turns.writeback.wait(&self.turns, None);
     }
 
     /// Interrupts the jobs of clients, and waits until none of them changes the store.
@@ -289,17 +286,21 @@ impl Admin {
         self.status.stopping.store(true, SeqCst);
         // A job that waits for its turn holds no lock, and may still take one.
         while self.status.jobs.load(SeqCst) > 0 {
-            std::thread::sleep(Duration::from_millis(5));
+            std::thread::sleep(JOB_POLL);
         }
     }
 
     /// Tells those who wait how closing the store went.
-    pub fn finish(&self, closed: &Result<()>) {
+    pub fn report_closed(&self, closed: &Result<()>) {
         self.exit.announce(closed);
     }
 }
 
-fn contain(work: impl FnOnce() -> Result<Reply>) -> Result<Reply> {
+fn is_full(stream: &UnixStream) -> bool {
+    poll(&mut [PollFd::new(stream, PollFlags::OUT)], Some(&Timespec::default())) == Ok(0)
+}
+
+fn catch_panic(work: impl FnOnce() -> Result<Reply>) -> Result<Reply> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Panicked("the command")))
 }
 

@@ -4,7 +4,7 @@
 //! Each side learns from the kernel who the other is.
 
 mod client;
-mod handle;
+mod ioctl;
 
 use std::collections::BTreeSet;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
@@ -23,7 +23,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use client::Client;
-pub use handle::{Handle, Probe};
+pub use ioctl::{IoctlChannel, Probe};
 
 use super::commands::Reply;
 use super::mounts::Mount;
@@ -31,7 +31,7 @@ use crate::error::{Context, Result};
 
 pub const MAX_REQUEST: usize = 64 << 10;
 /// How long either side waits for the other's first message.
-pub const PATIENCE: Duration = Duration::from_secs(5);
+pub const FIRST_MESSAGE_WAIT: Duration = Duration::from_secs(5);
 
 pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let body = serde_json::to_vec(message)?;
@@ -70,9 +70,14 @@ fn send_with_descriptor(
     stream.write_all(rest)
 }
 
-pub fn receive_with_descriptor<T: DeserializeOwned>(
-    stream: &UnixStream,
-) -> io::Result<(T, Option<OwnedFd>)> {
+/// The start of a message.
+pub struct FirstByte {
+    /// `None` if the other side has closed the connection.
+    byte: Option<u8>,
+    pub descriptor: Option<OwnedFd>,
+}
+
+pub fn receive_first_byte(stream: &UnixStream) -> io::Result<FirstByte> {
     let mut first = [0];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut control = RecvAncillaryBuffer::new(&mut space);
@@ -82,7 +87,14 @@ pub fn receive_with_descriptor<T: DeserializeOwned>(
         RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
         _ => None,
     });
-    Ok((receive(first[..len].chain(stream), MAX_REQUEST)?, descriptor))
+    Ok(FirstByte { byte: first[..len].first().copied(), descriptor })
+}
+
+pub fn receive_with_descriptor<T: DeserializeOwned>(
+    stream: &UnixStream,
+) -> io::Result<(T, Option<OwnedFd>)> {
+    let FirstByte { byte, descriptor } = receive_first_byte(stream)?;
+    Ok((receive(byte.as_slice().chain(stream), MAX_REQUEST)?, descriptor))
 }
 
 /// Who is at the other end, as the kernel recorded it when the connection was made.
@@ -98,12 +110,12 @@ fn socket_option(stream: &UnixStream, option: libc::c_int, words: &mut [u32]) ->
     let mut len = size_of_val(words) as libc::socklen_t;
     let buffer = words.as_mut_ptr().cast();
     // SAFETY: the buffer holds `len` bytes, and the kernel writes no more than that.
-    match unsafe {
-        libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, option, buffer, &mut len)
-    } {
-        0 => Ok(len as usize / size_of::<u32>()),
-        _ => Err(io::Error::last_os_error()),
+    let status =
+        unsafe { libc::getsockopt(stream.as_raw_fd(), libc::SOL_SOCKET, option, buffer, &mut len) };
+    if status != 0 {
+        return Err(io::Error::last_os_error());
     }
+    Ok(len as usize / size_of::<u32>())
 }
 
 /// rustix's own call cannot represent the pid 0, which stands for a process that we cannot see.
@@ -140,37 +152,49 @@ fn search(mount: &Mount) -> Result<impl Iterator<Item = UnixStream>> {
     let sockets = std::fs::read("/proc/net/unix").context("cannot list sockets")?;
     let sockets = String::from_utf8_lossy(&sockets);
     let prefix = prefix(mount);
-    let names: BTreeSet<String> = sockets
-        .lines()
-        .filter_map(|line| Some(line.rsplit_once(" @")?.1))
-        .filter(|name| name.starts_with(&prefix))
-        .map(Into::into)
-        .collect();
+    let mut names = BTreeSet::new();
+    for line in sockets.lines() {
+        if let Some((_, name)) = line.rsplit_once(" @")
+            && name.starts_with(&prefix)
+        {
+            names.insert(name.to_owned());
+        }
+    }
     Ok(names
         .into_iter()
-        .filter_map(|name| dial(&name, SocketFlags::NONBLOCK).ok())
-        .filter(|stream| is_owners(stream, mount)))
+        .filter_map(|name| connect(&name, SocketFlags::NONBLOCK).ok())
+        .filter(|stream| leads_to_owner(stream, mount)))
 }
 
-fn is_owners(stream: &UnixStream, mount: &Mount) -> bool {
+fn leads_to_owner(stream: &UnixStream, mount: &Mount) -> bool {
     credentials(stream).is_ok_and(|peer| peer.uid == mount.uid)
 }
 
-/// A connection to each daemon that may be the mount's and whose process we can see.
-pub(super) fn listeners(mount: &Mount) -> Result<impl Iterator<Item = (UnixStream, Pid)>> {
-    Ok(search(mount)?.filter_map(|stream| {
-        let pid = credentials(&stream).ok()?.pid?;
-        Some((stream, pid))
-    }))
+/// A daemon that may be the mount's.
+pub(super) struct Listener {
+    pub stream: UnixStream,
+    pub pid: Pid,
+}
+
+/// Those whose process we can see.
+pub(super) fn listeners(mount: &Mount) -> Vec<Listener> {
+    let Ok(streams) = search(mount) else { return Vec::new() };
+    let mut listeners = Vec::new();
+    for stream in streams {
+        if let Ok(Credentials { pid: Some(pid), .. }) = credentials(&stream) {
+            listeners.push(Listener { stream, pid });
+        }
+    }
+    listeners
 }
 
 /// `flags` hold only while it connects.
-fn dial(name: &str, flags: SocketFlags) -> io::Result<UnixStream> {
+fn connect(name: &str, flags: SocketFlags) -> io::Result<UnixStream> {
     let flags = flags | SocketFlags::CLOEXEC;
     let stream =
         UnixStream::from(socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?);
     // The send timeout also bounds the wait for a place in the listener's queue.
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(FIRST_MESSAGE_WAIT))?;
     rustix::net::connect(&stream, &SocketAddrUnix::new_abstract_name(name.as_bytes())?)?;
     stream.set_nonblocking(false)?;
     Ok(stream)

@@ -1,6 +1,6 @@
 //! The admin commands, as messages and as work. They run the same on a mount and on an unmounted store.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
@@ -16,7 +16,7 @@ use crate::fs::{Caller, Fs, PolicyInForce, READ};
 use crate::maintain::inspect::{self, ChunkReport, ExtentReport, FileReport};
 use crate::maintain::usage::{self, Detail, Stats};
 use crate::maintain::{Maintenance, Progress, check, optimize, walk};
-use crate::meta::Ino;
+use crate::meta::{Ino, Kind};
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
@@ -64,6 +64,10 @@ pub enum Command {
 }
 
 impl Command {
+    fn changes_store(&self) -> bool {
+        matches!(self, Self::SetPolicy(_) | Self::Optimize { dry_run: false, .. })
+    }
+
     /// Whether the client should first have the kernel send the pages that it holds.
     pub fn needs_dirty_pages(&self) -> bool {
         !matches!(self, Self::ShowPolicy | Self::StartDebugging | Self::StopDebugging)
@@ -140,7 +144,7 @@ pub fn resolve(fs: &Fs, caller: &Caller, view: &View, path: &[u8]) -> Result<Ino
 }
 
 /// Commits all data with its own codec, and gives back the space that the tail held ready.
-pub fn settle(fs: &Fs) -> Result<()> {
+pub fn commit_fully(fs: &Fs) -> Result<()> {
     fs.store().finish_encoding();
     fs.commit()?;
     if fs.store().check_writable().is_ok() { fs.store().return_unused_room() } else { Ok(()) }
@@ -157,79 +161,100 @@ pub fn run(
 ) -> Result<Reply> {
     let fs = maintenance.fs();
     let ino = resolve(fs, caller, view, path)?;
-    let (emit, mut last) = (RefCell::new(emit), Instant::now());
-    let send = |reply: Reply| (emit.borrow_mut())(reply);
-    let mut watch = |progress: Progress| {
-        if last.elapsed() < PROGRESS_EVERY {
-            return Ok(());
-        }
-        last = Instant::now();
-        send(Reply::Progress(progress))
-    };
-    let parse = |text: &Option<String>| {
-        text.as_deref()
-            .map(str::parse::<Policy>)
-            .transpose()
-            .map_err(|error| Error::Refused(error.0))
-    };
+    let output = Output { emit: RefCell::new(emit), last_progress_at: Cell::new(Instant::now()) };
+    let mut watch = |progress| output.send_progress(progress);
     // Buffered data has no stored size yet. Reports must still work on a store that takes no more writes.
-    let committed = settle(fs);
-    Ok(match command {
-        Command::SetPolicy(_) | Command::Optimize { dry_run: false, .. } if view.is_read_only => {
-            return Err(Errno::ROFS.into());
-        }
+    let committed = commit_fully(fs);
+    if view.is_read_only && command.changes_store() {
+        return Err(Errno::ROFS.into());
+    }
+    match command {
         Command::Sync { .. } | Command::AwaitExit => {
             committed?;
-            Reply::Done
+            Ok(Reply::Done)
         }
         Command::StartDebugging | Command::StopDebugging => {
-            return Err(Error::Refused("only a mounted store has a log".into()));
+            Err(Error::Refused("only a mounted store has a log".into()))
         }
-        Command::Stats(detail) => Reply::Stats(usage::stats(
-            fs.store(),
-            caller,
-            ino,
-            &view.covered,
-            *detail,
-            &mut |row| send(Reply::Row(row)),
-            &mut watch,
-        )?),
+        Command::Stats(detail) => {
+            let mut send_row = |row| output.send(Reply::Row(row));
+            let stats = usage::stats(
+                fs.store(),
+                caller,
+                ino,
+                &view.covered,
+                *detail,
+                &mut send_row,
+                &mut watch,
+            )?;
+            Ok(Reply::Stats(stats))
+        }
         Command::Inspect => {
-            Reply::File(inspect::inspect(fs, caller, ino, &mut |extent, chunk| {
-                send(Reply::Extent(extent, chunk))
-            })?)
+            let mut send_extent = |extent, chunk| output.send(Reply::Extent(extent, chunk));
+            Ok(Reply::File(inspect::inspect(fs, caller, ino, &mut send_extent)?))
         }
         Command::ShowPolicy => {
             let inode = fs.meta().inode(ino)?;
             if !caller.owns(&inode) && !caller.may(&fs.meta(), ino, &inode, READ)? {
                 return Err(Errno::ACCESS.into());
             }
-            policy(fs, view, ino)?
-        }
-        Command::SetPolicy(_) if !caller.owns(&fs.meta().inode(ino)?) => {
-            return Err(Errno::PERM.into());
+            report_policy(fs, view, ino)
         }
         Command::SetPolicy(text) => {
-            fs.set_policy(ino, parse(text)?.as_ref())?;
+            if !caller.owns(&fs.meta().inode(ino)?) {
+                return Err(Errno::PERM.into());
+            }
+            fs.set_policy(ino, parse_policy(text.as_deref())?.as_ref())?;
             fs.commit()?;
-            policy(fs, view, ino)?
+            report_policy(fs, view, ino)
         }
         Command::Optimize { policy, dry_run } => {
-            let policy = parse(policy)?;
+            let policy = parse_policy(policy.as_deref())?;
             let request =
                 optimize::Request { caller, root: ino, policy: policy.as_ref(), dry_run: *dry_run };
-            Reply::Optimized(maintenance.optimize(&request, &mut watch)?)
+            Ok(Reply::Optimized(maintenance.optimize(&request, &mut watch)?))
         }
-        Command::Check if caller.uid != 0 => {
-            return Err(Error::Refused("only the store's owner may check it".into()));
+        Command::Check => {
+            if caller.uid != 0 {
+                return Err(Error::Refused("only the store's owner may check it".into()));
+            }
+            if !view.shows_all {
+                return Err(Error::Refused(
+                    "this mount shows only part of the store: check it where all is mounted".into(),
+                ));
+            }
+            Ok(Reply::Checked(check::check(fs.store(), &mut watch)?))
         }
-        Command::Check if !view.shows_all => {
-            return Err(Error::Refused(
-                "this mount shows only part of the store: check it where all is mounted".into(),
-            ));
+    }
+}
+
+/// Where a command's rows and its progress both go.
+struct Output<'a> {
+    emit: RefCell<Emit<'a>>,
+    last_progress_at: Cell<Instant>,
+}
+
+impl Output<'_> {
+    fn send(&self, reply: Reply) -> Result<()> {
+        let mut emit = self.emit.borrow_mut();
+        emit(reply)
+    }
+
+    fn send_progress(&self, progress: Progress) -> Result<()> {
+        if self.last_progress_at.get().elapsed() < PROGRESS_EVERY {
+            return Ok(());
         }
-        Command::Check => Reply::Checked(check::check(fs.store(), &mut watch)?),
-    })
+        self.last_progress_at.set(Instant::now());
+        self.send(Reply::Progress(progress))
+    }
+}
+
+fn parse_policy(text: Option<&str>) -> Result<Option<Policy>> {
+    let Some(text) = text else { return Ok(None) };
+    match text.parse::<Policy>() {
+        Ok(policy) => Ok(Some(policy)),
+        Err(error) => Err(Error::Refused(error.0)),
+    }
 }
 
 /// A path from the root of what the caller may see.
@@ -244,15 +269,18 @@ fn describe_directory(fs: &Fs, view: &View, directory: Ino) -> String {
     }
 }
 
-fn policy(fs: &Fs, view: &View, ino: Ino) -> Result<Reply> {
+fn report_policy(fs: &Fs, view: &View, ino: Ino) -> Result<Reply> {
     let PolicyInForce { policy, set_on } = fs.policy(ino)?;
-    let mut inherited_from =
-        set_on.filter(|set_on| *set_on != ino).map(|set_on| describe_directory(fs, view, set_on));
-    // A file with several links inherits through only one of them, which the caller may have no right to see.
     let inode = fs.meta().inode(ino)?;
-    if inode.kind != crate::meta::Kind::Directory && inode.nlink > 1 {
-        inherited_from = inherited_from.map(|_| "a directory above its newest link".into());
-    }
+    let inherited_from = match set_on {
+        None => None,
+        Some(set_on) if set_on == ino => None,
+        // A file with several links inherits through only one of them, which the caller may have no right to see.
+        Some(_) if inode.kind != Kind::Directory && inode.nlink > 1 => {
+            Some("a directory above its newest link".into())
+        }
+        Some(directory) => Some(describe_directory(fs, view, directory)),
+    };
     Ok(Reply::Policy(PolicyReport {
         policy: policy.to_string(),
         inherited_from,

@@ -21,8 +21,9 @@ fn is_zombie(pid: Pid) -> bool {
 impl Mount {
     /// The kernel names a connection by its own form of the device number.
     fn connection(&self) -> u32 {
-        let parts = self.device.split(':').map(|part| part.parse().unwrap_or(0));
-        parts.fold(0, |major, minor: u32| major << MINOR_BITS | minor)
+        let (major, minor) = self.device.split_once(':').unwrap_or_default();
+        let number = |text: &str| text.parse::<u32>().unwrap_or(0);
+        number(major) << MINOR_BITS | number(minor)
     }
 
     /// Whether its daemon has gone. Attributes may be cached, but `statfs` always asks.
@@ -34,11 +35,17 @@ impl Mount {
     /// An earlier daemon that is just exiting may have had the same device number. So none may answer, and the
     /// killed one must still be there afterwards.
     fn is_stuck(&self) -> bool {
-        let listeners = || channel::listeners(self).into_iter().flatten();
-        let has_zombie = || listeners().any(|(_, pid)| is_zombie(pid));
-        has_zombie()
-            && !listeners().any(|(stream, _)| channel::greets(&stream, LAST_CHANCE))
-            && has_zombie()
+        self.has_killed_listener() && !self.has_answering_listener() && self.has_killed_listener()
+    }
+
+    fn has_killed_listener(&self) -> bool {
+        channel::listeners(self).iter().any(|listener| is_zombie(listener.pid))
+    }
+
+    fn has_answering_listener(&self) -> bool {
+        channel::listeners(self)
+            .iter()
+            .any(|listener| channel::greets(&listener.stream, LAST_CHANCE))
     }
 
     /// A daemon that is killed while it fetches a file's dirty pages from the kernel goes on waiting, for
@@ -48,10 +55,8 @@ impl Mount {
         if !self.is_stuck() {
             return false;
         }
-        if std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", self.connection()), "1")
-            .is_err()
-            && self.is_on_top().unwrap_or(false)
-        {
+        let abort_file = format!("/sys/fs/fuse/connections/{}/abort", self.connection());
+        if std::fs::write(abort_file, "1").is_err() && self.is_on_top().unwrap_or(false) {
             // Root can do without those files: a forced unmount cuts it even if the mount is busy and stays.
             let _busy = self.hold();
             let _ = rustix::mount::unmount(&self.point, UnmountFlags::FORCE);

@@ -11,21 +11,32 @@ const MOST_THREADS: u64 = 32;
 const FEWEST_THREADS: u64 = 4;
 /// For write buffers, metadata, the other threads and the codecs of the usual profiles.
 const WORKING_BYTES: u64 = 192 << 20;
-/// Each limit, with its option of `ulimit` and the line of /proc/self/status that counts against it.
-const LIMITS: [(Resource, &str, &str); 2] =
-    [(Resource::As, "-v", "VmSize:"), (Resource::Data, "-d", "VmData:")];
+const MIB: u64 = 1 << 20;
+
+struct Limit {
+    resource: Resource,
+    ulimit_option: &'static str,
+    /// The line of /proc/self/status that counts against it.
+    counter: &'static str,
+}
+
+const LIMITS: [Limit; 2] = [
+    Limit { resource: Resource::As, ulimit_option: "-v", counter: "VmSize:" },
+    Limit { resource: Resource::Data, ulimit_option: "-d", counter: "VmData:" },
+];
 
 /// How many request threads the limits on memory leave room for.
 pub fn request_threads(cache_size: u64) -> Result<usize> {
     let mut threads = MOST_THREADS;
-    for (resource, option, counter) in LIMITS {
+    for Limit { resource, ulimit_option, counter } in LIMITS {
         let Some(limit) = getrlimit(resource).current else { continue };
-        let needed = (used(counter) + WORKING_BYTES + FEWEST_THREADS * THREAD_BYTES)
-            .saturating_add(cache_size);
+        let needed =
+            (used_bytes(counter).unwrap_or(0) + WORKING_BYTES + FEWEST_THREADS * THREAD_BYTES)
+                .saturating_add(cache_size);
         let Some(spare) = limit.checked_sub(needed) else {
-            let [limit, needed, cache] = [limit, needed, cache_size].map(|bytes| bytes >> 20);
+            let [limit, needed, cache] = [limit, needed, cache_size].map(|bytes| bytes / MIB);
             return Err(Error::Refused(format!(
-                "ulimit {option} allows {limit} MiB of memory, but a mount needs {needed} MiB, \
+                "ulimit {ulimit_option} allows {limit} MiB of memory, but a mount needs {needed} MiB, \
                  {cache} of them for its cache: raise the limit, or lower --cache-size"
             )));
         };
@@ -35,11 +46,11 @@ pub fn request_threads(cache_size: u64) -> Result<usize> {
     Ok(threads as usize)
 }
 
-fn used(counter: &str) -> u64 {
-    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let line = status.lines().find_map(|line| line.strip_prefix(counter));
-    let kibibytes = line.and_then(|line| line.split_whitespace().next()?.parse::<u64>().ok());
-    kibibytes.unwrap_or(0) << 10
+fn used_bytes(counter: &str) -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(counter))?;
+    let kibibytes: u64 = value.split_whitespace().next()?.parse().ok()?;
+    Some(kibibytes << 10)
 }
 
 /// Chunks come and go by the gigabyte. Keeping them on one heap lets each reuse the memory of the last,

@@ -4,10 +4,10 @@ mod admin;
 pub mod channel;
 pub mod commands;
 mod dead;
-mod flush;
+mod events;
+mod flusher;
 mod heap;
 mod kernel;
-pub mod leaving;
 pub mod logging;
 pub mod mounts;
 mod process;
@@ -15,7 +15,8 @@ mod schedule;
 mod serve;
 mod startup;
 pub mod stores;
-mod unmounting;
+pub mod syncing;
+pub mod unmounting;
 pub mod view;
 
 use std::path::PathBuf;
@@ -23,9 +24,7 @@ use std::time::Duration;
 
 use rustix::mount::MountFlags;
 
-pub use flush::flush;
 pub use startup::mount;
-pub use unmounting::unmount;
 
 use crate::store::Options;
 
@@ -46,4 +45,6 @@ pub struct Config {
     pub log: Option<PathBuf>,
     /// Each request is logged.
     pub debug: bool,
+    /// Request threads neither poll nor change cores.
+    pub plain_scheduler: bool,
 }

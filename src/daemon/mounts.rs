@@ -48,29 +48,35 @@ impl Mount {
 }
 
 /// The table writes a space, tab, newline or backslash as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
+fn unescape(field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
-    while let Some(byte) = field.split_off_first() {
-        let octal = field
-            .get(..3)
-            .filter(|_| *byte == b'\\')
-            .and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(octal.inspect(|_| field = &field[3..]).unwrap_or(*byte));
+    let mut rest = field;
+    while let Some((&byte, after)) = rest.split_first() {
+        if byte == b'\\'
+            && let Some((digits, after_digits)) = after.split_first_chunk::<3>()
+            && let Ok(escaped) = u8::from_str_radix(&String::from_utf8_lossy(digits), 8)
+        {
+            bytes.push(escaped);
+            rest = after_digits;
+        } else {
+            bytes.push(byte);
+            rest = after;
+        }
     }
     OsString::from_vec(bytes).into()
 }
 
+fn numeric_option(options: &[u8], prefix: &str) -> Option<u32> {
+    let options = String::from_utf8_lossy(options);
+    options.split(',').find_map(|option| option.strip_prefix(prefix)?.parse().ok())
+}
+
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-    let (head, tail) = fields.split_at(fields.iter().position(|field| *field == b"-")?);
-    let ([id, parent, device, root, point, flags, ..], [_, kind, source, options, ..]) =
-        (head, tail)
-    else {
-        return None;
-    };
-    let options = String::from_utf8_lossy(options);
-    let number =
-        |key: &str| options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
+    // The number of fields before the dash varies.
+    let dash = fields.iter().position(|field| *field == b"-")?;
+    let [id, parent, device, root, point, flags, ..] = fields[..dash] else { return None };
+    let [kind, source, options, ..] = fields[dash + 1..] else { return None };
     Some(Mount {
         id: str::from_utf8(id).ok()?.parse().ok()?,
         parent: str::from_utf8(parent).ok()?.parse().ok()?,
@@ -78,10 +84,10 @@ fn parse(line: &[u8]) -> Option<Mount> {
         root: unescape(root),
         point: unescape(point),
         store: unescape(source),
-        uid: number("user_id=").unwrap_or(0),
-        gid: number("group_id=").unwrap_or(0),
+        uid: numeric_option(options, "user_id=").unwrap_or(0),
+        gid: numeric_option(options, "group_id=").unwrap_or(0),
         is_read_only: flags.starts_with(b"ro"),
-        is_ours: [TYPE, BLOCK_TYPE].iter().any(|ours| ours.as_bytes() == *kind),
+        is_ours: kind == TYPE.as_bytes() || kind == BLOCK_TYPE.as_bytes(),
     })
 }
 
@@ -126,16 +132,25 @@ pub fn device_of(status: &Statx) -> String {
 
 /// Opens the first mount of a device that is not covered by another, and that we may read.
 pub fn open_directory(device: &str) -> Option<OwnedFd> {
-    all().ok()?.iter().filter(|mount| mount.device == device).find_map(|mount| {
-        let held = mount.hold()?;
-        let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let status = rustix::fs::statx(&held, "", cached, StatxFlags::empty()).ok()?;
-        if device_of(&status) != device {
-            return None;
+    for mount in all().ok()? {
+        if mount.device == device
+            && let Some(directory) = open_unless_covered(&mount)
+        {
+            return Some(directory);
         }
-        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        rustix::fs::openat(&held, ".", flags, Mode::empty()).ok()
-    })
+    }
+    None
+}
+
+fn open_unless_covered(mount: &Mount) -> Option<OwnedFd> {
+    let held = mount.hold()?;
+    let cached = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let status = rustix::fs::statx(&held, "", cached, StatxFlags::empty()).ok()?;
+    if device_of(&status) != mount.device {
+        return None;
+    }
+    let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    rustix::fs::openat(&held, ".", flags, Mode::empty()).ok()
 }
 
 /// Resolves links as far as the path can be followed. The rest, missing or a dead mount, is taken as written.

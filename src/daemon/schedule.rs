@@ -2,6 +2,8 @@
 //!
 //! The cold pass has a thread of its own, because on a busy machine it may wait for its encoders without end.
 
+mod pass_log;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -10,22 +12,23 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use self::pass_log::PassLog;
 use super::{heap, process};
 use crate::error::{Error, Result};
-use crate::fs::Fs;
-use crate::fuse::Turns;
-use crate::maintain::Maintenance;
-use crate::maintain::Progress;
-use crate::store::Effort;
+use crate::fuse::Connection;
+use crate::maintain::{Maintenance, Progress};
+use crate::store::{Effort, Store};
 use crate::threads::Signal;
 use crate::threads::priority;
 
 /// A mount with no change for this long is quiet.
 const QUIET: Duration = Duration::from_secs(1);
-/// A mount that is never quiet is still tidied this often.
+/// A mount that is never quiet is still gets a full reclaim this often.
 const AT_LEAST_EVERY: Duration = Duration::from_secs(60);
 /// The wait after a failure.
 const RETRY: Duration = Duration::from_secs(30);
+/// How often that wait looks for a reason to end early.
+const RETRY_POLL: Duration = Duration::from_millis(250);
 /// While requests come in, work goes in slices with pauses between.
 const SLICE: Duration = Duration::from_millis(5);
 const PAUSE: Duration = Duration::from_millis(45);
@@ -47,50 +50,44 @@ pub struct Schedule {
 }
 
 struct Shared {
-    fs: Arc<Fs>,
     maintenance: Arc<Maintenance>,
-    turns: Arc<Turns>,
+    connection: Arc<Connection>,
     status: Arc<Status>,
     cold_is_due: Signal,
     /// The progress that is shown is then the cold pass's.
     cold_is_running: AtomicBool,
+    pass_log: Mutex<PassLog>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Work {
     /// Reclaim that repacks nothing, and so can run beside a user's job.
-    Freeing,
-    Tidying,
+    LightReclaim,
+    FullReclaim,
     ColdPass,
 }
 
 impl Schedule {
     pub fn start(
         maintenance: &Arc<Maintenance>,
-        turns: &Arc<Turns>,
+        connection: &Arc<Connection>,
         cold_after: Option<Duration>,
     ) -> Result<Self> {
         let status = Arc::new(Status::default());
         let shared = Arc::new(Shared {
-            fs: Arc::clone(maintenance.fs()),
             maintenance: Arc::clone(maintenance),
-            turns: Arc::clone(turns),
+            connection: Arc::clone(connection),
             status: Arc::clone(&status),
             cold_is_due: Signal::default(),
             cold_is_running: AtomicBool::new(false),
+            pass_log: Mutex::default(),
         });
         let mut schedule = Self { shared: Arc::clone(&shared), status, threads: Vec::new() };
-        let reclaimer = Reclaimer {
-            shared: Arc::clone(&shared),
-            cold_after,
-            tidied_up_to: None,
-            tidied_at: Instant::now(),
-        };
+        let reclaimer = Reclaimer::new(Arc::clone(&shared), cold_after);
         schedule.threads.push(process::spawn("maintain", || reclaimer.run())?);
         if let Some(cold_after) = cold_after {
-            schedule
-                .threads
-                .push(process::spawn("cold", move || shared.run_cold_passes(cold_after))?);
+            let thread = process::spawn("cold", move || shared.run_cold_passes(cold_after))?;
+            schedule.threads.push(thread);
         }
         Ok(schedule)
     }
@@ -99,35 +96,65 @@ impl Schedule {
 impl Drop for Schedule {
     fn drop(&mut self) {
         self.status.stopping.store(true, Relaxed);
-        self.shared.fs.store().stop_maintenance();
+        self.shared.store().stop_maintenance();
         self.shared.cold_is_due.close();
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
+        self.shared.pass_log.lock().write_all_lines();
+    }
+}
+
+/// Hears of the progress of one piece of work. It shows that progress, and pauses or interrupts the work.
+struct Throttle<'a> {
+    shared: &'a Shared,
+    work: Work,
+    slice_began: Instant,
+    requests_before_slice: u64,
+    last_progress: Progress,
+}
+
+impl<'a> Throttle<'a> {
+    fn new(shared: &'a Shared, work: Work) -> Self {
+        Self {
+            shared,
+            work,
+            slice_began: Instant::now(),
+            requests_before_slice: shared.connection.requests(),
+            last_progress: Progress::default(),
+        }
+    }
+
+    fn step(&mut self, progress: Progress) -> Result<()> {
+        let shared = self.shared;
+        self.last_progress = progress;
+        let must_yield = self.work != Work::LightReclaim && shared.has_user_jobs();
+        if shared.status.stopping.load(Relaxed) || must_yield {
+            return Err(Error::Interrupted);
+        }
+        if self.slice_began.elapsed() <= SLICE {
+            return Ok(());
+        }
+        shared.show(self.work, Some(progress));
+        // A writer that finds the disk full waits for reclaim.
+        let is_urgent =
+            self.work != Work::ColdPass && shared.store().segments().is_short_of_space()?;
+        if shared.connection.requests() != self.requests_before_slice && !is_urgent {
+            std::thread::sleep(PAUSE);
+        }
+        self.requests_before_slice = shared.connection.requests();
+        self.slice_began = Instant::now();
+        Ok(())
     }
 }
 
 impl Shared {
-    /// What a piece of work calls as it goes: it shows the progress, pauses, and interrupts.
-    fn watch(&self, work: Work) -> impl FnMut(Progress) -> Result<()> {
-        let (mut served, mut slice) = (self.turns.served(), Instant::now());
-        move |progress| {
-            let must_yield = work != Work::Freeing && self.status.jobs.load(Relaxed) > 0;
-            if self.status.stopping.load(Relaxed) || must_yield {
-                return Err(Error::Interrupted);
-            }
-            if slice.elapsed() > SLICE {
-                self.show(work, Some(progress));
-                // A writer that finds the disk full waits for reclaim.
-                let is_urgent =
-                    work != Work::ColdPass && self.fs.store().segments().is_short_of_space()?;
-                if self.turns.served() != served && !is_urgent {
-                    std::thread::sleep(PAUSE);
-                }
-                (served, slice) = (self.turns.served(), Instant::now());
-            }
-            Ok(())
-        }
+    fn store(&self) -> &Store {
+        self.maintenance.fs().store()
+    }
+
+    fn has_user_jobs(&self) -> bool {
+        self.status.jobs.load(Relaxed) > 0
     }
 
     fn show(&self, work: Work, progress: Option<Progress>) {
@@ -138,7 +165,7 @@ impl Shared {
 
     /// Gives `None` if the work was interrupted or has failed. A failure is logged, and waited out.
     fn attempt<T>(&self, work: Work, run: impl FnOnce() -> Result<T>) -> Option<T> {
-        let before = self.fs.store().user_changes();
+        let changes_before = self.store().user_changes();
         let result = catch_unwind(AssertUnwindSafe(run));
         self.show(work, None);
         match result.unwrap_or_else(|_| Err(Error::Panicked("its thread"))) {
@@ -146,11 +173,11 @@ impl Shared {
             Err(Error::Interrupted) => return None,
             Err(error) => tracing::warn!("background work has stopped for now: {error}"),
         }
-        // Its own changes would wake it again at once; only a user's are worth another try.
+        // The work's own changes would wake it again at once. Only a user's are worth another try.
         let began = Instant::now();
         while began.elapsed() < RETRY && !self.status.stopping.load(Relaxed) {
-            std::thread::sleep(QUIET / 4);
-            if self.fs.store().user_changes() != before {
+            std::thread::sleep(RETRY_POLL);
+            if self.store().user_changes() != changes_before {
                 break;
             }
         }
@@ -160,79 +187,130 @@ impl Shared {
     fn run_cold_passes(&self, cold_after: Duration) {
         priority::yield_disk();
         while self.cold_is_due.wait(Duration::ZERO, None) {
-            let has_rewritten = self.attempt(Work::ColdPass, || {
-                if self.maintenance.cold_pass_due_in(cold_after)? != Some(Duration::ZERO) {
-                    return Ok(false);
-                }
-                self.cold_is_running.store(true, Relaxed);
-                let progress =
-                    self.maintenance.optimize_cold(cold_after, &mut self.watch(Work::ColdPass))?;
-                Ok(progress.done > 0)
-            });
+            let finished = self.attempt(Work::ColdPass, || self.run_cold_pass(cold_after));
             self.cold_is_running.store(false, Relaxed);
-            if has_rewritten != Some(false) {
-                self.fs.store().request_maintenance();
+            // A pass that was cut short may have left dead chunks too.
+            if finished.is_none_or(|progress| progress.done > 0) {
+                self.store().request_maintenance();
             }
         }
+    }
+
+    fn run_cold_pass(&self, cold_after: Duration) -> Result<Progress> {
+        if self.maintenance.cold_pass_due_in(cold_after)? != Some(Duration::ZERO) {
+            return Ok(Progress::default());
+        }
+        self.cold_is_running.store(true, Relaxed);
+        let began = Instant::now();
+        let mut throttle = Throttle::new(self, Work::ColdPass);
+        let result =
+            self.maintenance.optimize_cold(cold_after, &mut |progress| throttle.step(progress));
+        let reached = *result.as_ref().unwrap_or(&throttle.last_progress);
+        self.pass_log.lock().add_cold_pass(began.elapsed(), reached);
+        result
+    }
+
+    fn run_reclaim(&self, work: Work) -> Result<()> {
+        let effort = if work == Work::FullReclaim { Effort::Quiet } else { Effort::Busy };
+        let began = Instant::now();
+        let before = self.store().segments().sizes();
+        let mut throttle = Throttle::new(self, work);
+        let result = self.maintenance.reclaim(effort, &mut |progress| throttle.step(progress));
+        let after = self.store().segments().sizes();
+        self.pass_log.lock().add_reclaim(began.elapsed(), &before, &after);
+        result
     }
 }
 
 struct Reclaimer {
     shared: Arc<Shared>,
     cold_after: Option<Duration>,
-    /// The count of changes when the store was last tidied.
-    tidied_up_to: Option<u64>,
-    tidied_at: Instant,
+    /// The count of users' changes when this thread last looked, and when it last saw that grow.
+    changes_seen: u64,
+    last_change_at: Instant,
+    /// The count of users' changes before the last full reclaim, and when that ended.
+    changes_reclaimed: Option<u64>,
+    last_full_reclaim_at: Instant,
+}
+
+/// When the reclaimer runs again if nothing changes.
+enum NextRound {
+    After(Duration),
+    Never,
 }
 
 impl Reclaimer {
-    fn run(mut self) {
-        priority::yield_disk();
-        let shared = Arc::clone(&self.shared);
-        let fs = &shared.fs;
-        let (mut wait, mut changes, mut changed_at) =
-            (Some(QUIET), fs.store().user_changes(), Instant::now());
-        loop {
-            let deadline = wait.and_then(|wait| Instant::now().checked_add(wait));
-            if !fs.store().wait_for_maintenance(deadline) || fs.store().check_writable().is_err() {
-                return;
-            }
-            if fs.store().user_changes() != changes {
-                (changes, changed_at) = (fs.store().user_changes(), Instant::now());
-            }
-            let is_due =
-                changed_at.elapsed() >= QUIET || self.tidied_at.elapsed() >= AT_LEAST_EVERY;
-            let work = if is_due && shared.status.jobs.load(Relaxed) == 0 {
-                Work::Tidying
-            } else {
-                Work::Freeing
-            };
-            wait = shared.attempt(work, || self.round(work)).unwrap_or(Some(QUIET));
+    fn new(shared: Arc<Shared>, cold_after: Option<Duration>) -> Self {
+        Self {
+            changes_seen: shared.store().user_changes(),
+            shared,
+            cold_after,
+            last_change_at: Instant::now(),
+            changes_reclaimed: None,
+            last_full_reclaim_at: Instant::now(),
         }
     }
 
-    /// Gives the time until it should run again if nothing changes.
-    fn round(&mut self, work: Work) -> Result<Option<Duration>> {
-        let (fs, mut watch) = (&*self.shared.fs, self.shared.watch(work));
-        let admitted = fs.store().user_changes();
-        if self.tidied_up_to != Some(admitted) {
-            if work == Work::Freeing {
-                return self
-                    .shared
-                    .maintenance
-                    .reclaim(Effort::Busy, &mut watch)
-                    .map(|()| Some(QUIET));
+    fn run(mut self) {
+        priority::yield_disk();
+        let shared = Arc::clone(&self.shared);
+        let mut next = NextRound::After(QUIET);
+        while shared.store().wait_for_maintenance(self.deadline(next))
+            && shared.store().check_writable().is_ok()
+        {
+            shared.pass_log.lock().write_due_lines();
+            let work = self.choose_work();
+            next = shared.attempt(work, || self.round(work)).unwrap_or(NextRound::After(QUIET));
+        }
+    }
+
+    /// This thread also wakes for a line that the log is owed.
+    fn deadline(&self, next: NextRound) -> Option<Instant> {
+        let line_in = self.shared.pass_log.lock().next_line_in();
+        let wait = match next {
+            NextRound::After(wait) => wait.min(line_in.unwrap_or(Duration::MAX)),
+            NextRound::Never => line_in?,
+        };
+        Instant::now().checked_add(wait)
+    }
+
+    fn choose_work(&mut self) -> Work {
+        let changes = self.shared.store().user_changes();
+        if changes != self.changes_seen {
+            self.changes_seen = changes;
+            self.last_change_at = Instant::now();
+        }
+        let is_quiet = self.last_change_at.elapsed() >= QUIET;
+        let is_overdue = self.last_full_reclaim_at.elapsed() >= AT_LEAST_EVERY;
+        if (is_quiet || is_overdue) && !self.shared.has_user_jobs() {
+            Work::FullReclaim
+        } else {
+            Work::LightReclaim
+        }
+    }
+
+    fn round(&mut self, work: Work) -> Result<NextRound> {
+        let changes = self.shared.store().user_changes();
+        if self.changes_reclaimed != Some(changes) {
+            self.shared.run_reclaim(work)?;
+            if work == Work::LightReclaim {
+                return Ok(NextRound::After(QUIET));
             }
-            self.shared.maintenance.reclaim(Effort::Quiet, &mut watch)?;
-            self.tidied_up_to = Some(admitted);
-            self.tidied_at = Instant::now();
+            self.changes_reclaimed = Some(changes);
+            self.last_full_reclaim_at = Instant::now();
             heap::release();
         }
-        let Some(cold_after) = self.cold_after else { return Ok(None) };
-        let due = self.shared.maintenance.cold_pass_due_in(cold_after)?;
-        if due == Some(Duration::ZERO) && self.shared.status.jobs.load(Relaxed) == 0 {
+        self.wake_cold_pass_if_due()
+    }
+
+    fn wake_cold_pass_if_due(&self) -> Result<NextRound> {
+        let Some(cold_after) = self.cold_after else { return Ok(NextRound::Never) };
+        let Some(due_in) = self.shared.maintenance.cold_pass_due_in(cold_after)? else {
+            return Ok(NextRound::Never);
+        };
+        if due_in.is_zero() && !self.shared.has_user_jobs() {
             self.shared.cold_is_due.raise();
         }
-        Ok(due.map(|due| due.max(QUIET)))
+        Ok(NextRound::After(due_in.max(QUIET)))
     }
 }

@@ -1,104 +1,123 @@
 //! Mounts an open store, serves it until it is unmounted or a signal comes, and closes it.
 
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::{Config, admin, kernel, mounts, process, schedule, unmount};
+use super::admin::Admin;
+use super::events::{Event, Events};
+use super::mounts::{self, Mount};
+use super::schedule::Schedule;
+use super::{Config, kernel, process};
 use crate::disk::Access;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::maintain::Maintenance;
-use crate::store::Effort;
-use crate::store::Timers;
+use crate::store::{Effort, Timers};
 use crate::text::show;
 
 /// After a signal, how long programs that still have files open get before the store closes.
 const GRACE: Duration = Duration::from_secs(2);
 
-enum Event {
-    Ended(Result<()>),
-    Signal,
-    /// Our namespace has lost its last mount, and others still hold copies.
-    Unmounted,
+/// A store that is mounted, with all the threads that serve it.
+pub struct Server {
+    maintenance: Arc<Maintenance>,
+    mount: Mount,
+    timers: Timers,
+    schedule: Schedule,
+    admin: Arc<Admin>,
+    events: mpsc::Receiver<Event>,
 }
 
-/// What ends the serving.
-pub struct Inbox {
-    events: mpsc::Sender<Event>,
-    inbox: mpsc::Receiver<Event>,
-}
-
-impl Inbox {
-    pub fn catch_signals() -> Result<Self> {
-        let (events, inbox) = mpsc::channel();
-        let signals = events.clone();
-        process::on_termination(move || _ = signals.send(Event::Signal))?;
-        Ok(Self { events, inbox })
-    }
-}
-
-pub fn serve(config: &Config, fs: Arc<Fs>, inbox: Inbox, ready: &mut dyn FnMut()) -> Result<()> {
-    let Inbox { events, inbox } = inbox;
-    let maintenance = Arc::new(Maintenance::new(&fs));
-    let device = kernel::mount(config)?;
-    let start = || {
-        let mount = mounts::at(&config.mountpoint)?
-            .ok_or_else(|| Error::Failed("the new mount is not in the mount table".into()))?;
-        let session = kernel::start_session(config, &fs, device, &mount)?;
-        let timers = Timers::start(fs.store())?;
-        let schedule = schedule::Schedule::start(&maintenance, &session.turns, config.cold_after)?;
-        let unmounts = events.clone();
-        let leave = move || _ = unmounts.send(Event::Unmounted);
-        let admin = admin::Admin::start(
-            &maintenance,
-            &session,
-            &schedule,
-            &mount,
-            config.allow_other,
-            leave,
-        )?;
-        process::spawn("session", move || _ = events.send(Event::Ended(session.run())))?;
-        Ok((mount, timers, schedule, admin))
-    };
-    let (mount, timers, schedule, admin) =
-        start().inspect_err(|_: &Error| _ = unmount(&config.mountpoint, true))?;
-    tracing::info!("mounted {}", show(&config.store));
-    let _ = std::env::set_current_dir("/");
-    ready();
-    let mut ended = inbox.recv().ok();
-    if let Some(Event::Signal) = ended {
-        if let Err(error) = admin.flush() {
-            tracing::warn!("cannot get the pages that the kernel holds: {error}");
+impl Server {
+    /// Returns once the mount is usable.
+    pub fn start(config: &Config, fs: Arc<Fs>, events: Events) -> Result<Self> {
+        let device = kernel::mount(config)?;
+        match Self::start_threads(config, fs, device, events) {
+            Ok(server) => {
+                tracing::info!("mounted {}", show(&config.store));
+                let _ = std::env::set_current_dir("/");
+                Ok(server)
+            }
+            Err(error) => {
+                let _ = kernel::unmount_lazily(&config.mountpoint);
+                Err(error)
+            }
         }
-        process::detach_mount(&mount);
-        ended = inbox.recv_timeout(GRACE).ok();
     }
-    if !matches!(ended, Some(Event::Ended(_))) {
+
+    fn start_threads(
+        config: &Config,
+        fs: Arc<Fs>,
+        device: OwnedFd,
+        events: Events,
+    ) -> Result<Self> {
+        let Some(mount) = mounts::at(&config.mountpoint)? else {
+            return Err(Error::Failed("the new mount is not in the mount table".into()));
+        };
+        let (forward, forwarded) = mpsc::channel();
+        let session = kernel::start_session(config, &fs, device, &mount, forward)?;
+        let timers = Timers::start(fs.store())?;
+        let maintenance = Arc::new(Maintenance::new(&fs));
+        let schedule = Schedule::start(&maintenance, &session.connection, config.cold_after)?;
+        let admin =
+            Admin::start(config, &maintenance, &session, &schedule, &mount, events.sender.clone())?;
+        admin.serve_forwarded(forwarded)?;
+        let Events { sender, receiver } = events;
+        process::spawn("session", move || {
+            let _ = sender.send(Event::SessionEnded(session.wait_until_unmounted()));
+        })?;
+        Ok(Self { maintenance, mount, timers, schedule, admin, events: receiver })
+    }
+
+    /// Returns once the mount is gone and the store is closed.
+    pub fn run(self) -> Result<()> {
+        let session_result = self.wait_for_end();
+        self.maintenance.fs().store().refuse_changes();
+        self.admin.stop_jobs();
+        drop(self.schedule);
+        drop(self.timers);
+        let closed = close(&self.maintenance);
+        match &closed {
+            Ok(()) => tracing::info!("unmounted"),
+            Err(error) => tracing::error!("unmounted, but the last changes may be lost: {error}"),
+        }
+        self.admin.report_closed(&closed);
+        closed.and(session_result)
+    }
+
+    /// Returns once no more writes are to be accepted. An error is the session's.
+    fn wait_for_end(&self) -> Result<()> {
+        let mut event = self.events.recv().ok();
+        if let Some(Event::TerminationSignal) = event {
+            if let Err(error) = self.admin.flusher.flush() {
+                tracing::warn!("cannot get the pages that the kernel holds: {error}");
+            }
+            process::detach_mount(&self.mount);
+            event = self.events.recv_timeout(GRACE).ok();
+        }
+        if let Some(Event::SessionEnded(result)) = event {
+            return result;
+        }
         tracing::info!(
             "cutting off the open files and the other namespaces that still hold the mount"
         );
-        admin.wait_for_writes();
+        self.admin.connection.wait_for_queued_writes();
+        Ok(())
     }
-    fs.store().refuse_changes();
-    admin.stop_jobs();
-    drop((schedule, timers));
-    let closed = close(&maintenance);
-    match &closed {
-        Ok(()) => tracing::info!("unmounted"),
-        Err(error) => tracing::error!("unmounted, but the last changes may be lost: {error}"),
-    }
-    admin.finish(&closed);
-    if let Some(Event::Ended(result)) = ended { closed.and(result) } else { closed }
 }
 
 fn close(maintenance: &Maintenance) -> Result<()> {
     let fs = maintenance.fs();
     if fs.store().access() == Access::ReadWrite {
         // Whatever fails here is done at the next mount; `close` reports what matters.
-        let _ = fs
-            .release_all()
-            .and_then(|()| fs.commit())
-            .and_then(|()| maintenance.reclaim(Effort::Closing, &mut |_| Ok(())));
+        let _ = free_deleted_files(maintenance);
     }
     fs.close()
+}
+
+fn free_deleted_files(maintenance: &Maintenance) -> Result<()> {
+    maintenance.fs().release_all()?;
+    maintenance.fs().commit()?;
+    maintenance.reclaim(Effort::Closing, &mut |_| Ok(()))
 }

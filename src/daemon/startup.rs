@@ -3,20 +3,91 @@
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use super::serve::{Inbox, serve};
-use super::{Config, heap, kernel, logging, mounts, process, stores, unmount};
+use super::events::Events;
+use super::process::Forked;
+use super::serve::Server;
+use super::{Config, heap, kernel, logging, mounts, process, stores};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::text::show;
 
-/// Returns once the mount is usable, or in the foreground once it is gone. Call it before starting any thread.
-///
-/// Once it is usable, `tell` gets a line for each thing that the user may not have meant.
-pub fn mount(mut config: Config, tell: &dyn Fn(&str)) -> Result<()> {
+/// A mount that is usable.
+pub struct Mounted {
+    /// A line for each thing that the user may not have meant.
+    pub notices: Vec<String>,
+    /// `None` if the daemon is another process.
+    pub daemon: Option<Daemon>,
+}
+
+pub struct Daemon {
+    server: Server,
+    /// The mounts of killed daemons that this one has replaced. The kernel frees a dead mount's caches when
+    /// its last user lets go, which can take seconds.
+    dead_mounts: Vec<OwnedFd>,
+}
+
+/// Returns once the mount is usable. Call it before starting any thread.
+pub fn mount(mut config: Config) -> Result<Mounted> {
     let store_as_written = config.store.clone();
-    (config.store, config.mountpoint) =
-        (mounts::absolute(&config.store)?, mounts::absolute(&config.mountpoint)?);
-    let (store, mountpoint) = (show(&config.store), show(&config.mountpoint));
+    config.store = mounts::absolute(&config.store)?;
+    config.mountpoint = mounts::absolute(&config.mountpoint)?;
+    let notices = check(&config, &store_as_written)?;
+    if !config.store.exists() && config.options.access == Access::ReadWrite {
+        // No store is made for a mount point that cannot be used.
+        prepare_mountpoint(&config.mountpoint)?;
+    }
+    if config.foreground {
+        return Ok(Mounted { notices, daemon: Some(Daemon::start(&config, &store_as_written)?) });
+    }
+    let parent = match process::fork_into_background()? {
+        Forked::ChildIsReady => return Ok(Mounted { notices, daemon: None }),
+        Forked::InChild(parent) => parent,
+    };
+    let result = match Daemon::start(&config, &store_as_written) {
+        Ok(daemon) => {
+            parent.report_ready();
+            daemon.run()
+        }
+        Err(error) => {
+            parent.report_failure(&error);
+            Err(error)
+        }
+    };
+    std::process::exit(if result.is_ok() { 0 } else { 1 })
+}
+
+impl Daemon {
+    fn start(config: &Config, store_as_written: &Path) -> Result<Self> {
+        logging::start_for_daemon(config)?;
+        heap::tune();
+        let events = Events::new();
+        process::catch_termination_signals(events.sender.clone())?;
+        // The mount point is touched only once the store is known to be ours, and the store only after that.
+        let store = stores::LockedStore::new(&config.store, config.options.clone())?;
+        let dead_mounts =
+            if store.is_usable() { prepare_mountpoint(&config.mountpoint)? } else { Vec::new() };
+        let fs = store.open()?;
+        stores::remember_disk(store_as_written, &fs, &config.mountpoint);
+        Ok(Self { server: Server::start(config, fs, events)?, dead_mounts })
+    }
+
+    /// Tells systemd that the mount is usable, and returns once it is gone.
+    pub fn run_in_foreground(self) -> Result<()> {
+        process::notify_service_manager();
+        self.run()
+    }
+
+    fn run(self) -> Result<()> {
+        let Self { server, dead_mounts } = self;
+        let _ = process::spawn("release", || drop(dead_mounts));
+        server.run()
+    }
+}
+
+/// Refuses what cannot work, and gives the notices.
+fn check(config: &Config, store_as_written: &Path) -> Result<Vec<String>> {
+    let store = show(&config.store);
+    let mountpoint = show(&config.mountpoint);
     if config.store.starts_with(&config.mountpoint) {
         return Err(Error::Refused(format!(
             "the store {store} lies inside its own mount point: put it outside {mountpoint}"
@@ -27,31 +98,12 @@ pub fn mount(mut config: Config, tell: &dyn Fn(&str)) -> Result<()> {
             "the mount point {mountpoint} lies inside the store: put it outside {store}"
         )));
     }
-    kernel::check_options(&config)?;
+    kernel::check_options(config)?;
     kernel::check_prerequisites()?;
-    let mut notices = Vec::new();
-    let mountpoint_notice = check_mountpoint(&config)?;
-    stores::refuse_if_disk_is_absent(&store_as_written)?;
-    notices.extend(check_store(&config)?);
-    notices.extend(mountpoint_notice);
-    if !config.store.exists() && config.options.access == Access::ReadWrite {
-        // No store is made for a mount point that cannot be used.
-        prepare_mountpoint(&config.mountpoint)?;
-    }
-    let tell_all = || notices.iter().for_each(|notice| tell(notice));
-    if config.foreground {
-        logging::start_for_daemon(&config)?;
-        return open_and_serve(&config, &store_as_written, &mut || {
-            tell_all();
-            process::notify_service_manager();
-        });
-    }
-    process::in_background(|ready| {
-        logging::start_for_daemon(&config)?;
-        open_and_serve(&config, &store_as_written, ready)
-    })?;
-    tell_all();
-    Ok(())
+    let mountpoint_notice = check_mountpoint(config)?;
+    stores::refuse_if_disk_is_absent(store_as_written)?;
+    let store_notice = check_store(config)?;
+    Ok([store_notice, mountpoint_notice].into_iter().flatten().collect())
 }
 
 /// Gives a notice if a new store will be made.
@@ -92,18 +144,22 @@ fn check_mountpoint(config: &Config) -> Result<Option<String>> {
 /// An empty lost+found, as at the root of a fresh filesystem, does not count.
 fn has_files(directory: &Path) -> bool {
     let Ok(entries) = directory.read_dir() else { return false };
-    entries.flatten().any(|entry| {
-        let is_lost_and_found =
-            entry.file_name() == "lost+found" && entry.file_type().is_ok_and(|kind| kind.is_dir());
-        !is_lost_and_found
-            || entry.path().read_dir().is_ok_and(|mut inside| inside.next().is_some())
-    })
+    entries.flatten().any(|entry| !is_empty_lost_and_found(&entry))
+}
+
+/// One that we may not read counts as empty.
+fn is_empty_lost_and_found(entry: &std::fs::DirEntry) -> bool {
+    if entry.file_name() != "lost+found" || !entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+        return false;
+    }
+    match entry.path().read_dir() {
+        Ok(mut inside) => inside.next().is_none(),
+        Err(_) => true,
+    }
 }
 
 /// Clears away what a killed daemon left, and creates the directory if there is none.
-///
-/// The kernel frees a dead mount's caches when its last user lets go, which can take seconds. That is left
-/// to whoever drops the descriptors.
+/// Gives descriptors that hold the dead mounts.
 fn prepare_mountpoint(path: &Path) -> Result<Vec<OwnedFd>> {
     let mut dead = Vec::new();
     while let Some(mount) = mounts::at(path)? {
@@ -114,24 +170,9 @@ fn prepare_mountpoint(path: &Path) -> Result<Vec<OwnedFd>> {
             )));
         }
         dead.extend(mount.hold());
-        unmount(path, true)?;
+        kernel::unmount_lazily(path)?;
     }
     std::fs::create_dir_all(path)
         .context(format_args!("cannot use {} as a mount point", show(path)))?;
     Ok(dead)
-}
-
-fn open_and_serve(config: &Config, store_as_written: &Path, ready: &mut dyn FnMut()) -> Result<()> {
-    heap::tune();
-    let inbox = Inbox::catch_signals()?;
-    let mut dead = Vec::new();
-    let fs = stores::open_after(&config.store, config.options.clone(), || {
-        prepare_mountpoint(&config.mountpoint).map(|mounts| dead = mounts)
-    })?;
-    stores::remember_disk(store_as_written, &fs, &config.mountpoint);
-    serve(config, fs, inbox, &mut || {
-        ready();
-        let dead = std::mem::take(&mut dead);
-        let _ = process::spawn("release", || drop(dead));
-    })
 }

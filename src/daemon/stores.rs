@@ -18,6 +18,7 @@ use crate::text::show;
 
 /// `umount` returns while the daemon is still closing the store, so the lock is worth waiting for.
 const LOCK_WAIT: Duration = Duration::from_secs(10);
+const LOCK_RETRY: Duration = Duration::from_millis(10);
 
 /// Whether the directory is, or by its header claims to be, a store.
 pub fn is_store(path: &Path) -> bool {
@@ -77,14 +78,18 @@ pub fn init(path: &Path) -> Result<Initialized> {
 pub fn mount_of(path: &Path) -> Result<Option<mounts::Mount>> {
     let mut all = mounts::all()?;
     all.sort_by_key(|mount| mount.root != Path::new("/"));
-    Ok(all.into_iter().find(|mount| {
-        mount.store == path && !mount.release_if_stuck() && Client::connect(mount).is_ok()
-    }))
+    for mount in all {
+        if mount.store == path && !mount.release_if_stuck() && Client::connect(&mount).is_ok() {
+            return Ok(Some(mount));
+        }
+    }
+    Ok(None)
 }
 
 /// Repeats `try_lock` until it succeeds, or says who has the store.
 fn wait_for_lock(path: &Path, try_lock: impl Fn() -> std::io::Result<bool>) -> Result<()> {
-    let (name, began) = (show(path), Instant::now());
+    let name = show(path);
+    let began = Instant::now();
     while !try_lock().context(format_args!("cannot lock the store {name}"))? {
         if let Some(mount) = mount_of(&mounts::absolute(path)?)? {
             return Err(Error::Refused(format!(
@@ -98,19 +103,19 @@ fn wait_for_lock(path: &Path, try_lock: impl Fn() -> std::io::Result<bool>) -> R
                  another path or from another machine: unmount it there, or wait for that to end"
             )));
         }
-        std::thread::sleep(Duration::from_millis(10));
+        std::thread::sleep(LOCK_RETRY);
     }
     Ok(())
 }
 
 /// A directory under the locks that could be taken without writing to it.
-struct Locked<'a> {
+struct LockedDirectory<'a> {
     path: &'a Path,
     disk: HostDisk,
     writer_lock: Option<WriterLock>,
 }
 
-impl<'a> Locked<'a> {
+impl<'a> LockedDirectory<'a> {
     fn new(path: &'a Path, access: Access) -> Result<Self> {
         let disk = HostDisk::new(path, access)
             .context(format_args!("cannot open the store {}", show(path)))?;
@@ -139,7 +144,7 @@ impl<'a> Locked<'a> {
 
 /// For those who open a store that may be damaged. A directory that is no store of ours is left untouched.
 pub fn lock(path: &Path, access: Access) -> Result<Arc<dyn Disk>> {
-    let mut locked = Locked::new(path, access)?;
+    let mut locked = LockedDirectory::new(path, access)?;
     if matches!(header::probe(&locked.disk, true), Ok(Found::Store(..))) {
         locked.take_writer_lock(WriterLock::create)?;
     }
@@ -148,42 +153,78 @@ pub fn lock(path: &Path, access: Access) -> Result<Arc<dyn Disk>> {
 
 /// With `options.create`, also makes the directory, private to its owner.
 pub fn open(path: &Path, options: Options) -> Result<Arc<Fs>> {
-    open_after(path, options, || Ok(()))
+    LockedStore::new(path, options)?.open()
 }
 
-/// Runs `prepare` once the store is locked and known to be acceptable, and before anything is written to it.
-pub fn open_after(
-    path: &Path,
+/// A store that is locked and has been looked at. Nothing has been written into its directory yet.
+pub struct LockedStore<'a> {
+    directory: LockedDirectory<'a>,
     options: Options,
-    prepare: impl FnOnce() -> Result<()>,
-) -> Result<Arc<Fs>> {
-    let name = show(path);
-    let creating = options.create && options.access == Access::ReadWrite;
-    if creating && !path.exists() {
-        let parents = path.parent().map_or(Ok(()), std::fs::create_dir_all);
-        let made = parents
-            .and_then(|()| std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path));
-        made.context(format_args!("cannot create the store {name}"))?;
-    }
-    let named = |error: Error| match error {
-        Error::Damaged(damage) => Error::from(damage.with_advice()).within(&name),
-        error => error.within(format_args!("cannot open the store {name}")),
-    };
-    let mut locked = Locked::new(path, options.access)?;
-    match header::probe(&locked.disk, false).map_err(named)? {
-        Found::Store(..) => {
-            prepare()?;
-            locked.take_writer_lock(WriterLock::create)?;
+    content: Content,
+}
+
+#[derive(PartialEq, Eq)]
+enum Content {
+    Store,
+    RoomForNewStore,
+    /// Opening it will say what is wrong with it.
+    Unusable,
+}
+
+impl<'a> LockedStore<'a> {
+    pub fn new(path: &'a Path, options: Options) -> Result<Self> {
+        let may_create = options.create && options.access == Access::ReadWrite;
+        if may_create && !path.exists() {
+            create_private_directory(path)
+                .context(format_args!("cannot create the store {}", show(path)))?;
         }
-        Found::Empty if creating => {
-            prepare()?;
-            locked.disk.make_private().context(&name)?;
-            locked.take_writer_lock(WriterLock::create)?;
-            // The store's own name must be as durable as what is in it.
-            let parent = path.parent().and_then(|parent| std::fs::File::open(parent).ok());
-            parent.map_or(Ok(()), |parent| parent.sync_all()).context(&name)?;
-        }
-        Found::Empty | Found::Foreign => {}
+        let directory = LockedDirectory::new(path, options.access)?;
+        let found =
+            header::probe(&directory.disk, false).map_err(|error| with_store_name(error, path))?;
+        let content = match found {
+            Found::Store(..) => Content::Store,
+            Found::Empty if may_create => Content::RoomForNewStore,
+            Found::Empty | Found::Foreign => Content::Unusable,
+        };
+        Ok(Self { directory, options, content })
     }
-    Fs::open(locked.into_disk()?, options).map_err(named)
+
+    pub fn is_usable(&self) -> bool {
+        self.content != Content::Unusable
+    }
+
+    pub fn open(mut self) -> Result<Arc<Fs>> {
+        let path = self.directory.path;
+        match self.content {
+            Content::Store => self.directory.take_writer_lock(WriterLock::create)?,
+            Content::RoomForNewStore => {
+                self.directory.disk.make_private().context(show(path))?;
+                self.directory.take_writer_lock(WriterLock::create)?;
+                // The store's own name must be as durable as what is in it.
+                if let Some(parent) = path.parent()
+                    && let Ok(parent) = std::fs::File::open(parent)
+                {
+                    parent.sync_all().context(show(path))?;
+                }
+            }
+            Content::Unusable => {}
+        }
+        Fs::open(self.directory.into_disk()?, self.options)
+            .map_err(|error| with_store_name(error, path))
+    }
+}
+
+/// The directories above it get the usual mode.
+fn create_private_directory(path: &Path) -> std::io::Result<()> {
+    if let Some(parent) = path.parent() {
+        std::fs::create_dir_all(parent)?;
+    }
+    std::fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
+fn with_store_name(error: Error, path: &Path) -> Error {
+    match error {
+        Error::Damaged(damage) => Error::from(damage.with_advice()).within(show(path)),
+        error => error.within(format_args!("cannot open the store {}", show(path))),
+    }
 }

@@ -30,40 +30,46 @@ impl View {
     }
 
     /// The view from a descriptor that the caller has opened in the filesystem on `device`.
-    pub fn from_proof(
+    pub fn from_descriptor(
         fs: &Fs,
         device: &str,
         caller: &Caller,
         pid: Option<Pid>,
-        proof: OwnedFd,
+        mountpoint: OwnedFd,
     ) -> Result<Self> {
         // These flags make the kernel answer from what it has, without a request to us.
         let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = rustix::fs::statx(&proof, "", flags, StatxFlags::INO | StatxFlags::MNT_ID)?;
-        drop(proof);
+        let found =
+            rustix::fs::statx(&mountpoint, "", flags, StatxFlags::INO | StatxFlags::MNT_ID)?;
+        drop(mountpoint);
         if mounts::device_of(&found) != device {
             return Err(not_shown());
         }
         let root = Ino(found.stx_ino);
-        let is_proven = |mount: &&Mount| mount.id == found.stx_mnt_id;
-        let ours = mounts::table()?;
-        let is_beside_us = ours.iter().any(|mount| is_proven(&mount));
-        let table = match pid {
-            // The owner is confined only in a sandbox, and none lies outside our pid namespace.
-            _ if caller.uid == 0 && (is_beside_us || pid.is_none()) => {
-                return Ok(Self { root, ..Self::whole() });
-            }
-            _ if is_beside_us => ours,
-            Some(pid) => mounts::table_of(pid.as_raw_pid())?,
-            None => return Err(not_shown()),
+        let is_callers = |mount: &Mount| mount.id == found.stx_mnt_id;
+        let our_table = mounts::table()?;
+        let is_in_our_namespace = our_table.iter().any(is_callers);
+        // The owner is confined only in a sandbox, and none lies outside our pid namespace.
+        if caller.uid == 0 && (is_in_our_namespace || pid.is_none()) {
+            return Ok(Self { root, ..Self::whole() });
+        }
+        let table = if is_in_our_namespace {
+            our_table
+        } else {
+            mounts::table_of(pid.ok_or_else(not_shown)?.as_raw_pid())?
         };
-        let mount = table.iter().find(is_proven).ok_or_else(not_shown)?;
+        let mount = table.iter().find(|mount| is_callers(mount)).ok_or_else(not_shown)?;
         Ok(Self::of_mount(fs, &table, mount, root))
     }
 
     /// The view of a caller that sent no descriptor, as earlier versions do. It must be the owner, and
     /// have the filesystem's root mounted.
-    pub fn without_proof(fs: &Fs, device: &str, caller: &Caller, pid: Option<Pid>) -> Result<Self> {
+    pub fn without_descriptor(
+        fs: &Fs,
+        device: &str,
+        caller: &Caller,
+        pid: Option<Pid>,
+    ) -> Result<Self> {
         if caller.uid != 0 {
             return Err(not_shown());
         }

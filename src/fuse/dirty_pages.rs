@@ -1,38 +1,48 @@
 //! Gets the kernel's dirty pages of one file, for the requests that it makes without sending them first.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use fuser::{INodeNo, Notifier};
+use fuser::INodeNo;
 
-use super::{Handler, Turns};
+use super::active_request::ActiveRequest;
+use super::replies::Answer;
+use super::{Connection, Handler};
 use crate::error::{Context, Result};
 use crate::fs::Fs;
 use crate::meta::Ino;
 
-#[derive(Clone)]
-pub struct DirtyPages {
-    pub notifier: Arc<OnceLock<Notifier>>,
-    pub turns: Arc<Turns>,
-}
+/// The kernel reads this length as "up to the end of the file".
+const TO_THE_END: u64 = 0;
 
-impl DirtyPages {
+impl Connection {
     /// Returns once the daemon has all that was written to the file from `start` up to `end`, if there is one.
-    /// The kernel drops those pages from its cache.
-    pub fn fetch(&self, ino: Ino, start: u64, end: Option<u64>) -> Result<()> {
-        let len = end.map_or(0, |end| end - start);
+    /// The kernel drops those pages from its cache. A request thread must not call it.
+    pub(super) fn fetch_dirty_pages(&self, ino: Ino, start: u64, end: Option<u64>) -> Result<()> {
+        let len = match end {
+            Some(end) => end - start,
+            None => TO_THE_END,
+        };
         self.notifier
             .wait()
             .inval_inode(INodeNo(ino.0), start as i64, len as i64)
             .context("cannot make the kernel send a file's pages")?;
-        self.turns.writeback.wait(&self.turns, None);
+        self.wait_for_queued_writes();
         Ok(())
     }
 }
 
 impl Handler {
-    /// The request threads must stay free to serve the pages, so `work` runs and replies on another.
-    pub fn with_dirty_pages(&self, work: impl FnOnce(&Fs, &DirtyPages) + Send + 'static) {
-        let (fs, pages) = (Arc::clone(&self.fs), self.dirty_pages.clone());
-        self.fetcher.submit(move || work(&fs, &pages));
+    /// For `work` that fetches dirty pages. The request threads must stay free to serve those, so it runs
+    /// and replies on another.
+    pub fn answer_on_fetcher<A: Answer<Reply: Send + 'static>>(
+        &self,
+        mut active: ActiveRequest,
+        reply: A::Reply,
+        work: impl FnOnce(&Fs, &Connection) -> Result<A> + Send + 'static,
+    ) {
+        let trace = active.defer();
+        let fs = Arc::clone(&self.fs);
+        let connection = Arc::clone(&self.connection);
+        self.page_fetcher.submit(move || trace.answer(reply, || work(&fs, &connection)));
     }
 }

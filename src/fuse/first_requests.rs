@@ -1,45 +1,30 @@
 //! Tries a new mount out before it is announced.
 //!
-//! fuser's threads all begin by reading the device. One request for each brings them under `Turns`, and shows
+//! fuser's threads all begin by reading the device. One request for each brings them under the scheduler, and shows
 //! that each has got its memory.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 
-use super::{Settings, Turns};
+use super::{Connection, Settings};
 use crate::error::{Context, Error, Result};
-
-/// Tells whether the kernel passes `syncfs` on.
-pub type SawSync = Arc<AtomicBool>;
 
 /// `session` is the thread that starts the others. This returns early if that has ended.
 pub fn send(
     settings: &Settings,
-    turns: &Turns,
-    saw_sync: &SawSync,
+    connection: &Connection,
+    has_seen_syncfs: &AtomicBool,
     session: &JoinHandle<Result<()>>,
 ) -> Result<()> {
-    let mountpoint = &settings.mountpoint;
-    let ask = || {
-        let_go_of_descriptors();
-        while !turns.has_all_threads() && !session.is_finished() {
-            ask_for_space(mountpoint, turns)?;
-        }
-        // The thread at the device went there before the others were in.
-        ask_for_space(mountpoint, turns)?;
-        if settings.waits_on_sync {
-            rustix::fs::syncfs(std::fs::File::open(mountpoint)?)?;
-        }
-        std::io::Result::Ok(())
-    };
     std::thread::scope(|scope| {
-        let asking = std::thread::Builder::new().name("first".into()).spawn_scoped(scope, ask)?;
+        let thread = std::thread::Builder::new().name("first".into());
+        let asking =
+            thread.spawn_scoped(scope, || ask_each_thread(settings, connection, session))?;
         asking.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })
     .context("the new mount does not answer")?;
-    if settings.waits_on_sync && !saw_sync.load(SeqCst) {
+    if settings.waits_on_sync && !has_seen_syncfs.load(SeqCst) {
         return Err(Error::Refused(
             "--wait-on-sync needs Linux 6.18 or later, since this kernel does not pass sync on: \
              leave it out, and use crimpfs sync"
@@ -49,11 +34,28 @@ pub fn send(
     Ok(())
 }
 
+fn ask_each_thread(
+    settings: &Settings,
+    connection: &Connection,
+    session: &JoinHandle<Result<()>>,
+) -> std::io::Result<()> {
+    close_descriptors_of_this_thread();
+    while !connection.scheduler.has_all_threads() && !session.is_finished() {
+        ask_for_space(&settings.mountpoint, connection)?;
+    }
+    // The thread at the device went there before the others had joined, and must learn that it is alone.
+    ask_for_space(&settings.mountpoint, connection)?;
+    if settings.waits_on_sync {
+        rustix::fs::syncfs(std::fs::File::open(&settings.mountpoint)?)?;
+    }
+    Ok(())
+}
+
 /// An error from the daemon is an answer too.
-fn ask_for_space(mountpoint: &Path, turns: &Turns) -> std::io::Result<()> {
-    let served = turns.served();
+fn ask_for_space(mountpoint: &Path, connection: &Connection) -> std::io::Result<()> {
+    let requests_before = connection.requests();
     let answer = rustix::fs::statfs(mountpoint);
-    if turns.served() == served {
+    if connection.requests() == requests_before {
         answer?;
         return Err(std::io::Error::other("its mount point does not lead to it"));
     }
@@ -62,7 +64,8 @@ fn ask_for_space(mountpoint: &Path, turns: &Turns) -> std::io::Result<()> {
 
 /// Leaves this thread without the device. If the daemon is killed while the thread waits for an answer, the
 /// device then closes, which ends the wait. A sandbox may forbid the call, and only that safeguard is lost.
-pub(super) fn let_go_of_descriptors() {
+/// The thread must not log afterwards.
+pub fn close_descriptors_of_this_thread() {
     // SAFETY: the thread gets a table of descriptors of its own first, and uses none of the closed ones.
     unsafe {
         libc::syscall(libc::SYS_close_range, 3, libc::c_uint::MAX, libc::CLOSE_RANGE_UNSHARE)

@@ -1,13 +1,14 @@
 //! Joins the parts of a batch of FORGETs, which fuser hands over one by one.
 //!
-//! A turn ends with the thread parked or waiting for the next request, so it must cover the whole batch.
+//! An `ActiveRequest` ends with the thread parked or waiting for the next request, so one must cover the whole batch.
 
 use std::cell::RefCell;
+use std::fmt;
 
 use fuser::Request;
 
 use super::Handler;
-use super::translate::contain;
+use super::active_request::{catch_panic, log_if_hidden_by_errno};
 use crate::meta::Ino;
 
 const HEADER_LEN: usize = 40;
@@ -32,16 +33,35 @@ fn parts_of(request: &Request) -> usize {
     (len as usize).saturating_sub(FIXED_LEN) / PART_LEN
 }
 
+struct Batch(Vec<Forget>);
+
+impl fmt::Display for Batch {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        for forget in &self.0 {
+            write!(out, " ino={} lookups={}", forget.ino.0, forget.lookups)?;
+        }
+        Ok(())
+    }
+}
+
 impl Handler {
     pub fn forget_part(&self, request: &Request, ino: Ino, lookups: u64) {
-        BATCH.with_borrow_mut(|batch| {
+        let parts_so_far = BATCH.with_borrow_mut(|batch| {
             batch.push(Forget { ino, lookups });
-            if batch.len() >= parts_of(request) {
-                let _turn = self.turns.take(request.pid());
-                for Forget { ino, lookups } in std::mem::take(batch) {
-                    let _ = contain(|| self.fs.release(ino, lookups));
-                }
-            }
+            batch.len()
         });
+        if parts_so_far < parts_of(request) {
+            return;
+        }
+        let batch = Batch(BATCH.take());
+        let active = self.begin(request, format_args!("forget{batch}"));
+        let mut result = "ok";
+        for Forget { ino, lookups } in batch.0 {
+            if let Err(error) = catch_panic(|| self.fs.release(ino, lookups)) {
+                log_if_hidden_by_errno(&error);
+                result = "failed";
+            }
+        }
+        active.log_result(result);
     }
 }

@@ -1,4 +1,4 @@
-//! Passes INIT to fuser and its answer back, to set what fuser cannot.
+//! INIT: what we ask of the kernel. We pass it to fuser and its answer back, to set what fuser cannot.
 //!
 //! The kernel's flusher skips every file while the queue of page writes is at the congestion threshold, and on
 //! recent kernels `syncfs` is only a pass of that flusher. fuser caps the threshold at the few requests that
@@ -7,12 +7,17 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use fuser::{Config, Session, SessionACL};
+use fuser::{Config, InitFlags, KernelConfig, Session, SessionACL};
 use rustix::io::{read, retry_on_intr, write};
-use rustix::net::{AddressFamily, Shutdown, SocketFlags, SocketType, shutdown, socketpair};
+use rustix::net::{
+    AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, recv, shutdown, socketpair,
+};
 
-use super::Handler;
+use super::{Handler, Settings, WriteMode};
+use crate::fs::MAX_WRITE;
 
+/// How many large page writes another request can find queued before it.
+const MAX_BACKGROUND: usize = 8;
 /// The kernel refuses a read of less than 8 KiB.
 const BUFFER_LEN: usize = 64 << 10;
 /// The field `congestion_threshold` of `fuse_init_out`, counted from the start of the answer's header.
@@ -27,6 +32,30 @@ pub fn lowest_congestion_threshold() -> u64 {
     limit.trim().parse().unwrap_or(SMALL_USER_LIMIT)
 }
 
+pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<()> {
+    let mut needed = InitFlags::FUSE_DO_READDIRPLUS
+        | InitFlags::FUSE_PARALLEL_DIROPS
+        | InitFlags::FUSE_POSIX_ACL
+        | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+        | InitFlags::FUSE_CACHE_SYMLINKS
+        | InitFlags::FUSE_NO_OPEN_SUPPORT
+        | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+    if settings.write_mode == WriteMode::Back {
+        needed |= InitFlags::FUSE_WRITEBACK_CACHE;
+    }
+    if let Err(missing) = config.add_capabilities(needed) {
+        return Err(io::Error::other(format!(
+            "the kernel lacks {missing:?}: Linux 5.11 or later is needed"
+        )));
+    }
+    let _ = config.set_max_write(MAX_WRITE as u32);
+    // Page writes that have to wait must never occupy all the threads.
+    let _ = config.set_max_background(MAX_BACKGROUND.min(settings.threads / 2) as u16);
+    Ok(())
+}
+
+/// fuser reads INIT from a socket and answers into it. The device then takes that socket's place.
 pub fn perform(handler: Handler, device: OwnedFd, config: Config) -> io::Result<Session<Handler>> {
     let (ours, fusers) =
         socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
@@ -36,7 +65,8 @@ pub fn perform(handler: Handler, device: OwnedFd, config: Config) -> io::Result<
     shutdown(&ours, Shutdown::Write)?;
     // The kernel decides who may use the mount. fuser's own check would refuse the kernel's writeback.
     let session = Session::from_fd(handler, fusers, SessionACL::All, config)?;
-    let len = read(&ours, &mut buffer[..])?;
+    // fuser only logs an answer that it cannot send, and a wait for that one would never end.
+    let (len, _) = recv(&ours, &mut buffer[..], RecvFlags::DONTWAIT)?;
     buffer[THRESHOLD_FIELD].copy_from_slice(&u16::MAX.to_ne_bytes());
     write(&device, &buffer[..len])?;
     // SAFETY: both descriptors are open, and the session still owns one of that number afterwards.

@@ -1,4 +1,4 @@
-//! One method for each FUSE request, which must share one `impl`.
+//! One method for each FUSE request, which traces, delegates and replies. They must share one `impl`.
 //! Locks and permission checks are left to the kernel.
 
 use std::cell::RefCell;
@@ -10,69 +10,78 @@ use std::time::SystemTime;
 use fuser::*;
 use rustix::io::Errno as Posix;
 
-use super::listing::list;
+use super::active_request::catch_panic;
+use super::replies::{Data, Entry, IoctlOutput, UnnamedFile, Xattr};
+use super::scheduler::Load;
 use super::setattr::Setattr;
-use super::translate::{GENERATION, TTL, absent, caller, contain, file_attr};
-use super::turns::BULK;
-use super::{CALL, Handler, WriteMode, flags};
-use crate::error::Context;
-use crate::fs::{Changes, Fs, Growth, MAX_NAME, MAX_WRITE, Name, NewNode, RenameMode, XattrMode};
+use super::space::Space;
+use super::translate::{Quoted, caller, caller_for_xattr, new_node, rename_mode, xattr_mode};
+use super::writing::Position;
+use super::{CALL, Handler, flags, handshake, listing};
+use crate::error::Result;
+use crate::fs::{Attributes, Name, NewNode, XattrMode};
 use crate::meta::Kind;
-use crate::threads::blocking;
-
-/// How many large page writes another request can find queued before it.
-const MAX_BACKGROUND: usize = 8;
-const MAX_COPY: u64 = 1 << 31;
-const BLOCK: u32 = 4096;
 
 thread_local! {
-    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-fn node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
-    NewNode { umask: umask as u16, ..NewNode::new(kind, mode, owner.uid, owner.gid) }
+/// Answers ENOSYS, after which the kernel sends no more requests of that kind.
+macro_rules! decline {
+    ($($name:ident($($argument:ty),*) -> $reply:ty;)*) => {$(
+        fn $name(&self, req: &Request, ino: INodeNo, $(_: $argument,)* reply: $reply) {
+            let active = self.begin(req, format_args!("{} ino={ino}", stringify!($name)));
+            active.fail(reply, Posix::NOSYS.into());
+        }
+    )*};
+}
+
+impl Handler {
+    fn held_entry(&self, attributes: Attributes) -> Entry {
+        self.fs.hold(attributes.ino);
+        Entry(Some(attributes))
+    }
+
+    fn create_entry(&self, dir: INodeNo, name: &OsStr, node: &NewNode) -> Result<Entry> {
+        Ok(self.held_entry(self.fs.create(dir.into(), Some(name.as_bytes()), node)?))
+    }
 }
 
 impl Filesystem for Handler {
-    fn init(&mut self, request: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let wanted = InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_CACHE_SYMLINKS;
-        let mut needed =
-            wanted | InitFlags::FUSE_NO_OPEN_SUPPORT | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
-        needed.set(InitFlags::FUSE_WRITEBACK_CACHE, self.write_mode == WriteMode::Back);
-        config.add_capabilities(needed).map_err(|missing| {
-            std::io::Error::other(format!(
-                "the kernel lacks {missing:?}: Linux 5.11 or later is needed"
-            ))
-        })?;
-        let _ = config.set_max_write(MAX_WRITE as u32);
-        // Page writes that have to wait must never occupy all the threads.
-        let _ = config.set_max_background(MAX_BACKGROUND.min(self.threads / 2) as u16);
-        self.turns.device.decline_interrupts(request.unique().0)
+    fn init(&mut self, req: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        handshake::configure(config, &self.settings)?;
+        self.connection.device.decline_interrupts(req.unique().0)
     }
 
-    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let work = |fs: &Fs| fs.lookup_and_hold(parent.into(), name.as_bytes());
-        self.serve(request, reply, work, |reply, found| {
-            reply.entry(&TTL, &found.as_ref().map_or_else(absent, file_attr), GENERATION)
-        });
+    // We keep no state for open files. Without `create`, the kernel uses `mknod`.
+    // fuser would decline the last three itself, but without telling the scheduler.
+    decline! {
+        open(OpenFlags, bool) -> ReplyOpen;
+        opendir(OpenFlags) -> ReplyOpen;
+        create(&OsStr, u32, u32, i32, bool, Owner) -> ReplyCreate;
+        flush(FileHandle, LockOwner) -> ReplyEmpty;
+        statx(Option<FileHandle>, u32, StatxMask) -> ReplyStatx;
+        poll(FileHandle, PollNotifier, PollEvents, PollFlags) -> ReplyPoll;
+        bmap(u32, u64) -> ReplyBmap;
     }
 
-    fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
-        self.forget_part(request, ino.into(), count);
+    fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let active = self.begin(req, format_args!("lookup dir={dir} name={}", Quoted(name)));
+        active.answer(reply, || self.fs.lookup_and_hold(dir.into(), name.as_bytes()).map(Entry));
     }
 
-    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve_attr(request, reply, |fs| fs.attributes(ino.into()));
+    fn forget(&self, req: &Request, ino: INodeNo, lookups: u64) {
+        self.forget_part(req, ino.into(), lookups);
+    }
+
+    fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let active = self.begin(req, format_args!("getattr ino={ino}"));
+        active.answer(reply, || self.fs.attributes(ino.into()));
     }
 
     fn setattr(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -89,32 +98,20 @@ impl Filesystem for Handler {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        // The kernel holds back a file's pages while it is truncated.
-        let must_follow_pages = matches!(mtime, Some(TimeOrNow::SpecificTime(_))) && size.is_none();
-        let (atime, mtime, ctime) =
-            (atime.map(Into::into), mtime.map(Into::into), ctime.map(Into::into));
-        let changes = Changes { mode, uid, gid, size, atime, mtime, ctime, clear_mode: 0 };
-        self.change_attributes(
-            request,
-            ino.into(),
-            Setattr { changes, drop_privileges, must_follow_pages },
-            reply,
-        );
+        let asked = Setattr { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
+        let active = self.begin(req, format_args!("setattr ino={ino}{asked}"));
+        self.change_attributes(active, req, ino.into(), &asked, reply);
     }
 
-    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(
-            request,
-            reply,
-            |fs| fs.meta().inode(ino.into()),
-            |reply, inode| reply.data(&inode.target),
-        );
+    fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
+        let active = self.begin(req, format_args!("readlink ino={ino}"));
+        active.answer(reply, || Ok(Data(self.fs.meta().inode(ino.into())?.target)));
     }
 
     fn mknod(
         &self,
-        request: &Request,
-        parent: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
@@ -122,53 +119,49 @@ impl Filesystem for Handler {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve_entry(request, reply, |fs| {
-            let node = NewNode {
-                rdev,
-                ..node(Kind::of_mode(mode).ok_or(Posix::INVAL)?, mode, umask, owner)
-            };
-            fs.create(parent.into(), Some(name.as_bytes()), &node)
+        let line = format_args!("mknod dir={dir} name={} mode={mode:#o} rdev={rdev}", Quoted(name));
+        self.begin(req, line).answer(reply, || {
+            let kind = Kind::of_mode(mode).ok_or(Posix::INVAL)?;
+            self.create_entry(dir, name, &NewNode { rdev, ..new_node(kind, mode, umask, owner) })
         });
     }
 
     fn mkdir(
         &self,
-        request: &Request,
-        parent: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         name: &OsStr,
         mode: u32,
         umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = node(Kind::Directory, mode, umask, owner);
-        self.serve_entry(request, reply, |fs| {
-            fs.create(parent.into(), Some(name.as_bytes()), &node)
-        });
+        let node = new_node(Kind::Directory, mode, umask, owner);
+        let line = format_args!("mkdir dir={dir} name={} mode={mode:#o}", Quoted(name));
+        self.begin(req, line).answer(reply, || self.create_entry(dir, name, &node));
     }
 
     fn symlink(
         &self,
-        request: &Request,
-        parent: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = NewNode {
-            target: target.as_os_str().as_bytes().into(),
-            ..node(Kind::Symlink, 0o777, 0, owner)
-        };
-        self.serve_entry(request, reply, |fs| {
-            fs.create(parent.into(), Some(name.as_bytes()), &node)
+        let target = target.as_os_str();
+        let line = format_args!("symlink dir={dir} name={} to={}", Quoted(name), Quoted(target));
+        self.begin(req, line).answer(reply, || {
+            let node = new_node(Kind::Symlink, 0o777, 0, owner);
+            self.create_entry(dir, name, &NewNode { target: target.as_bytes().into(), ..node })
         });
     }
 
     fn tmpfile(
         &self,
-        request: &Request,
-        parent: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         mode: u32,
         umask: u32,
         _: i32,
@@ -176,147 +169,88 @@ impl Filesystem for Handler {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(
-            request,
-            reply,
-            |fs| fs.create(parent.into(), None, &node(Kind::File, mode, umask, owner)),
-            |reply, made| {
-                // The kernel takes the one link away by itself.
-                let attr = FileAttr { nlink: 1, ..file_attr(&made) };
-                reply.created(&TTL, &attr, GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-            },
-        );
+        let node = new_node(Kind::File, mode, umask, owner);
+        let active = self.begin(req, format_args!("tmpfile dir={dir} mode={mode:#o}"));
+        active.answer(reply, || self.fs.create(dir.into(), None, &node).map(UnnamedFile));
     }
 
-    fn link(
+    /// Only `tmpfile` leads to this. fuser's own answer would not tell the scheduler.
+    fn release(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
-        parent: INodeNo,
-        name: &OsStr,
-        reply: ReplyEntry,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
     ) {
-        self.serve_entry(request, reply, |fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
+        self.begin(req, format_args!("release ino={ino}")).reply(reply, Ok(()));
     }
 
-    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, |fs| fs.unlink(parent.into(), name.as_bytes()));
+    fn link(&self, req: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let line = format_args!("link ino={ino} dir={dir} name={}", Quoted(name));
+        self.begin(req, line).answer(reply, || {
+            Ok(self.held_entry(self.fs.link(ino.into(), dir.into(), name.as_bytes())?))
+        });
     }
 
-    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, |fs| fs.rmdir(parent.into(), name.as_bytes()));
+    fn unlink(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let active = self.begin(req, format_args!("unlink dir={dir} name={}", Quoted(name)));
+        active.answer(reply, || self.fs.unlink(dir.into(), name.as_bytes()));
+    }
+
+    fn rmdir(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let active = self.begin(req, format_args!("rmdir dir={dir} name={}", Quoted(name)));
+        active.answer(reply, || self.fs.rmdir(dir.into(), name.as_bytes()));
     }
 
     fn rename(
         &self,
-        request: &Request,
-        from: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         name: &OsStr,
-        to: INodeNo,
+        new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        self.serve_empty(request, reply, |fs| {
-            let mode = match flags.bits() {
-                0 => RenameMode::Replace,
-                libc::RENAME_NOREPLACE => RenameMode::NoReplace,
-                libc::RENAME_EXCHANGE => RenameMode::Exchange,
-                _ => Err(Posix::INVAL)?,
-            };
-            let from = Name { directory: from.into(), name: name.as_bytes() };
-            fs.rename(from, Name { directory: to.into(), name: new_name.as_bytes() }, mode)
-        });
-    }
-
-    // We keep no state for open files. Without `create`, the kernel uses `mknod`.
-
-    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.decline(request, reply);
-    }
-
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.decline(request, reply);
-    }
-
-    fn create(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        _: &OsStr,
-        _: u32,
-        _: u32,
-        _: i32,
-        _: bool,
-        _: Owner,
-        reply: ReplyCreate,
-    ) {
-        self.decline(request, reply);
-    }
-
-    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.decline(request, reply);
-    }
-
-    // fuser would decline these too, but without a turn.
-
-    fn statx(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        _: Option<FileHandle>,
-        _: u32,
-        _: StatxMask,
-        reply: ReplyStatx,
-    ) {
-        self.decline(request, reply);
-    }
-
-    fn poll(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        _: FileHandle,
-        _: PollNotifier,
-        _: PollEvents,
-        _: PollFlags,
-        reply: ReplyPoll,
-    ) {
-        self.decline(request, reply);
-    }
-
-    fn bmap(&self, request: &Request, _: INodeNo, _: u32, _: u64, reply: ReplyBmap) {
-        self.decline(request, reply);
+        let line = format_args!(
+            "rename dir={dir} name={} new_dir={new_dir} new_name={} flags={flags:#x}",
+            Quoted(name),
+            Quoted(new_name)
+        );
+        let from = Name { directory: dir.into(), name: name.as_bytes() };
+        let to = Name { directory: new_dir.into(), name: new_name.as_bytes() };
+        self.begin(req, line).answer(reply, || self.fs.rename(from, to, rename_mode(flags)?));
     }
 
     fn read(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
-        size: u32,
+        len: u32,
         _: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let transfer = self.turns.writeback.begin(0);
-        let mut turn = self.turns.take(request.pid());
-        turn.is_bulk = size as usize >= BULK;
-        BUFFER.with_borrow_mut(|buffer| {
-            match contain(|| self.fs.read(ino.into(), offset, size as usize, buffer)) {
-                Ok(()) => reply.data(buffer),
-                Err(errno) => reply.error(errno),
-            }
+        let transfer = self.connection.transfers.begin_read();
+        let mut active = self.begin(req, format_args!("read ino={ino} offset={offset} len={len}"));
+        active.set_load(Load::of_read(len as usize));
+        READ_BUFFER.with_borrow_mut(|buffer| {
+            let result = catch_panic(|| self.fs.read(ino.into(), offset, len as usize, buffer));
+            active.reply(reply, result.map(|()| Data(buffer)));
         });
-        // Before the turn, whose end may park this thread.
+        // The transfer ends first, since the end of the request may park this thread.
         drop(transfer);
     }
 
     fn write(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -326,68 +260,54 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let at = Position { ino: ino.into(), offset };
+        let line = format_args!("write ino={ino} offset={offset} len={}", data.len());
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
-            self.write_pages(request, ino.into(), offset, data, reply);
+            let transfer = self.connection.transfers.begin_page_write(data.len());
+            let mut active = self.begin(req, format_args!("{line} from_cache"));
+            active.set_load(Load::of_write(data.len()));
+            active.answer(reply, || self.write_pages(at, data));
+            // The transfer ends first, since the end of the request may park this thread.
+            drop(transfer);
         } else {
-            self.write_for_caller(request, ino.into(), offset, data, flags, reply);
+            let mut active = self.begin(req, line);
+            active.set_load(Load::of_write(data.len()));
+            active.answer(reply, || self.write_for_caller(req, at, data, flags));
         }
     }
 
-    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync_filesystem(request, reply);
+    fn syncfs(&self, req: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.forward_sync(self.begin(req, format_args!("syncfs")), req, reply);
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, Fs::commit);
+    fn fsync(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.begin(req, format_args!("fsync ino={ino}")).answer(reply, || self.fs.commit());
     }
 
-    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, Fs::commit);
+    fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.begin(req, format_args!("fsyncdir ino={ino}")).answer(reply, || self.fs.commit());
     }
 
     fn readdirplus(
         &self,
-        request: &Request,
-        ino: INodeNo,
+        req: &Request,
+        dir: INodeNo,
         _: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take(request.pid());
-        match contain(|| list(&self.fs, ino.into(), offset, &mut reply)) {
-            Ok(()) => reply.ok(),
-            Err(errno) => reply.error(errno),
-        }
+        let active = self.begin(req, format_args!("readdirplus dir={dir} offset={offset}"));
+        let listed = catch_panic(|| listing::list(&self.fs, dir.into(), offset, &mut reply));
+        active.reply(reply, listed);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let work = |fs: &Fs| {
-            Ok((
-                fs.store().disk().space().context("cannot ask the host for its free space")?,
-                fs.meta().totals.inodes,
-            ))
-        };
-        self.serve(request, reply, work, |reply, (space, inodes)| {
-            let [total, free, available] =
-                [space.total, space.free, space.available].map(|bytes| bytes / u64::from(BLOCK));
-            // Inodes are limited only by space, at under 256 bytes each.
-            let spare_inodes = space.available / 256;
-            reply.statfs(
-                total,
-                free,
-                available,
-                inodes + spare_inodes,
-                spare_inodes,
-                BLOCK,
-                MAX_NAME as u32,
-                BLOCK,
-            );
-        });
+    fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.begin(req, format_args!("statfs")).answer(reply, || Space::of(&self.fs));
     }
 
     fn setxattr(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -395,45 +315,36 @@ impl Filesystem for Handler {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags {
-            libc::XATTR_CREATE => XattrMode::Create,
-            libc::XATTR_REPLACE => XattrMode::Replace,
-            _ => XattrMode::Any,
-        };
-        let name = name.as_bytes();
-        let needs_groups = name.starts_with(b"system.") && request.uid() != Some(0);
-        self.serve_empty(request, reply, |fs| {
-            fs.set_xattr(&caller(request, needs_groups), ino.into(), name, Some(value), mode)
+        let len = value.len();
+        let line = format_args!("setxattr ino={ino} name={} len={len} flags={flags}", Quoted(name));
+        self.begin(req, line).answer(reply, || {
+            let caller = caller_for_xattr(req, name);
+            self.fs.set_xattr(&caller, ino.into(), name.as_bytes(), Some(value), xattr_mode(flags))
         });
     }
 
-    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve_empty(request, reply, |fs| {
-            self.note_removed_xattr(request, ino.into(), name.as_bytes());
-            fs.set_xattr(&caller(request, false), ino.into(), name.as_bytes(), None, XattrMode::Any)
+    fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let active = self.begin(req, format_args!("removexattr ino={ino} name={}", Quoted(name)));
+        active.answer(reply, || {
+            self.note_removed_xattr(req, ino.into(), name.as_bytes());
+            self.fs.set_xattr(&caller(req), ino.into(), name.as_bytes(), None, XattrMode::Any)
         });
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        size: u32,
-        reply: ReplyXattr,
-    ) {
-        self.serve_xattr(request, reply, size, |fs| fs.xattr(ino.into(), name.as_bytes()));
+    fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, len: u32, reply: ReplyXattr) {
+        let line = format_args!("getxattr ino={ino} name={} len={len}", Quoted(name));
+        let get = || Xattr::for_buffer(self.fs.xattr(ino.into(), name.as_bytes())?, len);
+        self.begin(req, line).answer(reply, get);
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        self.serve_xattr(request, reply, size, |fs| {
-            fs.xattr_names(ino.into(), caller(request, false).uid)
-        });
+    fn listxattr(&self, req: &Request, ino: INodeNo, len: u32, reply: ReplyXattr) {
+        let list = || Xattr::for_buffer(self.fs.xattr_names(ino.into(), caller(req).uid)?, len);
+        self.begin(req, format_args!("listxattr ino={ino} len={len}")).answer(reply, list);
     }
 
     fn ioctl(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         _: IoctlFlags,
@@ -442,35 +353,19 @@ impl Filesystem for Handler {
         out_len: u32,
         reply: ReplyIoctl,
     ) {
+        let active = self.begin(req, format_args!("ioctl ino={ino} command={command:#x}"));
         if command == CALL {
-            let _turn = self.turns.take(request.pid());
-            if self.turns.on_call.get().is_none() {
-                // The daemon is still starting.
-                blocking::announce();
-            }
-            let answer = Box::new(move |bytes: &[u8]| reply.ioctl(0, bytes));
-            return self.turns.on_call.wait()(caller(request, false).uid, input, answer);
+            return self.forward_call(active, req, input, reply);
         }
-        self.serve(
-            request,
-            reply,
-            |fs| {
-                flags::ioctl(
-                    fs,
-                    &caller(request, false),
-                    ino.into(),
-                    command,
-                    input,
-                    out_len as usize,
-                )
-            },
-            |reply, out| reply.ioctl(0, &out),
-        );
+        active.answer(reply, || {
+            flags::ioctl(&self.fs, &caller(req), ino.into(), command, input, out_len as usize)
+                .map(IoctlOutput)
+        });
     }
 
     fn fallocate(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -478,59 +373,42 @@ impl Filesystem for Handler {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
-        self.serve_empty(request, reply, |fs| {
-            if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-                return Err(Posix::OPNOTSUPP.into());
-            }
-            self.drop_set_ids_unless_privileged(request, ino.into())?;
-            let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-            let growth = if keeps_size { Growth::KeepSize } else { Growth::Extend };
-            if mode & zeroing != 0 {
-                fs.make_hole(ino.into(), offset, len, growth)
-            } else {
-                fs.allocate(ino.into(), offset, len, growth)
-            }
-        });
+        let at = Position { ino: ino.into(), offset };
+        let line = format_args!("fallocate ino={ino} offset={offset} len={len} mode={mode:#x}");
+        self.begin(req, line).answer(reply, || self.allocate(req, at, len, mode));
     }
 
     fn lseek(
         &self,
-        request: &Request,
+        req: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let mut turn = self.turns.take(request.pid());
-        // The answer may have to see this thread asleep.
-        turn.may_poll = false;
-        self.seek_later(ino.into(), offset, whence, reply);
+        let line = format_args!("lseek ino={ino} offset={offset} whence={whence}");
+        self.seek(self.begin(req, line), ino.into(), offset, whence, reply);
     }
 
     fn copy_file_range(
         &self,
-        request: &Request,
-        source: INodeNo,
+        req: &Request,
+        ino: INodeNo,
         _: FileHandle,
-        from: u64,
-        target: INodeNo,
+        offset: u64,
+        to_ino: INodeNo,
         _: FileHandle,
-        to: u64,
+        to_offset: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let len = len.min(MAX_COPY);
-        let work = |fs: &Fs| {
-            self.note_writer(request, target.into());
-            self.drop_set_ids_unless_privileged(request, target.into())?;
-            if len > 16 * MAX_WRITE as u64 {
-                blocking::announce();
-            }
-            fs.share(source.into(), from, target.into(), to, len)
-        };
-        self.serve(request, reply, work, |reply, shared| reply.written(shared as u32));
+        let line = format_args!(
+            "copy_file_range ino={ino} offset={offset} to_ino={to_ino} to_offset={to_offset} len={len}"
+        );
+        let from = Position { ino: ino.into(), offset };
+        let to = Position { ino: to_ino.into(), offset: to_offset };
+        self.begin(req, line).answer(reply, || self.copy(req, from, to, len));
     }
 }

@@ -5,37 +5,38 @@
 use fuser::ReplyLseek;
 use rustix::io::Errno;
 
-use super::dirty_pages::DirtyPages;
-use super::translate::contain;
-use super::{Handler, WriteMode};
+use super::active_request::ActiveRequest;
+use super::replies::Offset;
+use super::{Connection, Handler, WriteMode};
 use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::meta::Ino;
 
 impl Handler {
-    pub fn seek_later(&self, ino: Ino, offset: i64, whence: i32, reply: ReplyLseek) {
-        let write_mode = self.write_mode;
-        self.with_dirty_pages(move |fs, pages| {
-            let seeker = Seeker { fs, pages, write_mode, ino };
-            let find = || {
-                let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-                let found = match whence {
-                    libc::SEEK_DATA => seeker.data(offset)?,
-                    _ => seeker.hole(offset)?,
-                };
-                Ok(found.ok_or(Errno::NXIO)?)
+    pub fn seek(
+        &self,
+        active: ActiveRequest,
+        ino: Ino,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let write_mode = self.settings.write_mode;
+        self.answer_on_fetcher(active, reply, move |fs, connection| {
+            let seeker = Seeker { fs, connection, write_mode, ino };
+            let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+            let found = match whence {
+                libc::SEEK_DATA => seeker.data(offset)?,
+                _ => seeker.hole(offset)?,
             };
-            match contain(find) {
-                Ok(found) => reply.offset(found as i64),
-                Err(errno) => reply.error(errno),
-            }
+            Ok(Offset(found.ok_or(Errno::NXIO)?))
         });
     }
 }
 
 struct Seeker<'a> {
     fs: &'a Fs,
-    pages: &'a DirtyPages,
+    connection: &'a Connection,
     write_mode: WriteMode,
     ino: Ino,
 }
@@ -46,10 +47,13 @@ impl Seeker<'_> {
         if known == Some(offset) {
             return Ok(known);
         }
-        self.pages.fetch(self.ino, offset, known)?;
+        self.connection.fetch_dirty_pages(self.ino, offset, known)?;
         // Nothing past `known` was fetched, so the answer stays there even if zeros have come for it since.
         let fetched = self.fs.seek(self.ino, offset, Seek::Data)?;
-        Ok(fetched.into_iter().chain(known).min())
+        match (fetched, known) {
+            (Some(fetched), Some(known)) => Ok(Some(fetched.min(known))),
+            _ => Ok(fetched.or(known)),
+        }
     }
 
     fn hole(&self, offset: u64) -> Result<Option<u64>> {
@@ -57,7 +61,7 @@ impl Seeker<'_> {
         let hole = known.unwrap_or(offset);
         if hole < self.fs.meta().inode(self.ino)?.size {
             // The answer speaks of one byte, so most of the cache can stay.
-            self.pages.fetch(self.ino, hole, Some(hole + 1))?;
+            self.connection.fetch_dirty_pages(self.ino, hole, Some(hole + 1))?;
             if self.fs.seek(self.ino, hole, Seek::Hole)? == Some(hole) {
                 return Ok(Some(hole));
             }
@@ -65,7 +69,7 @@ impl Seeker<'_> {
             // A mapping cannot extend a file.
             return Ok(known);
         }
-        self.pages.fetch(self.ino, hole, None)?;
+        self.connection.fetch_dirty_pages(self.ino, hole, None)?;
         let fetched = self.fs.seek(self.ino, hole, Seek::Hole)?;
         Ok(fetched.or(known))
     }

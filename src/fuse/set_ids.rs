@@ -3,7 +3,7 @@
 use fuser::Request;
 
 use super::Handler;
-use super::translate::{caller, process_status};
+use super::translate::{caller_with_all_groups, process_status};
 use crate::error::Result;
 use crate::fs::Changes;
 use crate::meta::{Ino, Kind};
@@ -15,13 +15,20 @@ const CAP_FOWNER: u64 = 1 << 3;
 const CAP_FSETID: u64 = 1 << 4;
 const CAPABILITIES: &[u8] = b"security.capability";
 
+/// The kernel takes a file's capabilities off just before some changes, in the thread that makes them.
+#[derive(PartialEq, Eq)]
+pub struct CapabilityRemoval {
+    thread: u32,
+    ino: Ino,
+}
+
 fn has_capability(request: &Request, capability: u64) -> bool {
-    let status = process_status(request);
-    let effective = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    match effective.and_then(|bits| u64::from_str_radix(bits.trim(), 16).ok()) {
-        Some(bits) => bits & capability != 0,
-        None => request.uid() == Some(0),
+    if let Some(effective) = process_status(request, "CapEff")
+        && let Ok(bits) = u64::from_str_radix(&effective, 16)
+    {
+        return bits & capability != 0;
     }
+    request.uid() == Some(0)
 }
 
 fn may_keep_set_ids(request: &Request) -> bool {
@@ -38,7 +45,8 @@ impl Handler {
         }
         // Without group execute, set-gid is no privilege, and stays for those who could set it again.
         let keeps_set_gid = inode.mode & (SET_GID | GROUP_EXECUTE) == SET_GID
-            && (caller(request, true).groups.contains(&inode.gid) || may_keep_set_ids(request));
+            && (caller_with_all_groups(request).groups.contains(&inode.gid)
+                || may_keep_set_ids(request));
         Ok(if keeps_set_gid { bits & !SET_GID } else { bits })
     }
 
@@ -63,7 +71,8 @@ impl Handler {
 
     pub fn note_removed_xattr(&self, request: &Request, ino: Ino, name: &[u8]) {
         if name == CAPABILITIES {
-            *self.lost_capabilities.lock() = Some((request.pid(), ino));
+            *self.last_capability_removal.lock() =
+                Some(CapabilityRemoval { thread: request.pid(), ino });
         }
     }
 
@@ -72,11 +81,14 @@ impl Handler {
     ///
     /// It lets anyone send this. So for others than the owner the bits go only with the change that follows.
     pub fn empty_change_drops_set_ids(&self, request: &Request, ino: Ino) -> bool {
-        let this = (request.pid(), ino);
-        let lost = self.lost_capabilities.lock().take_if(|last| *last == this);
+        let expected = CapabilityRemoval { thread: request.pid(), ino };
+        let removal = self.last_capability_removal.lock().take_if(|last| *last == expected);
         let Ok(inode) = self.fs.meta().inode(ino) else { return false };
-        inode.mode & (SET_UID | SET_GID) != 0
-            && (request.uid() == Some(inode.uid) || has_capability(request, CAP_FOWNER))
-            && (lost.is_none() || !may_keep_set_ids(request))
+        if inode.mode & (SET_UID | SET_GID) == 0 {
+            return false;
+        }
+        let acts_as_owner = request.uid() == Some(inode.uid) || has_capability(request, CAP_FOWNER);
+        let came_for_capabilities = removal.is_some() && may_keep_set_ids(request);
+        acts_as_owner && !came_for_capabilities
     }
 }

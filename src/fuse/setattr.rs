@@ -1,48 +1,111 @@
 //! SETATTR, with what the kernel leaves to the daemon around it.
 
-use fuser::{ReplyAttr, Request};
+use std::fmt;
+use std::time::SystemTime;
+
+use fuser::{ReplyAttr, Request, TimeOrNow};
 
 use super::Handler;
-use super::translate::{TTL, contain, file_attr};
+use super::active_request::{ActiveRequest, catch_panic};
 use crate::error::Result;
-use crate::fs::{Attributes, Changes};
-use crate::meta::Ino;
+use crate::fs::Changes;
+use crate::meta::{Ino, Time};
 
+/// The request as the kernel made it.
 pub struct Setattr {
-    pub changes: Changes,
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub atime: Option<TimeOrNow>,
+    pub mtime: Option<TimeOrNow>,
+    pub ctime: Option<SystemTime>,
     pub drop_privileges: bool,
-    /// It sets an mtime that pages written before must not replace.
-    pub must_follow_pages: bool,
 }
 
-fn answer(reply: ReplyAttr, work: impl FnOnce() -> Result<Attributes>) {
-    match contain(work) {
-        Ok(attributes) => reply.attr(&TTL, &file_attr(&attributes)),
-        Err(errno) => reply.error(errno),
+impl Setattr {
+    fn changes(&self) -> Changes {
+        Changes {
+            mode: self.mode,
+            uid: self.uid,
+            gid: self.gid,
+            size: self.size,
+            atime: self.atime.map(Time::from),
+            mtime: self.mtime.map(Time::from),
+            ctime: self.ctime.map(Time::from),
+            clear_mode: 0,
+        }
+    }
+
+    /// Whether it sets an mtime that pages written before must not replace. A truncation does not count,
+    /// since the kernel holds back the file's pages until that is answered.
+    fn must_follow_dirty_pages(&self) -> bool {
+        matches!(self.mtime, Some(TimeOrNow::SpecificTime(_))) && self.size.is_none()
+    }
+}
+
+impl fmt::Display for Setattr {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let changes = self.changes();
+        if let Some(mode) = changes.mode {
+            write!(out, " mode={mode:#o}")?;
+        }
+        for (name, id) in [("uid", changes.uid), ("gid", changes.gid)] {
+            if let Some(id) = id {
+                write!(out, " {name}={id}")?;
+            }
+        }
+        if let Some(size) = changes.size {
+            write!(out, " size={size}")?;
+        }
+        for (name, time) in
+            [("atime", changes.atime), ("mtime", changes.mtime), ("ctime", changes.ctime)]
+        {
+            if let Some(time) = time {
+                write!(out, " {name}={}.{:09}", time.secs, time.nanos)?;
+            }
+        }
+        if self.drop_privileges {
+            write!(out, " drop_privileges")?;
+        }
+        Ok(())
     }
 }
 
 impl Handler {
-    pub fn change_attributes(&self, request: &Request, ino: Ino, asked: Setattr, reply: ReplyAttr) {
-        let mut turn = self.turns.take(request.pid());
-        let Setattr { mut changes, drop_privileges, must_follow_pages } = asked;
-        let is_empty = Changes { ctime: None, ..changes } == Changes::default();
-        if drop_privileges || (is_empty && self.empty_change_drops_set_ids(request, ino)) {
-            match contain(|| self.set_ids_to_drop(request, ino)) {
-                Ok(bits) => changes.clear_mode = bits,
-                Err(errno) => return reply.error(errno),
-            }
-        }
-        if must_follow_pages && self.may_have_mapped_changes(request, ino) {
-            turn.may_poll = false;
-            self.with_dirty_pages(move |fs, pages| {
-                answer(reply, || {
-                    pages.fetch(ino, 0, None)?;
-                    fs.set_attributes(ino, &changes)
-                });
+    pub fn change_attributes(
+        &self,
+        active: ActiveRequest,
+        request: &Request,
+        ino: Ino,
+        asked: &Setattr,
+        reply: ReplyAttr,
+    ) {
+        let changes = match catch_panic(|| self.changes_with_set_ids(request, ino, asked)) {
+            Ok(changes) => changes,
+            Err(error) => return active.fail(reply, error),
+        };
+        if asked.must_follow_dirty_pages() && self.may_have_mapped_changes(request, ino) {
+            self.answer_on_fetcher(active, reply, move |fs, connection| {
+                connection.fetch_dirty_pages(ino, 0, None)?;
+                fs.set_attributes(ino, &changes)
             });
         } else {
-            answer(reply, || self.fs.set_attributes(ino, &changes));
+            active.answer(reply, || self.fs.set_attributes(ino, &changes));
         }
+    }
+
+    fn changes_with_set_ids(
+        &self,
+        request: &Request,
+        ino: Ino,
+        asked: &Setattr,
+    ) -> Result<Changes> {
+        let mut changes = asked.changes();
+        let is_empty = Changes { ctime: None, ..changes } == Changes::default();
+        if asked.drop_privileges || (is_empty && self.empty_change_drops_set_ids(request, ino)) {
+            changes.clear_mode = self.set_ids_to_drop(request, ino)?;
+        }
+        Ok(changes)
     }
 }

@@ -21,10 +21,10 @@ impl SizePublisher {
     pub(super) fn start(fs: &Arc<Fs>, notifier: Notifier) -> Result<Self> {
         fs.track_stale_sizes();
         let publisher = Self { fs: Arc::clone(fs), notifier };
-        let own = publisher.clone();
+        let for_thread = publisher.clone();
         let run = move || {
-            while own.fs.store().wait_for_timed_commit() {
-                own.publish();
+            while for_thread.fs.store().wait_for_timed_commit() {
+                for_thread.publish();
             }
         };
         let thread = std::thread::Builder::new().name("sizes".into());

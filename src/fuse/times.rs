@@ -23,50 +23,60 @@ struct Writer {
     pages: u64,
 }
 
-pub struct Writers {
-    last: Mutex<LruCache<Ino, Writer>>,
+pub struct LastWriters {
+    by_file: Mutex<LruCache<Ino, Writer>>,
     /// Reading a process's mappings can wait for a request of that process, so only one thread may.
     reading_mappings: Mutex<()>,
 }
 
-impl Default for Writers {
+impl Default for LastWriters {
     fn default() -> Self {
-        Self { last: Mutex::new(LruCache::new(REMEMBERED_FILES)), reading_mappings: Mutex::new(()) }
+        Self {
+            by_file: Mutex::new(LruCache::new(REMEMBERED_FILES)),
+            reading_mappings: Mutex::new(()),
+        }
     }
 }
 
 impl Handler {
     pub fn note_writer(&self, request: &Request, ino: Ino) {
-        let writer = Writer { thread: request.pid(), pages: self.turns.writeback.pages_answered() };
-        self.writers.last.lock().put(ino, writer);
+        let writer =
+            Writer { thread: request.pid(), pages: self.connection.transfers.pages_answered() };
+        self.last_writers.by_file.lock().put(ino, writer);
     }
 
     /// Whether the kernel may hold pages that would change an mtime that is set now.
     pub fn may_have_mapped_changes(&self, request: &Request, ino: Ino) -> bool {
-        let has_pages = || {
-            self.fs.meta().inode(ino).is_ok_and(|inode| inode.kind == Kind::File && inode.size > 0)
-        };
-        if self.write_mode == WriteMode::Back || !has_pages() {
+        if self.settings.write_mode == WriteMode::Back {
             return false;
         }
-        let caller = Writer { thread: request.pid(), pages: self.turns.writeback.pages_begun() };
-        if self.writers.last.lock().pop(&ino) != Some(caller) {
+        let Ok(inode) = self.fs.meta().inode(ino) else { return false };
+        if inode.kind != Kind::File || inode.size == 0 {
+            return false;
+        }
+        let caller =
+            Writer { thread: request.pid(), pages: self.connection.transfers.pages_begun() };
+        if self.last_writers.by_file.lock().pop(&ino) != Some(caller) {
             return true;
         }
-        let Some(_reading) = self.writers.reading_mappings.try_lock() else { return true };
+        let Some(_reading) = self.last_writers.reading_mappings.try_lock() else { return true };
         blocking::announce();
         match std::fs::read(format!("/proc/{}/maps", request.pid())) {
-            Ok(mappings) => shares(&String::from_utf8_lossy(&mappings), ino),
+            Ok(mappings) => has_shared_mapping(&String::from_utf8_lossy(&mappings), ino),
             Err(_) => true,
         }
     }
 }
 
-/// Each line has an address range, permissions, an offset, a device, an inode number and a path.
-fn shares(mappings: &str, ino: Ino) -> bool {
-    mappings.lines().any(|line| {
-        let mut fields = line.split(' ');
-        fields.nth(1).is_some_and(|permissions| permissions.ends_with('s'))
-            && fields.nth(2).is_some_and(|number| number.parse() == Ok(ino.0))
-    })
+fn has_shared_mapping(mappings: &str, ino: Ino) -> bool {
+    for line in mappings.lines() {
+        let fields: Vec<_> = line.splitn(6, ' ').collect();
+        if let [_addresses, permissions, _offset, _device, inode_number, ..] = fields[..]
+            && permissions.ends_with('s')
+            && inode_number.parse() == Ok(ino.0)
+        {
+            return true;
+        }
+    }
+    false
 }

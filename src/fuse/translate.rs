@@ -1,14 +1,17 @@
-//! Between fuser's types and ours, and the frame in which every request runs.
+//! Between fuser's types and ours.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ffi::OsStr;
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fuser::*;
+use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, RenameFlags, Request, TimeOrNow};
+use rustix::io::Errno;
 
-use super::Handler;
-use crate::error::{Error, Result};
-use crate::fs::{Attributes, Caller, Fs};
+use crate::error::Result;
+use crate::fs::{Attributes, Caller, NewNode, RenameMode, XattrMode};
 use crate::meta::{Ino, Kind, Time};
+use crate::text::escape;
 
 /// Every change passes through this kernel, so what it has cached stays right.
 pub const TTL: Duration = Duration::from_secs(86_400);
@@ -16,6 +19,8 @@ pub const TTL: Duration = Duration::from_secs(86_400);
 pub const GENERATION: Generation = Generation(0);
 const FILE_BLOCK: u32 = 128 << 10;
 const DIRECTORY_SIZE: u32 = 4096;
+/// The unit of `st_blocks`.
+const STAT_BLOCK: u64 = 512;
 
 impl From<INodeNo> for Ino {
     fn from(ino: INodeNo) -> Self {
@@ -50,7 +55,7 @@ pub fn file_attr(Attributes { ino, inode, stored }: &Attributes) -> FileAttr {
         ino: INodeNo(ino.0),
         size: if inode.kind == Kind::Directory { DIRECTORY_SIZE.into() } else { inode.size },
         // The kernel may hold data that we have not seen, and tar takes a file of no blocks for one hole.
-        blocks: stored.div_ceil(512).max(is_file.into()),
+        blocks: stored.div_ceil(STAT_BLOCK).max(if is_file { 1 } else { 0 }),
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),
@@ -68,148 +73,73 @@ pub fn file_attr(Attributes { ino, inode, stored }: &Attributes) -> FileAttr {
 
 /// Inode zero, which the kernel caches as "no such name".
 pub fn absent() -> FileAttr {
-    let inode = crate::fs::NewNode::new(Kind::File, 0, 0, 0).inode(Ino(0));
+    let inode = NewNode::new(Kind::File, 0, 0, 0).inode(Ino(0));
     file_attr(&Attributes { ino: Ino(0), inode, stored: 0 })
 }
 
-/// The caller's `status` file; empty if it is hidden from us.
-pub fn process_status(request: &Request) -> String {
-    let status = std::fs::read(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-    String::from_utf8_lossy(&status).into_owned()
+pub fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
+    NewNode { umask: umask as u16, ..NewNode::new(kind, mode, owner.uid, owner.gid) }
 }
 
-/// A request names only the primary group; the others are read from the process if `all_groups`.
-pub fn caller(request: &Request, all_groups: bool) -> Caller {
-    let uid = request.uid().unwrap_or(u32::MAX);
-    let status = if all_groups { process_status(request) } else { String::new() };
-    let others = status
-        .lines()
-        .filter_map(|line| line.strip_prefix("Groups:"))
-        .flat_map(str::split_whitespace);
-    Caller {
-        uid,
-        groups: others.filter_map(|group| group.parse().ok()).chain(request.gid()).collect(),
+pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
+    match flags.bits() {
+        0 => Ok(RenameMode::Replace),
+        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        _ => Err(Errno::INVAL.into()),
     }
 }
 
-/// Turns a panic into EIO, and logs the errors that the caller sees only as EIO.
-pub fn contain<T>(work: impl FnOnce() -> Result<T>) -> std::result::Result<T, Errno> {
-    let result =
-        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Panicked("a request")));
-    result.map_err(|error| {
-        if error.is_failure() || matches!(error, Error::Unavailable { .. }) {
-            tracing::error!("{error}");
-        }
-        Errno::from_i32(error.errno().raw_os_error())
-    })
+pub fn xattr_mode(flags: i32) -> XattrMode {
+    match flags {
+        libc::XATTR_CREATE => XattrMode::Create,
+        libc::XATTR_REPLACE => XattrMode::Replace,
+        _ => XattrMode::Any,
+    }
 }
 
-pub trait Fail {
-    fn fail(self, errno: Errno);
-}
-
-macro_rules! can_fail {
-    ($($reply:ty),*) => {$(
-        impl Fail for $reply {
-            fn fail(self, errno: Errno) {
-                self.error(errno);
-            }
-        }
-    )*};
-}
-
-can_fail!(
-    ReplyAttr,
-    ReplyBmap,
-    ReplyCreate,
-    ReplyData,
-    ReplyEmpty,
-    ReplyEntry,
-    ReplyIoctl,
-    ReplyOpen,
-    ReplyPoll,
-    ReplyStatfs,
-    ReplyStatx,
-    ReplyWrite,
-    ReplyXattr
-);
-
-impl Handler {
-    pub fn serve<R: Fail, T>(
-        &self,
-        request: &Request,
-        reply: R,
-        work: impl FnOnce(&Fs) -> Result<T>,
-        send: impl FnOnce(R, T),
-    ) {
-        let _turn = self.turns.take(request.pid());
-        match contain(|| work(&self.fs)) {
-            Ok(value) => send(reply, value),
-            Err(errno) => reply.fail(errno),
+/// A field of the calling process's `status` file. `None` if that is hidden from us.
+pub fn process_status(request: &Request, field: &str) -> Option<String> {
+    let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
+    for line in String::from_utf8_lossy(&status).lines() {
+        if let Some((name, value)) = line.split_once(':')
+            && name == field
+        {
+            return Some(value.trim().into());
         }
     }
+    None
+}
 
-    /// ENOSYS ends requests of this kind for good.
-    pub fn decline(&self, request: &Request, reply: impl Fail) {
-        let _turn = self.turns.take(request.pid());
-        reply.fail(Errno::ENOSYS);
+/// The caller with only its primary group, which is all that a request names.
+pub fn caller(request: &Request) -> Caller {
+    Caller { uid: request.uid().unwrap_or(u32::MAX), groups: request.gid().into_iter().collect() }
+}
+
+pub fn caller_with_all_groups(request: &Request) -> Caller {
+    let mut caller = caller(request);
+    for group in process_status(request, "Groups").unwrap_or_default().split_whitespace() {
+        if let Ok(group) = group.parse() {
+            caller.groups.push(group);
+        }
     }
+    caller
+}
 
-    pub fn serve_empty(
-        &self,
-        request: &Request,
-        reply: ReplyEmpty,
-        work: impl FnOnce(&Fs) -> Result<()>,
-    ) {
-        self.serve(request, reply, work, |reply, ()| reply.ok());
-    }
-
-    pub fn serve_attr(
-        &self,
-        request: &Request,
-        reply: ReplyAttr,
-        work: impl FnOnce(&Fs) -> Result<Attributes>,
-    ) {
-        self.serve(request, reply, work, |reply, attributes| {
-            reply.attr(&TTL, &file_attr(&attributes))
-        });
-    }
-
-    /// The kernel holds the inode from the reply until it says to forget it.
-    pub fn serve_entry(
-        &self,
-        request: &Request,
-        reply: ReplyEntry,
-        work: impl FnOnce(&Fs) -> Result<Attributes>,
-    ) {
-        self.serve(request, reply, work, |reply, made| {
-            self.fs.hold(made.ino);
-            reply.entry(&TTL, &file_attr(&made), GENERATION);
-        });
-    }
-
-    /// A `size` of zero asks only for the length.
-    pub fn serve_xattr(
-        &self,
-        request: &Request,
-        reply: ReplyXattr,
-        size: u32,
-        work: impl FnOnce(&Fs) -> Result<Vec<u8>>,
-    ) {
-        self.serve(request, reply, work, |reply, value| match size as usize {
-            0 => reply.size(value.len() as u32),
-            size if size < value.len() => reply.error(Errno::ERANGE),
-            _ => reply.data(&value),
-        });
+/// Setting an ACL can change the mode, and whether set-gid stays then depends on the caller's groups.
+pub fn caller_for_xattr(request: &Request, name: &OsStr) -> Caller {
+    if name.as_bytes().starts_with(b"system.") && request.uid() != Some(0) {
+        caller_with_all_groups(request)
+    } else {
+        caller(request)
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// A name in the debug log. It is escaped only if the line is written.
+pub struct Quoted<'a>(pub &'a OsStr);
 
-    #[test]
-    fn a_panic_in_a_request_becomes_eio() {
-        assert_eq!(contain::<()>(|| panic!("on purpose")).unwrap_err().code(), libc::EIO);
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "\"{}\"", escape(self.0.as_bytes()).replace('"', "\\x22"))
     }
 }

@@ -1,21 +1,26 @@
-//! WRITE requests: a program's own, which it waits for, and pages that the kernel sends later.
+//! The requests that change content: a program's own writes, the pages that the kernel sends later,
+//! `fallocate` and `copy_file_range`.
 
 use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use fuser::{ReplyWrite, Request, WriteFlags};
+use fuser::{Request, WriteFlags};
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use super::translate::contain;
-use super::turns::{BULK, Turn};
+use super::active_request::catch_panic;
+use super::replies::Written;
 use super::{Handler, WriteMode};
-use crate::error::Error;
-use crate::fs::Times;
+use crate::error::{Error, Result};
+use crate::fs::{Growth, MAX_WRITE, Times};
 use crate::meta::Ino;
 use crate::threads::blocking;
 
+/// The answer to a copy counts its bytes in 32 bits.
+const MAX_COPY: u64 = 1 << 31;
+/// A longer copy takes long enough to hold up other requests.
+const MAX_QUICK_COPY: u64 = 16 * MAX_WRITE as u64;
 /// Finding a path is slow, so a file whose pages keep failing is logged this often.
 const LOG_EVERY: Duration = Duration::from_secs(10);
 const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
@@ -40,17 +45,15 @@ impl LoggedLosses {
     }
 }
 
-impl Handler {
-    fn turn_to_write(&self, request: &Request, data: &[u8]) -> Turn<'_> {
-        let mut turn = self.turns.take(request.pid());
-        turn.is_bulk = data.len() >= BULK;
-        // After a large write the encoders need the CPU.
-        turn.may_poll = !turn.is_bulk;
-        turn
-    }
+/// A place in a file.
+pub struct Position {
+    pub ino: Ino,
+    pub offset: u64,
+}
 
+impl Handler {
     fn times(&self) -> Times {
-        match self.write_mode {
+        match self.settings.write_mode {
             WriteMode::Through => Times::Touch,
             WriteMode::Back => Times::Keep,
         }
@@ -59,62 +62,74 @@ impl Handler {
     pub fn write_for_caller(
         &self,
         request: &Request,
-        ino: Ino,
-        offset: u64,
+        at: Position,
         data: &[u8],
         flags: WriteFlags,
-        reply: ReplyWrite,
-    ) {
-        let _turn = self.turn_to_write(request, data);
-        self.note_writer(request, ino);
-        let write = || {
-            if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
-                self.drop_set_ids_for_write(request, ino)?;
-            }
-            self.fs.write_with(ino, offset, data, self.times())
-        };
-        match contain(write) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(errno) => reply.error(errno),
+    ) -> Result<Written> {
+        self.note_writer(request, at.ino);
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
+            self.drop_set_ids_for_write(request, at.ino)?;
         }
+        self.fs.write_with(at.ino, at.offset, data, self.times())?;
+        Ok(Written(data.len() as u32))
     }
 
-    pub fn write_pages(
-        &self,
-        request: &Request,
-        ino: Ino,
-        offset: u64,
-        data: &[u8],
-        reply: ReplyWrite,
-    ) {
-        let transfer = self.turns.writeback.begin(data.len());
-        let _turn = self.turn_to_write(request, data);
-        match contain(|| self.fs.write_with(ino, offset, data, self.times())) {
-            Ok(()) => {
-                if self.write_mode == WriteMode::Through {
-                    // Older kernels would go on showing the times from before.
-                    self.fs.mark_size_stale(ino);
-                }
-                reply.written(data.len() as u32);
-            }
-            Err(errno) => {
-                self.report_loss(ino, offset, Errno::from_raw_os_error(errno.code()));
-                reply.error(errno);
-            }
+    pub fn write_pages(&self, at: Position, data: &[u8]) -> Result<Written> {
+        if let Err(error) =
+            catch_panic(|| self.fs.write_with(at.ino, at.offset, data, self.times()))
+        {
+            self.report_lost_pages(at, error.errno());
+            return Err(error);
         }
-        // Before the turn, whose end may park this thread.
-        drop(transfer);
+        if self.settings.write_mode == WriteMode::Through {
+            // Older kernels would go on showing the times from before.
+            self.fs.mark_size_stale(at.ino);
+        }
+        Ok(Written(data.len() as u32))
     }
 
     /// The program that wrote the pages hears of this only if it checks `fsync` or `close`.
-    fn report_loss(&self, ino: Ino, offset: u64, errno: Errno) {
-        self.turns.writeback.note_failure(errno);
-        if self.logged_losses.is_due(ino) {
+    fn report_lost_pages(&self, at: Position, errno: Errno) {
+        self.connection.transfers.note_failed_page_write(errno);
+        if self.logged_losses.is_due(at.ino) {
             blocking::announce();
-            let (path, cause) = (self.fs.describe(ino), Error::from(errno));
             tracing::error!(
-                "{path}: data that the kernel had cached is lost, at byte {offset}: {cause}"
+                "{}: data that the kernel had cached is lost, at byte {}: {}",
+                self.fs.describe(at.ino),
+                at.offset,
+                Error::from(errno)
             );
         }
+    }
+
+    pub fn allocate(&self, request: &Request, at: Position, len: u64, mode: i32) -> Result<()> {
+        let zeroing_modes = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+        if mode & !(zeroing_modes | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        self.drop_set_ids_unless_privileged(request, at.ino)?;
+        let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let growth = if keeps_size { Growth::KeepSize } else { Growth::Extend };
+        if mode & zeroing_modes != 0 {
+            self.fs.make_hole(at.ino, at.offset, len, growth)
+        } else {
+            self.fs.allocate(at.ino, at.offset, len, growth)
+        }
+    }
+
+    pub fn copy(
+        &self,
+        request: &Request,
+        from: Position,
+        to: Position,
+        len: u64,
+    ) -> Result<Written> {
+        self.note_writer(request, to.ino);
+        self.drop_set_ids_unless_privileged(request, to.ino)?;
+        if len > MAX_QUICK_COPY {
+            blocking::announce();
+        }
+        let copied = self.fs.share(from.ino, from.offset, to.ino, to.offset, len.min(MAX_COPY))?;
+        Ok(Written(copied as u32))
     }
 }

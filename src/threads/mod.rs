@@ -4,7 +4,10 @@ pub mod blocking;
 pub mod locks;
 mod pool;
 pub mod priority;
+pub mod readers;
 mod signal;
+mod status;
 
 pub use pool::{Pool, cores};
 pub use signal::Signal;
+pub use status::ThreadStatus;

@@ -12,9 +12,15 @@ type Job = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Queue {
-    /// `None` once the pool is dropped.
-    jobs: Mutex<Option<VecDeque<Job>>>,
-    ready: Condvar,
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Job>,
+    /// The pool has been dropped.
+    is_closed: bool,
 }
 
 /// Dropping it discards waiting jobs and does not wait for running ones.
@@ -31,7 +37,6 @@ impl Pool {
     /// Each thread calls `prepare` first. With no threads, jobs run at once on the caller's.
     pub fn new(name: &str, threads: usize, prepare: fn()) -> Result<Self> {
         let pool = Self { queue: Arc::default(), threads };
-        *pool.queue.jobs.lock() = Some(VecDeque::new());
         for _ in 0..threads {
             let queue = Arc::clone(&pool.queue);
             let work = move || {
@@ -57,28 +62,33 @@ impl Pool {
         if self.threads == 0 {
             return job();
         }
-        if let Some(jobs) = self.queue.jobs.lock().as_mut() {
-            jobs.push_back(Box::new(job));
-        }
-        self.queue.ready.notify_one();
+        self.queue.state.lock().jobs.push_back(Box::new(job));
+        self.queue.changed.notify_one();
     }
 }
 
 impl Queue {
+    /// Waits for a job. Gives `None` once the pool is dropped.
     fn take(&self) -> Option<Job> {
-        let mut jobs = self.jobs.lock();
-        loop {
-            if let Some(job) = jobs.as_mut()?.pop_front() {
+        let mut state = self.state.lock();
+        while !state.is_closed {
+            if let Some(job) = state.jobs.pop_front() {
                 return Some(job);
             }
-            self.ready.wait(&mut jobs);
+            self.changed.wait(&mut state);
         }
+        None
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        let _discarded = self.queue.jobs.lock().take();
-        self.queue.ready.notify_all();
+        let mut state = self.queue.state.lock();
+        state.is_closed = true;
+        let discarded = std::mem::take(&mut state.jobs);
+        // Dropping a job can do anything, so the lock is released first.
+        drop(state);
+        self.queue.changed.notify_all();
+        drop(discarded);
     }
 }

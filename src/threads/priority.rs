@@ -1,13 +1,16 @@
-//! Lets a thread give way to everything else.
+//! Sets the priority of a thread, and the core on which it runs.
 
 use rustix::process::{getpriority_process, setpriority_process};
-use rustix::thread::{Pid, gettid};
+use rustix::thread::{CpuSet, Pid, gettid, sched_setaffinity};
 
 const WHO_THREAD: libc::c_int = 1;
 /// An I/O priority is a class, shifted this far, and a level.
 const CLASS_SHIFT: u32 = 13;
 const DISK_USUAL: libc::c_int = 2 << CLASS_SHIFT | 4;
 const DISK_IDLE: libc::c_int = 3 << CLASS_SHIFT;
+const LOWEST_NICE: i32 = 19;
+/// At this distance a bulk thread gets less than half of a request thread's share.
+const BULK_NICE_STEP: i32 = 4;
 
 /// False if the system refuses.
 fn set_scheduler(thread: Pid, policy: libc::c_int) -> bool {
@@ -34,7 +37,7 @@ pub fn yield_disk() {
 /// False if the system refuses.
 pub fn run_when_idle() -> bool {
     yield_disk();
-    let _ = setpriority_process(Some(gettid()), 19);
+    let _ = setpriority_process(Some(gettid()), LOWEST_NICE);
     set_scheduler(gettid(), libc::SCHED_IDLE)
 }
 
@@ -42,7 +45,7 @@ pub fn run_when_idle() -> bool {
 pub fn run_in_bulk() {
     set_scheduler(gettid(), libc::SCHED_BATCH);
     let nice = getpriority_process(Some(gettid())).unwrap_or(0);
-    let _ = setpriority_process(Some(gettid()), nice + 4);
+    let _ = setpriority_process(Some(gettid()), nice + BULK_NICE_STEP);
 }
 
 /// Gives a thread idle CPU priority until `restore`.
@@ -63,5 +66,19 @@ pub fn restore(thread: Pid) -> bool {
 /// Whether `restore` undoes `lower`, which takes root or a raised RLIMIT_NICE.
 pub fn can_restore() -> bool {
     let probe = || scheduler() == libc::SCHED_OTHER && lower(gettid()) && restore(gettid());
-    std::thread::Builder::new().spawn(probe).is_ok_and(|thread| thread.join().unwrap_or(false))
+    // The probe has a thread of its own, which may be left at idle priority.
+    match std::thread::Builder::new().spawn(probe) {
+        Ok(thread) => thread.join().unwrap_or(false),
+        Err(_) => false,
+    }
+}
+
+/// Confines a thread to one core. False if that core is not among the allowed ones, or the system refuses.
+pub fn pin(thread: Pid, core: usize, allowed_cores: &CpuSet) -> bool {
+    if core >= CpuSet::MAX_CPU || !allowed_cores.is_set(core) {
+        return false;
+    }
+    let mut only = CpuSet::new();
+    only.set(core);
+    sched_setaffinity(Some(thread), &only).is_ok()
 }

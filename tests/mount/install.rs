@@ -34,7 +34,7 @@ shows() {
 "#;
 
 /// Runs a script in mount and process namespaces of its own, so that neither mounts nor daemons outlive it.
-fn isolated(rig: &Rig, script: &str) -> String {
+pub fn isolated(rig: &Rig, script: &str) -> String {
     std::fs::write(rig.path("script"), format!("{PRELUDE}{script}")).unwrap();
     rig.sh(&format!(
         "BINARY='{BINARY}' SOURCE='{SOURCE}' \

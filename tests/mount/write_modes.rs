@@ -19,6 +19,7 @@ in_both_modes!(
     a_write_sets_the_times_and_a_remount_keeps_them,
     a_change_through_a_mapping_sets_the_mtime,
     mapped_pages_do_not_undo_a_later_utimes,
+    sync_covers_a_page_that_changed_again_while_it_was_queued,
     with_wait_on_sync_the_systems_sync_and_umount_make_all_durable,
 );
 
@@ -145,6 +146,23 @@ fn mapped_pages_do_not_undo_a_later_utimes(mode: WriteMode) {
         assert_eq!(mtime(&rig, name), long_ago(), "{name}");
         rig.holds(name, &content);
     }
+}
+
+fn sync_covers_a_page_that_changed_again_while_it_was_queued(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
+    // So much data keeps the last page in the kernel's queue for a while.
+    let mut content = prose(MIB, 1).repeat(96);
+    let file = rig.open("mnt/file");
+    file.write_all_at(&content, 0).unwrap();
+    start_writeback(&file);
+    let at = content.len() - 100;
+    content[at..at + 7].copy_from_slice(b"changed");
+    file.write_all_at(b"changed", at as u64).unwrap();
+    rig.run(&["sync", "mnt"]);
+    rig.kill();
+    drop(file);
+    rig.mount(&[]);
+    rig.holds("mnt/file", content);
 }
 
 /// Earlier kernels must refuse the option.

@@ -1,41 +1,67 @@
-//! Answers the calls that come through the mount itself.
+//! Answers the calls and the syncs that come through the mount itself.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 
-use super::{Admin, contain, not_yours};
+use super::{Admin, catch_panic, not_yours};
 use crate::daemon::commands::{Call, Reply};
 use crate::daemon::{channel, process};
 use crate::error::{Context, Error, Result};
-use crate::fuse::{Answer, CALL_LEN};
+use crate::fuse::{CALL_LEN, Forwarded, IncomingCall, PendingSync};
+use crate::threads::Pool;
 
 /// JSON takes at most six bytes for a character, and the rest of a reply is short.
 const MAX_TEXT: usize = CALL_LEN / 7;
 
 impl Admin {
-    /// Runs on a thread that serves the mount, so whatever may wait gets a thread of its own.
-    pub(super) fn receive_call(self: &Arc<Self>, uid: u32, message: &[u8], answer: Answer) {
-        let call = match channel::receive(message, CALL_LEN) {
-            Ok(Call::Hello) => return send(answer, Ok(Reply::Listening(self.socket.clone()))),
-            Ok(call) => call,
-            Err(error) => return send(answer, Err(Error::Refused(format!("bad call: {error}")))),
-        };
-        let Some(slot) = self.calls.take(uid, None) else { return send(answer, Ok(Reply::Busy)) };
-        let is_awaiting = matches!(call, Call::Unmounted { .. }) && !self.calls.is_guest(uid);
+    /// One thread takes them all in, so whatever may wait runs on another.
+    pub fn serve_forwarded(self: &Arc<Self>, forwarded: mpsc::Receiver<Forwarded>) -> Result<()> {
         let admin = Arc::clone(self);
-        // If no thread can be had, dropping the answer gives the caller EIO.
+        let syncs = Pool::new("sync", 1, || {})?;
+        process::spawn("forwarded", move || {
+            for request in forwarded {
+                let admin = Arc::clone(&admin);
+                match request {
+                    Forwarded::Call(incoming) => admin.receive_call(incoming),
+                    Forwarded::Sync(pending) => syncs.submit(move || admin.answer_sync(pending)),
+                }
+            }
+        })?;
+        Ok(())
+    }
+
+    fn answer_sync(&self, pending: PendingSync) {
+        pending.answer(|| {
+            let flushed = self.flusher.flush_while_kernel_waits();
+            // What has arrived is committed even if the flush failed.
+            let committed = self.fs.commit();
+            flushed.and(committed)
+        });
+    }
+
+    fn receive_call(self: Arc<Self>, incoming: IncomingCall) {
+        let uid = incoming.uid;
+        let call = match channel::receive(&incoming.message[..], CALL_LEN) {
+            Ok(Call::Hello) => return send(incoming, self.run_call(uid, Call::Hello)),
+            Ok(call) => call,
+            Err(error) => return send(incoming, Err(Error::Refused(format!("bad call: {error}")))),
+        };
+        let Some(slot) = self.calls.take(uid, None) else { return send(incoming, Ok(Reply::Busy)) };
+        let awaits_exit = matches!(call, Call::Unmounted { .. }) && !self.calls.is_guest(uid);
+        // If no thread can be had, dropping the call gives the caller EIO.
         let _ = process::spawn("call", move || {
-            let waiter = is_awaiting.then(|| admin.exit.waiter());
-            send(answer, contain(|| admin.run_call(uid, call)));
-            drop((waiter, slot));
+            let waiter = if awaits_exit { Some(self.exit.waiter()) } else { None };
+            send(incoming, catch_panic(|| self.run_call(uid, call)));
+            drop(waiter);
+            drop(slot);
         });
     }
 
     fn run_call(self: &Arc<Self>, uid: u32, call: Call) -> Result<Reply> {
         match call {
-            Call::Hello => Ok(Reply::Listening(self.socket.clone())),
+            Call::Hello => Ok(Reply::Listening(self.socket_name.clone())),
             Call::Sync { since } => self.sync(since).map(|()| Reply::Done),
             // A guest can only have removed a copy, in a namespace of their own.
             Call::Unmounted { since } if self.calls.is_guest(uid) => Ok(self.sync_and_stay(since)),
@@ -51,12 +77,12 @@ impl Admin {
     }
 }
 
-fn send(answer: Answer, result: Result<Reply>) {
+fn send(incoming: IncomingCall, result: Result<Reply>) {
     let mut reply = result.unwrap_or_else(Reply::from);
     if let Reply::Failed { text, .. } | Reply::StillMounted { failure: Some(text) } = &mut reply {
         *text = text.chars().take(MAX_TEXT).collect();
     }
     if let Ok(bytes) = channel::encode(&reply) {
-        answer(&bytes);
+        incoming.answer(bytes);
     }
 }

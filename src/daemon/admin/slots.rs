@@ -81,27 +81,41 @@ impl Slots {
         if guests().filter(|client| !client.is_displaced).count() < MAX_GUESTS {
             return true;
         }
-        let oldest_of_greediest = guests()
-            .filter(|client| !client.is_displaced && client.stream.is_some())
-            .filter(|client| table.count(client.uid) > held + 1 || held == 0)
-            .rev()
-            .max_by_key(|client| table.count(client.uid))
-            .map(|client| client.id);
-        let found = table.clients.iter_mut().find(|client| Some(client.id) == oldest_of_greediest);
-        let Some(client) = found else { return false };
+        let Some(index) = self.client_to_displace(table, held) else { return false };
+        let client = &mut table.clients[index];
         client.is_displaced = true;
         if let Some(stream) = &client.stream {
             let _ = stream.shutdown(Shutdown::Both);
         }
         true
     }
+
+    /// The oldest connection of the guest who has the most places. A guest who has none may displace anyone,
+    /// and any other only one who then still has as many.
+    fn client_to_displace(&self, table: &Table, held: usize) -> Option<usize> {
+        let mut chosen = None;
+        let mut most_places = if held == 0 { 0 } else { held + 1 };
+        for (index, client) in table.clients.iter().enumerate() {
+            if !self.is_guest(client.uid) || client.is_displaced || client.stream.is_none() {
+                continue;
+            }
+            let places = table.count(client.uid);
+            if places > most_places {
+                chosen = Some(index);
+                most_places = places;
+            }
+        }
+        chosen
+    }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
         let mut table = self.slots.table.lock();
-        let index = table.clients.iter().position(|client| client.id == self.id);
-        let client = index.map(|index| table.clients.remove(index));
+        let Some(index) = table.clients.iter().position(|client| client.id == self.id) else {
+            return;
+        };
+        let client = table.clients.remove(index);
         // Closing a socket closes the descriptors that wait in it, which can block.
         drop(table);
         drop(client);

@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::SocketFlags;
 use rustix::process::{PidfdFlags, pidfd_open};
 
-use super::{Handle, PATIENCE, Probe};
+use super::{FIRST_MESSAGE_WAIT, IoctlChannel, Probe};
 use crate::daemon::commands::{Call, Emit, Reply, Request};
 use crate::daemon::mounts::Mount;
 use crate::error::{Context, Error, Result};
@@ -38,13 +38,11 @@ impl Client {
         let mut has_warned = false;
         let began = std::time::Instant::now();
         loop {
-            let (stream, greeting) = reach(mount)?;
+            let Greeted { stream, greeting } = reach(mount)?;
             if !matches!(greeting, Reply::Busy) {
-                let pid = super::credentials(&stream).ok().and_then(|peer| peer.pid);
-                let daemon = pid.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-                return Ok(Self { stream, daemon });
+                return Ok(Self { daemon: open_process(&stream), stream });
             }
-            if !has_warned && began.elapsed() > PATIENCE {
+            if !has_warned && began.elapsed() > FIRST_MESSAGE_WAIT {
                 tracing::warn!("waiting for your other commands on {} to end", show(&mount.point));
                 has_warned = true;
             }
@@ -52,20 +50,37 @@ impl Client {
         }
     }
 
-    /// Passes the replies along the way to `emit`, and gives the last. `proof` is a descriptor of the
-    /// mount point, which shows the daemon that we can reach it.
-    pub fn call(&self, request: &Request, proof: Option<OwnedFd>, emit: Emit) -> Result<Reply> {
-        match proof {
-            Some(proof) => super::send_with_descriptor(&self.stream, request, proof.as_fd()),
-            None => super::send(&self.stream, request),
-        }
-        .context("cannot reach the daemon")?;
+    /// Passes the replies along the way to `emit`, and gives the last.
+    pub fn call(
+        &self,
+        request: &Request,
+        mountpoint: Option<OwnedFd>,
+        emit: Emit,
+    ) -> Result<Reply> {
+        self.send(request, mountpoint)?;
         loop {
-            match super::receive(&self.stream, MAX_REPLY).map_err(|_| went_away())? {
+            match self.receive()? {
                 reply @ (Reply::Progress(_) | Reply::Row(_) | Reply::Extent(..)) => emit(reply)?,
-                reply => return reply.into_result(),
+                last => return Ok(last),
             }
         }
+    }
+
+    /// A descriptor of the mount point shows the daemon that we can reach it.
+    pub fn send(&self, request: &Request, mountpoint: Option<OwnedFd>) -> Result<()> {
+        let sent = match mountpoint {
+            Some(mountpoint) => {
+                super::send_with_descriptor(&self.stream, request, mountpoint.as_fd())
+            }
+            None => super::send(&self.stream, request),
+        };
+        sent.context("cannot reach the daemon")
+    }
+
+    /// A reply that tells of a failure becomes an error.
+    pub fn receive(&self) -> Result<Reply> {
+        let reply: Reply = super::receive(&self.stream, MAX_REPLY).map_err(|_| went_away())?;
+        reply.into_result()
     }
 
     /// Tells a daemon that was asked to `AwaitExit` that the unmount has happened.
@@ -89,13 +104,23 @@ pub(super) fn went_away() -> Error {
     Error::Failed("the daemon went away before it had answered".into())
 }
 
-fn greeted(stream: UnixStream) -> Option<(UnixStream, Reply)> {
-    let greeting = super::greeting(&stream, PATIENCE)?;
-    Some((stream, greeting))
+fn open_process(stream: &UnixStream) -> Option<OwnedFd> {
+    let pid = super::credentials(stream).ok()?.pid?;
+    pidfd_open(pid, PidfdFlags::empty()).ok()
 }
 
-/// Gives a connection and the daemon's greeting on it.
-fn reach(mount: &Mount) -> Result<(UnixStream, Reply)> {
+/// A connection, and the daemon's first message on it.
+struct Greeted {
+    stream: UnixStream,
+    greeting: Reply,
+}
+
+fn wait_for_greeting(stream: UnixStream) -> Option<Greeted> {
+    let greeting = super::greeting(&stream, FIRST_MESSAGE_WAIT)?;
+    Some(Greeted { stream, greeting })
+}
+
+fn reach(mount: &Mount) -> Result<Greeted> {
     let point = show(&mount.point);
     let silent = || {
         Error::Refused(format!(
@@ -105,10 +130,10 @@ fn reach(mount: &Mount) -> Result<(UnixStream, Reply)> {
     let mut candidates = super::search(mount)?.peekable();
     if candidates.peek().is_some() {
         // A request through the mount would hang on a daemon that listens and does not greet.
-        return candidates.find_map(greeted).ok_or_else(silent);
+        return candidates.find_map(wait_for_greeting).ok_or_else(silent);
     }
-    let handle = Handle::open(mount)?;
-    let name = match handle.probe() {
+    let channel = IoctlChannel::open(mount)?;
+    let name = match channel.probe() {
         Probe::Listening(name) => name,
         Probe::Dead | Probe::Silent => return Err(silent()),
         Probe::Unknown => {
@@ -117,22 +142,25 @@ fn reach(mount: &Mount) -> Result<(UnixStream, Reply)> {
             )));
         }
     };
-    let is_owners = |stream: &UnixStream| super::is_owners(stream, mount);
-    // The search passes over a socket whose queue is full.
-    let mut stream = super::dial(&name, SocketFlags::empty()).ok().filter(is_owners);
-    if stream.is_none() {
-        let called = have_daemon_connect(&handle).map_err(|error| {
-            Error::Refused(format!(
-                "the daemon of {point} is in another network or user namespace, and cannot connect to this one: {error}"
-            ))
-        })?;
-        stream = Some(called).filter(is_owners);
+    // The search passes over a socket whose queue is full, so this one waits for a place.
+    if let Ok(stream) = super::connect(&name, SocketFlags::empty())
+        && super::leads_to_owner(&stream, mount)
+    {
+        return wait_for_greeting(stream).ok_or_else(silent);
     }
-    stream.and_then(greeted).ok_or_else(silent)
+    let stream = have_daemon_connect(&channel).map_err(|error| {
+        Error::Refused(format!(
+            "the daemon of {point} is in another network or user namespace, and cannot connect to this one: {error}"
+        ))
+    })?;
+    if !super::leads_to_owner(&stream, mount) {
+        return Err(silent());
+    }
+    wait_for_greeting(stream).ok_or_else(silent)
 }
 
 /// Unlike an abstract socket, one that has a path is in reach of every network namespace.
-fn have_daemon_connect(handle: &Handle) -> Result<UnixStream> {
+fn have_daemon_connect(channel: &IoctlChannel) -> Result<UnixStream> {
     let what = "cannot make a socket in the temporary directory";
     let directory = tempfile::Builder::new().prefix("crimpfs-").tempdir().context(what)?;
     let path = directory.path().join("socket");
@@ -140,7 +168,8 @@ fn have_daemon_connect(handle: &Handle) -> Result<UnixStream> {
     // The daemon may be another user's.
     std::fs::set_permissions(&path, Permissions::from_mode(0o666)).context(what)?;
     std::fs::set_permissions(directory.path(), Permissions::from_mode(0o711)).context(what)?;
-    handle.call(&Call::ConnectTo(path.as_os_str().as_bytes().to_vec()))?;
+    channel.call(&Call::ConnectTo(path.as_os_str().as_bytes().to_vec()))?;
     listener.set_nonblocking(true).context(what)?;
-    Ok(listener.accept().context(what)?.0)
+    let (stream, _) = listener.accept().context(what)?;
+    Ok(stream)
 }

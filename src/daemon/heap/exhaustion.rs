@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 /// Freed to make room for the line.
 const RESERVE: usize = 256 << 10;
-const PATIENCE: Duration = Duration::from_secs(2);
+const LOG_WAIT: Duration = Duration::from_secs(2);
 
 static REPORTER: OnceLock<Thread> = OnceLock::new();
 static FAILED_SIZE: AtomicUsize = AtomicUsize::new(0);
@@ -53,7 +53,7 @@ fn report(size: usize) {
     FAILED_SIZE.store(size, SeqCst);
     reporter.unpark();
     let began = Instant::now();
-    while !IS_LOGGED.load(SeqCst) && began.elapsed() < PATIENCE {
+    while !IS_LOGGED.load(SeqCst) && began.elapsed() < LOG_WAIT {
         std::thread::sleep(Duration::from_millis(1));
     }
 }

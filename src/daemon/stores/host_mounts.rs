@@ -51,35 +51,43 @@ impl HostMount {
 /// formatted again, rather than left out or mistaken for another.
 fn is_blank(point: &Path, store: &Path) -> bool {
     let Ok(store) = mounts::absolute(store) else { return false };
-    let is_on_the_way = |entry: std::io::Result<std::fs::DirEntry>| {
-        entry
-            .is_ok_and(|entry| entry.file_name() == "lost+found" || store.starts_with(entry.path()))
-    };
-    HostMount::at(point).is_some()
-        && store.starts_with(point)
-        && point.read_dir().is_ok_and(|mut entries| entries.all(is_on_the_way))
+    if HostMount::at(point).is_none() || !store.starts_with(point) {
+        return false;
+    }
+    let Ok(entries) = point.read_dir() else { return false };
+    for entry in entries {
+        let Ok(entry) = entry else { return false };
+        if entry.file_name() != "lost+found" && !store.starts_with(entry.path()) {
+            return false;
+        }
+    }
+    true
 }
 
 /// The path with its links resolved, and as written: a link may itself lie on the disk that is absent.
 fn spellings(store: &Path) -> Vec<PathBuf> {
-    let written = std::path::absolute(store).map(|path| path.components().collect());
-    let mut all: Vec<PathBuf> = mounts::absolute(store).into_iter().chain(written).collect();
-    all.dedup();
-    all
+    let mut spellings = Vec::new();
+    if let Ok(resolved) = mounts::absolute(store) {
+        spellings.push(resolved);
+    }
+    if let Ok(written) = std::path::absolute(store) {
+        spellings.push(written.components().collect());
+    }
+    spellings.dedup();
+    spellings
 }
 
 /// Notes where the store with this salt is now. Nothing is written inside it, or below `out_of_bounds`.
 pub fn remember(store: &Path, salt: u64, out_of_bounds: Option<&Path>) {
     let Ok(resolved) = mounts::absolute(store) else { return };
     let Some(mount) = resolved.ancestors().find_map(HostMount::at) else { return };
-    let out_of_bounds = out_of_bounds.and_then(|path| mounts::absolute(path).ok());
-    let is_allowed = |directory: &Path| {
-        let directory = mounts::absolute(directory).unwrap_or_else(|_| directory.into());
-        out_of_bounds.iter().chain([&resolved]).all(|path| !directory.starts_with(path))
-    };
+    let mut forbidden = vec![resolved];
+    if let Some(Ok(path)) = out_of_bounds.map(mounts::absolute) {
+        forbidden.push(path);
+    }
     let record = Record { mount, fingerprint: fingerprint(salt) };
     for path in spellings(store) {
-        records::write(&path, &record, &is_allowed);
+        records::write(&path, &record, &forbidden);
     }
 }
 
@@ -101,7 +109,8 @@ pub fn refuse_if_absent(store: &Path, salt: Option<u64>) -> Result<()> {
     if salt.is_none() && is_blank(&record.mount.point, store) {
         return Ok(());
     }
-    let (store, point) = (show(store), show(&record.mount.point));
+    let store = show(store);
+    let point = show(&record.mount.point);
     Err(Error::Refused(format!(
         "the disk that holds the store {store} is not mounted on {point}: mount it first, or run \
          crimpfs init {store} if that disk is gone for good"

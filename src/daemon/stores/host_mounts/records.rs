@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::HostMount;
+use crate::daemon::mounts;
 
 const SYSTEM_DIRECTORY: &str = "/var/lib/crimpfs/stores";
 /// Past the first count, a directory is cut down to the second.
@@ -64,11 +65,14 @@ fn home() -> Option<PathBuf> {
 
 /// Where this user's records may be, the best place first. The last is for those who cannot write the first.
 fn own_directories() -> Vec<PathBuf> {
-    let best = match user() {
-        0 => Some(SYSTEM_DIRECTORY.into()),
-        _ => home().map(|home| home.join(".local/state/crimpfs/stores")),
-    };
-    best.into_iter().chain([format!("/var/tmp/crimpfs-stores-{}", user()).into()]).collect()
+    let mut directories = Vec::new();
+    if user() == 0 {
+        directories.push(SYSTEM_DIRECTORY.into());
+    } else if let Some(home) = home() {
+        directories.push(home.join(".local/state/crimpfs/stores"));
+    }
+    directories.push(format!("/var/tmp/crimpfs-stores-{}", user()).into());
+    directories
 }
 
 /// Anyone can put a directory or a link in /var/tmp.
@@ -104,10 +108,12 @@ pub fn read(store: &Path) -> Option<Record> {
     saved.max_by_key(|saved| saved.last_used).map(|saved| saved.record)
 }
 
-/// Uses the first directory that is allowed and takes it.
-pub fn write(store: &Path, record: &Record, is_allowed: &dyn Fn(&Path) -> bool) {
+/// Uses the first directory that takes it and is below none of the `forbidden` ones.
+pub fn write(store: &Path, record: &Record, forbidden: &[PathBuf]) {
     for directory in own_directories() {
-        if is_allowed(&directory) && save(&directory, &file_name(store), record).is_ok() {
+        let resolved = mounts::absolute(&directory).unwrap_or_else(|_| directory.clone());
+        let is_forbidden = forbidden.iter().any(|path| resolved.starts_with(path));
+        if !is_forbidden && save(&directory, &file_name(store), record).is_ok() {
             return;
         }
     }
@@ -123,11 +129,11 @@ fn save(directory: &Path, name: &str, record: &Record) -> io::Result<()> {
     if load(&path).is_some_and(|saved| saved.record == *record) {
         return File::open(&path)?.set_modified(SystemTime::now());
     }
-    let mut draft = tempfile::NamedTempFile::new_in(directory)?;
-    draft.write_all(&record.encode())?;
-    draft.as_file().set_permissions(Permissions::from_mode(0o644))?;
-    draft.as_file().sync_all()?;
-    draft.persist(&path)?;
+    let mut temporary = tempfile::NamedTempFile::new_in(directory)?;
+    temporary.write_all(&record.encode())?;
+    temporary.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    temporary.as_file().sync_all()?;
+    temporary.persist(&path)?;
     File::open(directory)?.sync_all()?;
     // The record stands even if the directory cannot be cut down.
     let _ = prune(directory);
@@ -145,7 +151,9 @@ fn prune(directory: &Path) -> io::Result<()> {
     for path in paths {
         match load(&path) {
             Some(saved) => records.push((path, saved)),
-            None => _ = std::fs::remove_file(path),
+            None => {
+                let _ = std::fs::remove_file(path);
+            }
         }
     }
     records.sort_by_key(|(_, saved)| std::cmp::Reverse(saved.last_used));

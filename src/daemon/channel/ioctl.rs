@@ -10,7 +10,7 @@ use rustix::mount::{OpenTreeFlags, open_tree};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
 use super::client::{EXIT_WAIT, RETRY, went_away};
-use super::{PATIENCE, encode, receive};
+use super::{FIRST_MESSAGE_WAIT, encode, receive};
 use crate::daemon::commands::{Call, Reply};
 use crate::daemon::mounts::Mount;
 use crate::daemon::process;
@@ -18,7 +18,7 @@ use crate::error::{Context, Result};
 use crate::fuse::{CALL, CALL_LEN};
 use crate::text::show;
 
-pub struct Handle {
+pub struct IoctlChannel {
     root: Arc<OwnedFd>,
     owner: Uid,
     group: Gid,
@@ -35,15 +35,15 @@ pub enum Probe {
     Unknown,
 }
 
-impl Handle {
-    /// The mount is busy for as long as the handle lives.
+impl IoctlChannel {
+    /// The mount is busy for as long as the channel lives.
     pub fn open(mount: &Mount) -> Result<Self> {
         let root = rustix::fs::open(&mount.point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         Ok(Self::new(mount, root.context(show(&mount.point))?))
     }
 
     /// Holds a copy of the mount that is attached nowhere, and so outlasts an unmount. It takes root.
-    pub fn open_copy(mount: &Mount) -> Option<Self> {
+    pub fn open_on_copy(mount: &Mount) -> Option<Self> {
         let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
         Some(Self::new(mount, open_tree(CWD, &mount.point, flags).ok()?))
     }
@@ -54,7 +54,7 @@ impl Handle {
     }
 
     pub fn probe(&self) -> Probe {
-        match self.exchange(&Call::Hello, 2 * PATIENCE) {
+        match self.exchange(&Call::Hello, 2 * FIRST_MESSAGE_WAIT) {
             Ok(Reply::Listening(name)) => Probe::Listening(name),
             Err(Errno::NOTCONN | Errno::CONNABORTED) => Probe::Dead,
             Err(Errno::TIMEDOUT) => Probe::Silent,
@@ -88,7 +88,8 @@ impl Handle {
             Err(Errno::ACCESS) if rustix::process::geteuid().is_root() => {}
             result => return result,
         }
-        let (root, owner, group) = (Arc::clone(&self.root), self.owner, self.group);
+        let root = Arc::clone(&self.root);
+        let Self { owner, group, .. } = *self;
         let (sender, receiver) = mpsc::channel();
         let as_owner = move || {
             let result = become_user(owner, group).and_then(|()| ioctl(&root, &message));

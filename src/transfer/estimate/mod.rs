@@ -16,8 +16,8 @@ use crate::text::show;
 use layout::{Layout, Reader};
 use survey::Survey;
 
-/// The size of a store that holds nothing.
-const EMPTY_STORE: u64 = 172 << 10;
+/// The size of a store that holds nothing. Most of it is the ballast and the reserve.
+const EMPTY_STORE: u64 = 332 << 10;
 /// The metadata of one name, with its commit records, and once `optimize` has compacted it.
 const PER_NAME: [u64; 2] = [265, 175];
 /// The frame and rows of one chunk.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::channel::Client;
 use super::mounts;
-use crate::disk::header::{self, Found};
+use crate::disk::headers::{self, Found};
 use crate::disk::{Access, Disk, GuardedDisk, HostDisk, WriterLock};
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
@@ -22,22 +22,23 @@ const LOCK_RETRY: Duration = Duration::from_millis(10);
 
 /// Whether the directory is, or by its header claims to be, a store.
 pub fn is_store(path: &Path) -> bool {
-    HostDisk::new(path, Access::ReadOnly)
-        .is_ok_and(|disk| !matches!(header::probe(&disk, true), Ok(Found::Empty | Found::Foreign)))
+    HostDisk::new(path, Access::ReadOnly).is_ok_and(|disk| {
+        !matches!(headers::probe_leniently(&disk), Ok(Found::Empty | Found::Foreign))
+    })
 }
 
 /// Whether opening the path with `create` would make a new store.
 pub fn is_missing_or_empty(path: &Path) -> bool {
     match HostDisk::new(path, Access::ReadOnly) {
-        Ok(disk) => matches!(header::probe(&disk, true), Ok(Found::Empty)),
+        Ok(disk) => matches!(headers::probe_leniently(&disk), Ok(Found::Empty)),
         Err(error) => error.kind() == std::io::ErrorKind::NotFound,
     }
 }
 
 /// The salt of the store at this path, if it has a sound header.
 fn salt_of(path: &Path) -> Option<u64> {
-    match header::probe(&HostDisk::new(path, Access::ReadOnly).ok()?, true) {
-        Ok(Found::Store(header, _)) => Some(header.salt),
+    match headers::probe_leniently(&HostDisk::new(path, Access::ReadOnly).ok()?) {
+        Ok(Found::Store(twins)) => Some(twins.header.salt()),
         _ => None,
     }
 }
@@ -145,7 +146,7 @@ impl<'a> LockedDirectory<'a> {
 /// For those who open a store that may be damaged. A directory that is no store of ours is left untouched.
 pub fn lock(path: &Path, access: Access) -> Result<Arc<dyn Disk>> {
     let mut locked = LockedDirectory::new(path, access)?;
-    if matches!(header::probe(&locked.disk, true), Ok(Found::Store(..))) {
+    if matches!(headers::probe_leniently(&locked.disk), Ok(Found::Store(..))) {
         locked.take_writer_lock(WriterLock::create)?;
     }
     locked.into_disk()
@@ -180,7 +181,7 @@ impl<'a> LockedStore<'a> {
         }
         let directory = LockedDirectory::new(path, options.access)?;
         let found =
-            header::probe(&directory.disk, false).map_err(|error| with_store_name(error, path))?;
+            headers::probe(&directory.disk).map_err(|error| with_store_name(error, path))?;
         let content = match found {
             Found::Store(..) => Content::Store,
             Found::Empty if may_create => Content::RoomForNewStore,

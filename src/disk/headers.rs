@@ -197,7 +197,7 @@ impl Twins {
 }
 
 impl Header {
-    pub(super) fn new(salt: u64) -> Self {
+    fn new(salt: u64) -> Self {
         let body = format!("{MAGIC}format {VERSION}\nfeatures\nsalt {salt:016x}\n");
         Self { salt, sequence: 0, body }
     }

@@ -3,7 +3,6 @@
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod guarded;
-pub mod header;
 pub mod headers;
 mod host;
 #[cfg(any(test, feature = "fuzzing"))]

@@ -72,7 +72,7 @@ fn change_inode(txn: &mut Txn, ino: Ino, inode: &mut Inode, changes: &Changes) -
         acl::follow_mode(txn, ino, inode)?;
     }
     if changes.uid.is_some_and(|uid| uid != inode.uid) && inode.mapped > 0 {
-        txn.add_chore(Chore::Rehome, ino.0);
+        txn.add_chore(Chore::NewOwner, ino.0);
     }
     inode.uid = changes.uid.unwrap_or(inode.uid);
     inode.gid = changes.gid.unwrap_or(inode.gid);

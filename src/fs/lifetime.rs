@@ -128,7 +128,8 @@ impl Fs {
             return Ok(Some(resume));
         }
         if before.has_xattrs {
-            let names: Vec<_> = txn.xattrs(ino).map(|xattr| Ok(xattr?.0)).collect::<Result<_>>()?;
+            let names: Vec<_> =
+                txn.xattrs(ino).map(|xattr| Ok(xattr?.name)).collect::<Result<_>>()?;
             for name in names {
                 txn.set_xattr(ino, &name, None);
             }

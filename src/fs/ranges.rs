@@ -54,15 +54,14 @@ impl Inode {
         from: u64,
         to: u64,
     ) -> Result<Option<u64>> {
-        let (unmapped, resume) = txn.unmap(ino, from, to, STEP)?;
-        self.mapped -= unmapped;
-        Ok(resume)
+        let unmapped = txn.unmap_at_most(ino, from..to, STEP)?;
+        self.mapped -= unmapped.bytes;
+        Ok(unmapped.resume_at)
     }
 
     /// Makes a hole at once, of a range that cannot hold many extents.
     pub(super) fn unmap_all(&mut self, txn: &mut Txn, ino: Ino, from: u64, to: u64) -> Result<()> {
-        let (unmapped, _) = txn.unmap(ino, from, to, usize::MAX)?;
-        self.mapped -= unmapped;
+        self.mapped -= txn.unmap_all(ino, from..to)?;
         Ok(())
     }
 
@@ -200,8 +199,8 @@ impl Fs {
             after.mapped += u64::from(part.slice.len);
         }
         // The source may be deleted before its chunks have been parted from its former owner's.
-        if txn.has_chore(Chore::Rehome, source.0)? {
-            txn.add_chore(Chore::Rehome, target.0);
+        if txn.has_chore(Chore::NewOwner, source.0)? {
+            txn.add_chore(Chore::NewOwner, target.0);
         }
         after.size = after.size.max(to + len);
         after.touch();

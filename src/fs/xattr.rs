@@ -45,7 +45,7 @@ impl Fs {
         let mut list = Vec::new();
         if meta.inode(ino)?.has_xattrs {
             for xattr in meta.xattrs(ino) {
-                let (name, _) = xattr?;
+                let name = xattr?.name;
                 if uid == 0 || !name.starts_with(b"trusted.") {
                     list.extend(name.into_iter().chain([0]));
                 }
@@ -163,7 +163,7 @@ fn check_xattr(name: &[u8], value: Option<&[u8]>) -> Result<()> {
 fn require_room_in_list(meta: &Meta, ino: Ino, new_name: &[u8]) -> Result<()> {
     let mut list_len = new_name.len() + 1;
     for xattr in meta.xattrs(ino) {
-        let (name, _) = xattr?;
+        let name = xattr?.name;
         list_len += name.len() + 1;
     }
     if list_len > MAX_LEN { Err(Errno::NOSPC.into()) } else { Ok(()) }

@@ -82,7 +82,7 @@ fn sweep_hashes(store: &Store, watch: Watch) -> Result<()> {
             if let Some((key, id)) = current
                 && txn.find_chunk(id)?.is_none()
             {
-                txn.set(key, None);
+                txn.delete_row(key);
             }
             Ok(())
         })?;

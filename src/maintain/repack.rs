@@ -79,7 +79,7 @@ struct Users {
 impl Repacker<'_> {
     pub fn run(&self, watch: Watch) -> Result<()> {
         mark_mixed_chunks(self.fs.store(), watch)?;
-        for chore in [Chore::Mixed, Chore::Scattered, Chore::Sparse] {
+        for chore in [Chore::Mixed, Chore::Scattered, Chore::PartlyDead] {
             self.do_chores(chore, watch)?;
         }
         Ok(())
@@ -125,7 +125,7 @@ impl Repacker<'_> {
             Effort::Thorough => stored.len / TOLERATED_DEAD_WHEN_THOROUGH,
             _ => stored.len / TOLERATED_DEAD,
         };
-        if chore == Chore::Sparse && stored.len.saturating_sub(users.live_bytes) <= tolerated {
+        if chore == Chore::PartlyDead && stored.len.saturating_sub(users.live_bytes) <= tolerated {
             return Ok(Verdict::Fine);
         }
         let policy = chunk.policy.parse().unwrap_or_default();
@@ -206,9 +206,9 @@ fn finish_chore(store: &Store, chore: Chore, id: ChunkId) -> Result<()> {
 
 /// Turns the chore of each file that has changed hands into chores for those of its chunks that are another's.
 fn mark_mixed_chunks(store: &Store, watch: Watch) -> Result<()> {
-    for ino in rows::chores(store, Chore::Rehome) {
+    for ino in rows::chores(store, Chore::NewOwner) {
         let ino = Ino(ino?);
-        begin_chore(store, Chore::Rehome, ino.0)?;
+        begin_chore(store, Chore::NewOwner, ino.0)?;
         let mut resume = Some(0);
         while let Some(from) = resume {
             prepare_step(store, watch)?;
@@ -221,7 +221,7 @@ fn mark_mixed_chunks(store: &Store, watch: Watch) -> Result<()> {
 /// Gives the file offset at which to go on.
 fn marking_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
     let Some(inode) = txn.find_inode(ino)? else {
-        txn.remove_chore(Chore::Rehome, ino.0);
+        txn.remove_chore(Chore::NewOwner, ino.0);
         return Ok(None);
     };
     let page: Vec<_> = txn.extents(ino, from, u64::MAX).take(PAGE).collect::<Result<_>>()?;
@@ -232,7 +232,7 @@ fn marking_step(txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
         }
     }
     if page.len() < PAGE {
-        txn.finish_chore(Chore::Rehome, ino.0);
+        txn.finish_chore(Chore::NewOwner, ino.0);
         return Ok(None);
     }
     Ok(page.last().map(Extent::end))

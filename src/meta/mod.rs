@@ -7,7 +7,6 @@ mod batch;
 mod copy;
 mod counts;
 mod encoding;
-mod former_names;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod key;
@@ -21,12 +20,12 @@ mod vfs;
 mod view;
 mod volume;
 
-pub use batch::record;
+pub use batch::{FAST_LEVEL, record};
 pub use key::{BelongsTo, Key, Role, Table};
 pub use layer::Layer;
 pub use overlay::Meta;
 pub use rows::{
-    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage,
+    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage, Xattr,
 };
 pub use tables::{FILES, Opened, Tables};
 pub use txn::Txn;

@@ -80,14 +80,19 @@ impl Meta {
         })
     }
 
-    /// Call once, after the last `replay`. Repair cannot `trust` the totals to know every row.
-    pub fn load_totals(&mut self, trust: bool) -> Result<()> {
+    /// Call once, after the last `replay`.
+    pub fn load_totals(&mut self) -> Result<()> {
         self.totals = self.get(&key::totals_key())?.unwrap_or_default();
         self.recorded = self.totals;
-        if trust && self.active.is_empty() {
+        Ok(())
+    }
+
+    /// Spares the database all questions about inodes and chunks that are newer than the loaded totals.
+    /// Repair must not call this: a damaged store may have rows that its totals do not know of.
+    pub fn trust_totals(&mut self) {
+        if self.active.is_empty() {
             self.older = self.totals;
         }
-        Ok(())
     }
 
     pub fn journal_len(&self) -> usize {

@@ -127,6 +127,12 @@ pub struct Entry {
     pub kind: Kind,
 }
 
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Xattr {
+    pub name: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Extent {
     pub start: u64,
@@ -215,9 +221,9 @@ pub enum Chore {
     /// A file with extents beyond its size.
     Trim = 1,
     /// A file whose chunks may belong to its former owner.
-    Rehome = 2,
+    NewOwner = 2,
     /// A chunk that may be partly dead.
-    Sparse = 3,
+    PartlyDead = 3,
     /// A chunk that holds scattered overwrites.
     Scattered = 4,
     /// A chunk that may hold the data of several owners.

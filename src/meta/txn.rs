@@ -73,10 +73,23 @@ impl<'a> Txn<'a> {
         Ok(())
     }
 
-    /// Sets or deletes one row, leaving the derived rows to the caller.
-    pub fn set(&mut self, key: Key, value: Option<Value>) {
-        let before = self.meta.record(key.clone(), value.into());
+    fn change_row(&mut self, key: Key, change: Change) {
+        let before = self.meta.record(key.clone(), change);
         self.undo.push(Undo { key, before });
+    }
+
+    fn put_row(&mut self, key: Key, value: Value) {
+        self.change_row(key, Change::Put(value));
+    }
+
+    /// Deletes one row, leaving the derived rows to the caller.
+    pub fn delete_row(&mut self, key: Key) {
+        self.change_row(key, Change::Delete);
+    }
+
+    /// `None` deletes the row.
+    fn set_row(&mut self, key: Key, value: Option<Value>) {
+        self.change_row(key, value.into());
     }
 
     pub fn totals_mut(&mut self) -> &mut Totals {
@@ -100,7 +113,7 @@ impl<'a> Txn<'a> {
         if let Some(inode) = after {
             self.meta.totals.add_inode(inode);
         }
-        self.set(inode_key(ino), after.map(Row::encode));
+        self.set_row(inode_key(ino), after.map(Row::encode));
     }
 
     /// Lets `change` edit an inode, and gives the result.
@@ -118,31 +131,31 @@ impl<'a> Txn<'a> {
 
     /// Adds an entry, or replaces the one with the same name and serial.
     pub fn put_entry(&mut self, directory: Ino, entry: &Entry) {
-        self.set(self.name_prefix(directory, &entry.name).number(entry.serial), Some(Value::new()));
-        self.set(entry_key(directory, entry.serial), Some(entry.encode()));
+        self.put_row(self.name_prefix(directory, &entry.name).number(entry.serial), Value::new());
+        self.put_row(entry_key(directory, entry.serial), entry.encode());
     }
 
     pub fn remove_entry(&mut self, directory: Ino, entry: &Entry) {
-        self.set(self.name_prefix(directory, &entry.name).number(entry.serial), None);
-        self.set(entry_key(directory, entry.serial), None);
+        self.delete_row(self.name_prefix(directory, &entry.name).number(entry.serial));
+        self.delete_row(entry_key(directory, entry.serial));
     }
 
     pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {
-        self.set(xattr_key(ino, name), value.map(Value::from_slice));
+        self.set_row(xattr_key(ino, name), value.map(Value::from_slice));
     }
 
     pub fn add_chore(&mut self, chore: Chore, id: u64) {
         let key = chore_key(chore, id);
         self.meta.begun_chores.remove(&key);
         if !self.is_active(&key) {
-            self.set(key, Some(Value::new()));
+            self.put_row(key, Value::new());
         }
     }
 
     pub fn remove_chore(&mut self, chore: Chore, id: u64) {
         let key = chore_key(chore, id);
         self.meta.begun_chores.remove(&key);
-        self.set(key, None);
+        self.delete_row(key);
     }
 
     /// For a chore that takes several steps; call it before reading anything that the work depends on.
@@ -164,6 +177,6 @@ impl<'a> Txn<'a> {
 
     pub fn put_hash(&mut self, hash: &Hash, slice: Slice) {
         // The length is not kept, since whoever looks the hash up knows it.
-        self.set(hash_key(hash), Some(Slice { len: 0, ..slice }.encode()));
+        self.put_row(hash_key(hash), Slice { len: 0, ..slice }.encode());
     }
 }

@@ -6,7 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::encoding::Row;
 use super::key::{take_descending, take_number};
 use super::overlay::{decode, malformed};
-use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage};
+use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage, Xattr};
 use crate::error::{Damage, Error, Result};
 use crate::segments::{ChunkId, SegmentId, Slice};
 
@@ -63,8 +63,14 @@ pub(super) fn chore_key(chore: Chore, id: u64) -> Key {
 }
 
 impl Key {
+    /// The inode that a row belongs to, in a table whose rows belong to one.
+    pub fn inode(&self) -> Result<Ino> {
+        let [ino] = self.numbers()?;
+        Ok(Ino(ino))
+    }
+
     /// The first fields of a key whose fields are ascending numbers.
-    pub fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
+    fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
         let mut fields = self.fields();
         let mut numbers = [0; N];
         for number in &mut numbers {
@@ -144,12 +150,11 @@ impl Meta {
         self.get_with(&xattr_key(ino, name), |value| Ok(value.to_vec()))
     }
 
-    /// Names and values.
-    pub fn xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<(Vec<u8>, Vec<u8>)>> {
+    pub fn xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<Xattr>> {
         let prefix = xattr_key(ino, b"");
         self.scan(&prefix, prefix.clone()).map(|row| {
             let (key, value) = row?;
-            Ok((key.rest().to_vec(), value.to_vec()))
+            Ok(Xattr { name: key.rest().to_vec(), value: value.to_vec() })
         })
     }
 

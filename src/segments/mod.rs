@@ -6,7 +6,6 @@
 mod accounts;
 mod address;
 mod cache;
-mod decoder;
 mod files;
 pub mod frame;
 #[cfg(any(test, feature = "fuzzing"))]
@@ -32,7 +31,6 @@ use crate::disk::{self, Disk};
 use crate::error::{Error, Result};
 use crate::threads::blocking;
 use accounts::Accounts;
-use decoder::Decoder;
 use files::{Segment, SegmentFiles};
 use frame::{Frame, HEADER};
 use recovery::{Record, Recovered};
@@ -46,7 +44,6 @@ pub struct Segments {
     segment_size: u64,
     /// `None` until recovery ends, and in a read-only store.
     tail: Mutex<Option<Tail>>,
-    decoder: Decoder,
 }
 
 /// Opening and reading.
@@ -57,7 +54,6 @@ impl Segments {
             accounts: Arc::default(),
             segment_size,
             tail: Mutex::new(None),
-            decoder: Decoder::default(),
         })
     }
 
@@ -95,11 +91,6 @@ impl Segments {
     /// A chunk's verified frame; its payload begins at `HEADER`.
     pub fn read(&self, id: ChunkId, place: Place) -> Result<(Frame, Vec<u8>)> {
         self.files.open(place.segment)?.read_chunk(id, place)
-    }
-
-    pub fn decode(&self, id: ChunkId, place: Place) -> Result<Vec<u8>> {
-        let (frame, bytes) = self.read(id, place)?;
-        self.decoder.decode(id, &bytes[HEADER..], frame.decoded_len as usize)
     }
 
     /// The first chunk with a sound header at or after `offset`.
@@ -216,15 +207,6 @@ impl Segments {
     /// Promises again, with no check, what an append has spent on a frame that must be written once more.
     pub fn renew_promise(&self, bytes: u64) {
         self.accounts.debit(bytes);
-    }
-
-    /// Takes bytes from the slack with no check, or gives them back.
-    pub fn charge(&self, bytes: i64) {
-        if bytes < 0 {
-            self.release_promise(bytes.unsigned_abs());
-        } else {
-            self.renew_promise(bytes.unsigned_abs());
-        }
     }
 
     /// Charges changed rows, which go to a record and later to the database.

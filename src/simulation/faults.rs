@@ -110,7 +110,7 @@ fn a_panic_in_a_worker_turns_the_store_read_only_and_loses_nothing_that_was_ackn
     }
     // With the room taken beforehand, the next to touch the disk is a worker.
     fs.store().segments().promise(1 << 20, Urgency::Grow).unwrap();
-    fs.store().segments().charge(-(1 << 20));
+    fs.store().segments().release_promise(1 << 20);
     disk.set_fault(Fault::Panic, 0);
     fs.write(ino, 0, &data).unwrap();
     assert_eq!(fs.commit().unwrap_err().errno(), Errno::IO);

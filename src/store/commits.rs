@@ -124,7 +124,7 @@ impl Commits {
         let Some(changes) = &progress.unwritten else { return Ok(()) };
         if !changes.journal.is_empty() {
             let commit = progress.position.commit + 1;
-            let (frame, payload) = meta::record(commit, &changes.journal, 1)?;
+            let (frame, payload) = meta::record(commit, &changes.journal, meta::FAST_LEVEL)?;
             progress.position = self.segments.commit(&frame, &payload, changes.promised)?;
             if changes.frozen.is_none() {
                 self.signals.apply_is_due.raise();

@@ -234,7 +234,7 @@ fn record_place(
     if is_live && buffer.overwrites >= MANY_OVERWRITES {
         txn.add_chore(Chore::Scattered, buffer.id.0);
     } else if is_live && referenced_bytes < buffer.data.len() as u64 {
-        txn.add_chore(Chore::Sparse, buffer.id.0);
+        txn.add_chore(Chore::PartlyDead, buffer.id.0);
     }
     Ok(())
 }

@@ -241,7 +241,10 @@ fn recover(disk: &Arc<dyn Disk>, salt: u64, options: &Options) -> Result<Recover
         }
         segments.resume(resume)?;
     }
-    meta.load_totals(!options.repair)?;
+    meta.load_totals()?;
+    if !options.repair {
+        meta.trust_totals();
+    }
     if found.end.commit > applied.commit {
         tracing::info!(
             "recovered commits {} to {}, which the database did not have yet",

@@ -65,12 +65,12 @@ impl<'a> Recount<'a> {
 
     /// Chunks must come in the order of their ids.
     pub fn add_chunk(&mut self, id: ChunkId, chunk: &Chunk) -> Result<(), Finding> {
-        self.totals.count_chunk(chunk, 1);
+        self.totals.add_chunk(chunk);
         self.totals.next_chunk = id.0 + 1;
         if let Some(stored) = &chunk.stored {
             *self.live_bytes.entry(stored.place.segment).or_default() +=
                 u64::from(stored.place.size);
-            self.usage.entry(stored.codec_name()).or_default().add(chunk.usage(), 1);
+            *self.usage.entry(stored.codec_name()).or_default() += chunk.usage();
         }
         let mut referenced_bytes = 0;
         for reference in rows::references(self.store, id) {
@@ -90,7 +90,7 @@ impl<'a> Recount<'a> {
 
     /// Inodes must come in the order of their numbers.
     pub fn add_inode(&mut self, ino: Ino, inode: &Inode) -> Result<(), Finding> {
-        self.totals.count_inode(inode, 1);
+        self.totals.add_inode(inode);
         self.totals.next_ino = ino.0 + 1;
         let names = match inode.kind {
             Kind::Directory if ino == Ino::ROOT => 0,

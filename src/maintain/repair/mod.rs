@@ -182,7 +182,7 @@ impl Repair<'_> {
         }
         let from = self.disk.open(name).context_of_read(name)?;
         let kept = self.kept_name(name);
-        disk::write_whole(&**self.disk, &kept, |to| disk::copy(&*from, to).context(name))?;
+        disk::write_whole(&**self.disk, &kept, |to| disk::copy(&*from, to).context_of_read(name))?;
         self.done.push(format!("kept the old {name} as {kept}"));
         Ok(())
     }

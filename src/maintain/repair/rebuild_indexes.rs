@@ -39,7 +39,7 @@ fn delete_stale_rows(store: &Store, table: Table) -> Result<()> {
         let key = key?;
         if is_stale(store, &key)? {
             step(store, |txn| {
-                txn.set(key, None);
+                txn.delete_row(key);
                 Ok(())
             })?;
         }
@@ -51,10 +51,7 @@ fn is_stale(store: &Store, key: &Key) -> Result<bool> {
     match key.table().role() {
         Role::Derived => Ok(true),
         Role::Primary(BelongsTo::Store) => Ok(false),
-        Role::Primary(BelongsTo::Inode) => {
-            let [ino] = key.numbers()?;
-            Ok(store.meta().find_inode(Ino(ino))?.is_none())
-        }
+        Role::Primary(BelongsTo::Inode) => Ok(store.meta().find_inode(key.inode()?)?.is_none()),
     }
 }
 
@@ -92,7 +89,7 @@ fn delete_unused_chunks(store: &Store) -> Result<()> {
             if chunk.refs == 0 {
                 return txn.replace_chunk(id, Some(&chunk), None);
             }
-            txn.add_chore(Chore::Sparse, id.0);
+            txn.add_chore(Chore::PartlyDead, id.0);
             Ok(())
         })?;
     }
@@ -169,7 +166,7 @@ fn enter_extent(txn: &mut Txn, ino: Ino, inode: &Inode, extent: Extent) -> Resul
         Some(chunk) if chunk.owner != inode.uid => txn.add_chore(Chore::Mixed, id.0),
         Some(_) => {}
     }
-    txn.set_extent(ino, extent, true);
+    txn.insert_extent(ino, extent);
     Ok(())
 }
 

@@ -151,7 +151,7 @@ fn relocate_extent(
         let to = step.from.end().min(extent.slice.end()).0;
         let start = extent.start + u64::from(from - extent.slice.offset.0);
         let slice = step.to.part(from - step.from.offset.0, to - from);
-        txn.remap(ino, Extent { start, slice })?;
+        txn.relocate(ino, Extent { start, slice })?;
         has_changed = true;
     }
     Ok(has_changed)
@@ -170,6 +170,6 @@ fn prepare_destination(
     let Some(row) = new_row else { return Ok(false) };
     txn.replace_chunk(id, None, Some(row))?;
     // Files may change, or the power may go, before all its bytes are claimed.
-    txn.add_chore(Chore::Sparse, id.0);
+    txn.add_chore(Chore::PartlyDead, id.0);
     Ok(true)
 }

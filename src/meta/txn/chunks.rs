@@ -39,7 +39,7 @@ impl Txn<'_> {
         before: Option<&Chunk>,
         after: Option<&Chunk>,
     ) -> Result<()> {
-        self.set(chunk_key(id), after.map(Row::encode));
+        self.set_row(chunk_key(id), after.map(Row::encode));
         let old = before.and_then(Placed::of);
         let new = after.and_then(Placed::of);
         if let Some(old) = old {
@@ -77,7 +77,7 @@ impl Txn<'_> {
                 continue;
             }
             if change < 0 {
-                self.add_chore(Chore::Sparse, id.0);
+                self.add_chore(Chore::PartlyDead, id.0);
             }
             self.replace_chunk(id, Some(&before), Some(&Chunk { refs, ..before.clone() }))?;
         }
@@ -100,7 +100,7 @@ impl Txn<'_> {
     }
 
     fn set_live_bytes(&mut self, segment: SegmentId, live: u64) {
-        self.set(segment_key(segment), (live != 0).then(|| live.encode()));
+        self.set_row(segment_key(segment), (live != 0).then(|| live.encode()));
     }
 
     /// The codec mostly stays the same, and then its row is read and written only once.
@@ -134,6 +134,6 @@ impl Txn<'_> {
     }
 
     fn write_usage(&mut self, UsageRow { key, usage }: UsageRow) {
-        self.set(key, (usage != Usage::default()).then(|| usage.encode()));
+        self.set_row(key, (usage != Usage::default()).then(|| usage.encode()));
     }
 }

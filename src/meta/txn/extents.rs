@@ -13,8 +13,8 @@ impl Txn<'_> {
     /// Writes an extent and its reference.
     pub fn insert_extent(&mut self, ino: Ino, extent: Extent) {
         let slice = extent.slice;
-        self.set(extent_key(ino, extent.end()), Some(slice.encode()));
-        self.set(reference_key(&Reference { ino, extent }), Some(u64::from(slice.len).encode()));
+        self.put_row(extent_key(ino, extent.end()), slice.encode());
+        self.put_row(reference_key(&Reference { ino, extent }), u64::from(slice.len).encode());
         *self.ref_changes.entry(slice.chunk).or_default() += i64::from(slice.len);
         if !self.meta.begun_chores.is_empty() {
             // Whoever is listing this chunk's owners may have missed this one.
@@ -23,15 +23,15 @@ impl Txn<'_> {
     }
 
     /// Deletes an extent and its reference.
-    pub(in crate::meta) fn delete_extent(&mut self, ino: Ino, extent: Extent) {
-        self.set(extent_key(ino, extent.end()), None);
-        self.set(reference_key(&Reference { ino, extent }), None);
+    pub(super) fn delete_extent(&mut self, ino: Ino, extent: Extent) {
+        self.delete_row(extent_key(ino, extent.end()));
+        self.delete_row(reference_key(&Reference { ino, extent }));
         *self.ref_changes.entry(extent.slice.chunk).or_default() -= i64::from(extent.slice.len);
     }
 
     /// Deletes an extent that no reference or count knows of.
     pub fn forget_extent(&mut self, ino: Ino, extent: Extent) {
-        self.set(extent_key(ino, extent.end()), None);
+        self.delete_row(extent_key(ino, extent.end()));
     }
 
     /// Deletes the part of an extent that lies in `range`, and gives its length.

@@ -7,9 +7,9 @@ use rustix::io::Errno;
 
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::meta::{Ino, Inode, Kind};
+use crate::meta::{Ino, Inode, Kind, Xattr};
 use crate::text::escape;
-use crate::transfer::host::{self, ACLS, Status, Xattrs};
+use crate::transfer::host::{self, ACLS, Status};
 
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
@@ -67,11 +67,11 @@ fn restore_xattrs(fs: &Fs, ino: Ino, inode: &Inode, fd: BorrowedFd) -> Result<()
     if !inode.has_xattrs {
         return Ok(());
     }
-    let mut xattrs: Xattrs = fs.meta().xattrs(ino).collect::<Result<_>>()?;
+    let mut xattrs: Vec<Xattr> = fs.meta().xattrs(ino).collect::<Result<_>>()?;
     // An ACL sets the mode.
-    xattrs.sort_by_key(|(name, _)| ACLS.contains(&&name[..]));
+    xattrs.sort_by_key(|xattr| ACLS.contains(&&xattr.name[..]));
     let (path, mut outcome) = (host::path_of(fd, inode.kind), Ok(()));
-    for (name, value) in &xattrs {
+    for Xattr { name, value } in &xattrs {
         let result = match &path {
             Some(path) => sys::setxattr(path, &name[..], value, XattrFlags::empty()),
             None => sys::fsetxattr(fd, &name[..], value, XattrFlags::empty()),

@@ -7,6 +7,7 @@ mod interleavings;
 mod large_stores;
 pub mod locks;
 mod model;
+mod outages;
 mod power_cuts;
 mod rot;
 mod sequences;

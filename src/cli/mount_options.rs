@@ -26,15 +26,22 @@ const SWITCHES: [&str; 10] = [
     "allow_suid",
     "allow_dev",
 ];
-/// Each with the option that sets it and the one that clears it.
-const FLAGS: [(&str, &str, MountFlags); 7] = [
-    ("nosuid", "suid", MountFlags::NOSUID),
-    ("nodev", "dev", MountFlags::NODEV),
-    ("noexec", "exec", MountFlags::NOEXEC),
-    ("noatime", "atime", MountFlags::NOATIME),
-    ("sync", "async", MountFlags::SYNCHRONOUS),
-    ("dirsync", "nodirsync", MountFlags::DIRSYNC),
-    ("nosymfollow", "symfollow", MountFlags::NOSYMFOLLOW),
+
+/// A flag of the kernel's, with the option that sets it and the one that clears it.
+struct KernelFlag {
+    set: &'static str,
+    clear: &'static str,
+    flag: MountFlags,
+}
+
+const KERNEL_FLAGS: [KernelFlag; 7] = [
+    KernelFlag { set: "nosuid", clear: "suid", flag: MountFlags::NOSUID },
+    KernelFlag { set: "nodev", clear: "dev", flag: MountFlags::NODEV },
+    KernelFlag { set: "noexec", clear: "exec", flag: MountFlags::NOEXEC },
+    KernelFlag { set: "noatime", clear: "atime", flag: MountFlags::NOATIME },
+    KernelFlag { set: "sync", clear: "async", flag: MountFlags::SYNCHRONOUS },
+    KernelFlag { set: "dirsync", clear: "nodirsync", flag: MountFlags::DIRSYNC },
+    KernelFlag { set: "nosymfollow", clear: "symfollow", flag: MountFlags::NOSYMFOLLOW },
 ];
 /// Meant for mount(8) or systemd, or true of every crimpfs mount. mount(8) passes `rw` unasked, so
 /// that must not undo a request to write nothing.
@@ -50,11 +57,12 @@ impl FromStr for ColdAfter {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        match text.trim().eq_ignore_ascii_case("never") {
-            true => Ok(Self(None)),
-            false => quantities::parse_duration(text)
-                .map(|duration| Self(Some(duration)))
-                .map_err(|error| error + ", or never"),
+        if text.trim().eq_ignore_ascii_case("never") {
+            return Ok(Self(None));
+        }
+        match quantities::parse_duration(text) {
+            Ok(duration) => Ok(Self(Some(duration))),
+            Err(problem) => Err(problem + ", or never"),
         }
     }
 }
@@ -81,88 +89,115 @@ pub fn apply(options: &str, config: &mut Config) -> Result<(), String> {
     if options.matches('"').count() % 2 == 1 {
         return Err(format!("a quote is not closed in the mount options {options:?}"));
     }
-    let mut is_quoted = false;
-    let is_separator = |letter| {
-        is_quoted ^= letter == '"';
-        letter == ',' && !is_quoted
-    };
-    let mut options =
-        options.split(is_separator).map(str::trim).filter(|option| !option.is_empty()).peekable();
+    let mut options = split(options).into_iter().peekable();
     while let Some(option) = options.next() {
         let Some((name, value)) = option.split_once('=') else {
             set(option, None, config)?;
             continue;
         };
-        // A codec's parameters are separated by commas too.
         let mut value = value.trim_matches('"').to_owned();
-        while let Some(more) =
-            options.next_if(|next| name == "codec" && value.contains(':') && continues_codec(next))
-        {
-            value = format!("{value},{more}");
+        // A codec's parameters are separated by commas too.
+        if name == "codec" && value.contains(':') {
+            while let Some(parameter) = options.next_if(|next| continues_codec(next)) {
+                value = format!("{value},{parameter}");
+            }
         }
         set(name, Some(&value), config)?;
     }
     Ok(())
 }
 
+/// Splits at the commas outside quotes, and leaves out empty options.
+fn split(list: &str) -> Vec<&str> {
+    let mut options = Vec::new();
+    let mut start = 0;
+    let mut is_quoted = false;
+    for (index, letter) in list.char_indices() {
+        if letter == '"' {
+            is_quoted = !is_quoted;
+        } else if letter == ',' && !is_quoted {
+            options.push(list[start..index].trim());
+            start = index + 1;
+        }
+    }
+    options.push(list[start..].trim());
+    options.retain(|option| !option.is_empty());
+    options
+}
+
 /// Applies one option, whose name may have hyphens for underscores.
 pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<(), String> {
     let name = written.replace('-', "_");
     let name = name.as_str();
-    if name.starts_with("x_")
-        || name.starts_with("X_")
-        || PASSED_OVER.split(' ').any(|known| known == name)
-    {
+    let is_for_others = name.starts_with("x_") || name.starts_with("X_");
+    if is_for_others || PASSED_OVER.split(' ').any(|known| known == name) {
         return Ok(());
     }
-    let invalid = |problem: String| format!("the mount option {written} is not valid: {problem}");
-    let flag = FLAGS.iter().find(|(set, clear, _)| [*set, *clear].contains(&name));
-    match (name, value, flag) {
-        (_, None | Some(""), _) if VALUED.contains(&name) => {
-            return Err(format!("the mount option {written} needs a value after ="));
-        }
-        ("profile", Some(value), _) => {
-            config.options.policy =
-                Policy::Profile(value.parse::<Profile>().map_err(|error| invalid(error.0))?)
-        }
-        ("codec", Some(value), _) => {
-            config.options.policy =
-                Policy::Codec(value.parse::<Pipeline>().map_err(|error| invalid(error.0))?)
-        }
-        ("cache_size", Some(value), _) => {
-            config.options.cache_size = quantities::parse_size(value).map_err(invalid)?
-        }
-        ("cold_after", Some(value), _) => {
-            config.cold_after = value.parse::<ColdAfter>().map_err(invalid)?.0
-        }
-        ("log", Some(value), _) => config.log = Some(value.into()),
-        ("foreground", None, _) => config.foreground = true,
-        ("no_create", None, _) => config.options.create = false,
-        ("ro" | "read_only", None, _) => config.options.access = Access::ReadOnly,
-        ("allow_other", None, _) => config.allow_other = true,
-        ("writeback", None, _) => config.writeback = true,
-        ("wait_on_sync", None, _) => config.wait_on_sync = true,
-        ("plain_scheduler", None, _) => config.plain_scheduler = true,
-        ("debug", None, _) => config.debug = true,
-        // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
-        ("allow_suid", None, _) => config.flags.remove(MountFlags::NOSUID),
-        ("allow_dev", None, _) => config.flags.remove(MountFlags::NODEV),
-        (_, None, Some((set, _, flag))) => config.flags.set(*flag, name == *set),
-        ("remount", ..) => {
-            return Err("remount is not supported: unmount and mount again".into());
-        }
-        _ if flag.is_some() || name == "ro" || SWITCHES.contains(&name) => {
-            return Err(format!("the mount option {written} takes no value"));
-        }
-        _ => {
-            return Err(format!(
-                "unknown mount option {written:?}; besides the standard ones there are {}=, {}",
-                VALUED.join("=, "),
-                SWITCHES.join(", ")
-            ));
-        }
+    if name == "remount" {
+        return Err("remount is not supported: unmount and mount again".into());
+    }
+    if VALUED.contains(&name) {
+        return match value {
+            None | Some("") => Err(format!("the mount option {written} needs a value after =")),
+            Some(value) => set_value(name, value, config)
+                .map_err(|problem| format!("the mount option {written} is not valid: {problem}")),
+        };
+    }
+    if !set_switch(name, config) {
+        return Err(format!(
+            "unknown mount option {written:?}; besides the standard ones there are {}=, {}",
+            VALUED.join("=, "),
+            SWITCHES.join(", ")
+        ));
+    }
+    if value.is_some() {
+        return Err(format!("the mount option {written} takes no value"));
     }
     Ok(())
+}
+
+/// `name` is one of `VALUED`.
+fn set_value(name: &str, value: &str, config: &mut Config) -> Result<(), String> {
+    match name {
+        "profile" => {
+            let profile = value.parse::<Profile>().map_err(|error| error.0)?;
+            config.options.policy = Policy::Profile(profile);
+        }
+        "codec" => {
+            let pipeline = value.parse::<Pipeline>().map_err(|error| error.0)?;
+            config.options.policy = Policy::Codec(pipeline);
+        }
+        "cache_size" => config.options.cache_size = quantities::parse_size(value)?,
+        "cold_after" => config.cold_after = value.parse::<ColdAfter>()?.0,
+        "log" => config.log = Some(value.into()),
+        _ => return Err("it takes no value".into()),
+    }
+    Ok(())
+}
+
+/// False if there is no such option.
+fn set_switch(name: &str, config: &mut Config) -> bool {
+    for KernelFlag { set, clear, flag } in KERNEL_FLAGS {
+        if name == set || name == clear {
+            config.flags.set(flag, name == set);
+            return true;
+        }
+    }
+    match name {
+        "foreground" => config.foreground = true,
+        "no_create" => config.options.create = false,
+        "ro" | "read_only" => config.options.access = Access::ReadOnly,
+        "allow_other" => config.allow_other = true,
+        "writeback" => config.writeback = true,
+        "wait_on_sync" => config.wait_on_sync = true,
+        "plain_scheduler" => config.plain_scheduler = true,
+        "debug" => config.debug = true,
+        // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
+        "allow_suid" => config.flags.remove(MountFlags::NOSUID),
+        "allow_dev" => config.flags.remove(MountFlags::NODEV),
+        _ => return false,
+    }
+    true
 }
 
 fn continues_codec(option: &str) -> bool {

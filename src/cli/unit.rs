@@ -58,17 +58,21 @@ pub(super) fn read(path: &Path, mut config: Config) -> Result<Config, String> {
 
 /// UTF-8, or UTF-16 if a byte-order mark says so. Whatever does not decode becomes U+FFFD.
 fn decode(bytes: &[u8]) -> String {
-    let wide = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, rest) = bytes.as_chunks();
-        let units: Vec<_> =
-            pairs.iter().copied().map(unit).chain(rest.iter().map(|_| 0xfffd)).collect();
-        String::from_utf16_lossy(&units)
-    };
     match bytes {
-        [0xff, 0xfe, ..] => wide(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => wide(u16::from_be_bytes),
+        [0xff, 0xfe, ..] => decode_utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] => decode_utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     }
+}
+
+fn decode_utf16(bytes: &[u8], read_unit: fn([u8; 2]) -> u16) -> String {
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let units: Vec<_> = pairs.iter().copied().map(read_unit).collect();
+    let mut text = String::from_utf16_lossy(&units);
+    if !odd_byte.is_empty() {
+        text.push(char::REPLACEMENT_CHARACTER);
+    }
+    text
 }
 
 /// Takes off spaces, byte-order marks, and the invisible characters that come with pasted text.
@@ -80,13 +84,18 @@ fn trim(text: &str) -> &str {
 
 /// The line up to a `#` that begins a word and is not in quotes.
 fn without_comment(line: &str) -> &str {
-    let (mut is_quoted, mut after_space) = (false, true);
-    let start = line.find(|letter: char| {
-        let is_comment = letter == '#' && after_space && !is_quoted;
-        (is_quoted, after_space) = (is_quoted ^ (letter == '"'), letter.is_whitespace());
-        is_comment
-    });
-    trim(&line[..start.unwrap_or(line.len())])
+    let mut is_quoted = false;
+    let mut begins_word = true;
+    for (index, letter) in line.char_indices() {
+        if letter == '#' && begins_word && !is_quoted {
+            return trim(&line[..index]);
+        }
+        if letter == '"' {
+            is_quoted = !is_quoted;
+        }
+        begins_word = letter.is_whitespace();
+    }
+    line
 }
 
 /// Applies one line. `seen` has the names on the lines before it.
@@ -101,9 +110,10 @@ fn apply(line: &str, seen: &mut Vec<String>, config: &mut Config) -> Result<(), 
     if line.matches('"').count() % 2 == 1 {
         return Err("a quote is not closed".into());
     }
-    let (name, value) = line
-        .split_once('=')
-        .map_or((line, None), |(name, value)| (trim(name), Some(trim(value).trim_matches('"'))));
+    let (name, value) = match line.split_once('=') {
+        Some((name, value)) => (trim(name), Some(trim(value).trim_matches('"'))),
+        None => (line, None),
+    };
     let name = name.to_ascii_lowercase().replace('-', "_");
     if seen.contains(&name) {
         return Err(format!("{name} is set a second time"));
@@ -119,17 +129,23 @@ fn apply(line: &str, seen: &mut Vec<String>, config: &mut Config) -> Result<(), 
 
 /// A service has no working directory to speak of, so a path starts at the root or at home.
 fn absolute(text: &str) -> Result<PathBuf, String> {
-    let at_home = text.strip_prefix("~/").and_then(|rest| Some(std::env::home_dir()?.join(rest)));
-    Some(at_home.unwrap_or_else(|| text.into()))
-        .filter(|path| path.is_absolute())
-        .ok_or_else(|| format!("expected a path that begins with / or ~/, not {text:?}"))
+    let mut path = PathBuf::from(text);
+    if let Some(below_home) = text.strip_prefix("~/")
+        && let Some(home) = std::env::home_dir()
+    {
+        path = home.join(below_home);
+    }
+    if !path.is_absolute() {
+        return Err(format!("expected a path that begins with / or ~/, not {text:?}"));
+    }
+    Ok(path)
 }
 
 fn print(config: &Config) -> error::Result<()> {
     let yes = |is_set: bool| if is_set { "yes" } else { "no" }.to_owned();
     let flags: Vec<_> = config.flags.iter_names().map(|(name, _)| name.to_lowercase()).collect();
     let cold_after = config.cold_after.map(|after| quantities::duration(after.as_secs_f64()));
-    [
+    let rows = [
         ("Store:", show(&config.store)),
         ("Mount point:", show(&config.mountpoint)),
         ("Policy:", config.options.policy.to_string()),
@@ -144,7 +160,9 @@ fn print(config: &Config) -> error::Result<()> {
         ("Flags:", flags.join(",")),
         ("Log:", config.log.as_deref().map_or_else(|| "standard error".into(), show)),
         ("Debug:", yes(config.debug)),
-    ]
-    .iter()
-    .try_for_each(|(title, value)| say(format_args!("{title:12} {value}")))
+    ];
+    for (title, value) in rows {
+        say(format_args!("{title:12} {value}"))?;
+    }
+    Ok(())
 }

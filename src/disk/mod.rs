@@ -12,5 +12,7 @@ mod writer_lock;
 
 pub use guarded::GuardedDisk;
 pub use host::{Access, HostDisk};
-pub use traits::{BLOCK, Disk, File, Space, copy, read_all, sync, sync_directory, write_whole};
+pub use traits::{
+    Disk, File, HOST_BLOCK, Space, copy, read_all, sync, sync_directory, write_whole,
+};
 pub use writer_lock::WriterLock;

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 
 pub use faults::{Fault, Outage};
 
-use super::{BLOCK, Disk, File, Space};
+use super::{Disk, File, HOST_BLOCK, Space};
 use content::{Content, Directory, FileIndex, NameChange};
 use faults::{Call, Faults};
 
@@ -64,7 +64,7 @@ impl State {
     }
 
     fn allocated(&self, file: FileIndex) -> u64 {
-        self.files[file].blocks.len() as u64 * BLOCK
+        self.files[file].blocks.len() as u64 * HOST_BLOCK
     }
 
     fn used(&self) -> u64 {
@@ -78,11 +78,11 @@ impl State {
     }
 
     fn allocate(&mut self, file: FileIndex, offset: u64, len: u64) -> io::Result<()> {
-        let blocks = offset / BLOCK..(offset + len).div_ceil(BLOCK);
+        let blocks = offset / HOST_BLOCK..(offset + len).div_ceil(HOST_BLOCK);
         let new: Vec<_> = blocks.filter(|block| !self.files[file].blocks.contains(block)).collect();
         if let Some(capacity) = self.capacity
             && !new.is_empty()
-            && self.used() + new.len() as u64 * BLOCK > capacity
+            && self.used() + new.len() as u64 * HOST_BLOCK > capacity
         {
             return Err(Errno::NOSPC.into());
         }
@@ -277,7 +277,7 @@ impl File for Handle {
     fn truncate(&self, size: u64) -> io::Result<()> {
         let mut state = self.disk.lock_for_change()?;
         let content = &mut state.files[self.file];
-        content.blocks.retain(|block| block * BLOCK < size);
+        content.blocks.retain(|block| block * HOST_BLOCK < size);
         content.resize(size as usize);
         Ok(())
     }
@@ -315,7 +315,9 @@ impl File for Handle {
         }
         state.begin_change()?;
         let content = &mut state.files[self.file];
-        content.blocks.retain(|block| block * BLOCK < offset || (block + 1) * BLOCK > offset + len);
+        content
+            .blocks
+            .retain(|block| block * HOST_BLOCK < offset || (block + 1) * HOST_BLOCK > offset + len);
         let inside = content.current.len().saturating_sub(offset as usize).min(len as usize);
         content.write(offset as usize, &vec![0; inside]);
         Ok(true)

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::error::{Context, Error, Result};
 
 /// The unit in which hosts usually give out space.
-pub const BLOCK: u64 = 4096;
+pub const HOST_BLOCK: u64 = 4096;
 /// Stands for the space of a host that reports none. Sums of it do not overflow.
 const UNLIMITED: u64 = u64::MAX / 4;
 const COPY_BUFFER: usize = 1 << 20;

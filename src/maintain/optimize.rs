@@ -46,11 +46,12 @@ pub struct Report {
 pub(super) fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
     match policy {
         Policy::Profile(wanted) if *wanted >= Profile::Balanced => {
-            (chunk.optimized && wanted.is_met_by(&chunk.policy)) || wanted.is_met_by(&chunk.tried)
+            (chunk.optimized && wanted.is_met_by(&chunk.policy))
+                || wanted.is_met_by(&chunk.no_gain_under)
         }
         _ => {
             let policy = policy.to_string();
-            chunk.policy == policy || chunk.tried == policy
+            chunk.policy == policy || chunk.no_gain_under == policy
         }
     }
 }

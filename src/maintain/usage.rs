@@ -73,7 +73,8 @@ impl Sums {
     /// Passes over a chunk that is not stored.
     fn add_share_of(&mut self, chunk: &Chunk, len: u64) {
         let (Some(stored), Some(share)) = (&chunk.stored, chunk.share(len)) else { return };
-        let unique = len as f64 * chunk.usage().unique as f64 / chunk.refs.max(1) as f64;
+        let unique =
+            len as f64 * chunk.usage().unique as f64 / chunk.referenced_bytes.max(1) as f64;
         self.add_codec(stored.codec_name(), CodecSums { logical: len, stored: share });
         self.unique += unique;
         if chunk.is_waiting() {

@@ -52,7 +52,7 @@ pub fn put(batch: &mut Vec<u8>, key: &Key, value: Option<&[u8]>) {
 }
 
 /// The frame and payload of a record that holds `batch`.
-pub fn record(commit: u64, mut batch: &[u8], level: u32) -> Result<(Frame, Vec<u8>)> {
+pub fn encode_record(commit: u64, mut batch: &[u8], level: u32) -> Result<(Frame, Vec<u8>)> {
     let mut keys = Vec::new();
     let mut values = Vec::new();
     let mut previous_key: &[u8] = &[];

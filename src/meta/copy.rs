@@ -187,7 +187,7 @@ impl Writer<'_> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        let (frame, payload) = batch::record(self.commit, &self.batch, self.level)?;
+        let (frame, payload) = batch::encode_record(self.commit, &self.batch, self.level)?;
         self.frames.write(self.offset, &frame, &payload)?;
         self.offset += frame.size();
         self.batch.clear();

@@ -11,16 +11,16 @@ impl Chunk {
     /// The stored bytes that `len` referenced bytes account for; over all its extents, no more than the chunk.
     pub fn share(&self, len: u64) -> Option<f64> {
         let stored = self.stored.as_ref()?;
-        let shared_among = self.refs.max(stored.len.into()).max(1);
+        let shared_among = self.referenced_bytes.max(stored.len.into()).max(1);
         Some(len as f64 * f64::from(stored.place.size) / shared_among as f64)
     }
 
     /// What this chunk adds to its codec's usage.
     pub fn usage(&self) -> Usage {
         Usage {
-            logical: self.refs,
-            unique: self.refs.min(self.stored_len()),
-            stored: self.share(self.refs).unwrap_or(0.0).round() as u64,
+            logical: self.referenced_bytes,
+            unique: self.referenced_bytes.min(self.stored_len()),
+            stored: self.share(self.referenced_bytes).unwrap_or(0.0).round() as u64,
         }
     }
 
@@ -28,7 +28,7 @@ impl Chunk {
     pub fn is_waiting(&self) -> bool {
         Profile::Balanced.is_met_by(&self.policy)
             && !(self.optimized && Profile::Small.is_met_by(&self.policy))
-            && self.tried.is_empty()
+            && self.no_gain_under.is_empty()
     }
 
     /// Its decoded length, or zero while it has no place.
@@ -37,7 +37,7 @@ impl Chunk {
     }
 
     fn waiting_bytes(&self) -> u64 {
-        if self.is_waiting() { self.refs.min(self.stored_len()) } else { 0 }
+        if self.is_waiting() { self.referenced_bytes.min(self.stored_len()) } else { 0 }
     }
 
     fn hashed_bytes(&self) -> u64 {

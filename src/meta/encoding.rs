@@ -5,7 +5,7 @@
 
 use smallvec::SmallVec;
 
-use super::rows::{KIND_SHIFT, PERMISSION_BITS};
+use super::rows::{HashedStart, KIND_SHIFT, PERMISSION_BITS};
 use super::{Chunk, Entry, Ino, Inode, Kind, Stored, Time, Totals, Usage};
 use crate::codec::varint;
 use crate::segments::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
@@ -212,12 +212,24 @@ impl Row for Slice {
     }
 }
 
+/// The third number is always zero, and means nothing.
+impl Row for HashedStart {
+    fn put(&self, out: &mut Value) {
+        put_all(out, [self.chunk.0, self.offset.0.into(), 0]);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        let [chunk, offset, _] = take_all(input)?;
+        Some(Self { chunk: ChunkId(chunk), offset: ChunkOffset(offset.try_into().ok()?) })
+    }
+}
+
 impl Row for Chunk {
     fn put(&self, out: &mut Value) {
         let flags = flag(self.optimized, CHUNK_OPTIMIZED) | flag(self.lost, CHUNK_LOST);
-        put_all(out, [self.refs, self.owner.into(), self.written, flags]);
+        put_all(out, [self.referenced_bytes, self.owner.into(), self.written, flags]);
         put_bytes(out, self.policy.as_bytes());
-        put_bytes(out, self.tried.as_bytes());
+        put_bytes(out, self.no_gain_under.as_bytes());
         if let Some(Stored { place, len, codec, reason }) = &self.stored {
             put_all(out, [place.segment.0, place.offset, place.size.into(), (*len).into()]);
             put_bytes(out, codec.as_bytes());
@@ -226,9 +238,9 @@ impl Row for Chunk {
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
-        let [refs, owner, written, flags] = take_all(input)?;
+        let [referenced_bytes, owner, written, flags] = take_all(input)?;
         let policy = take_text(input)?;
-        let tried = take_text(input)?;
+        let no_gain_under = take_text(input)?;
         let mut stored = None;
         if !input.is_empty() {
             let [segment, offset, size, len] = take_all(input)?;
@@ -241,12 +253,12 @@ impl Row for Chunk {
             });
         }
         Some(Self {
-            refs,
+            referenced_bytes,
             owner: owner as u32,
             written,
             policy,
             optimized: flags & CHUNK_OPTIMIZED != 0,
-            tried,
+            no_gain_under,
             lost: flags & CHUNK_LOST != 0,
             stored,
         })

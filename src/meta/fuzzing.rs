@@ -38,7 +38,7 @@ fn record_of(changes: &[Change]) -> (Vec<u8>, usize) {
         batch::put(&mut bytes, key, value.as_deref());
     }
     let (frame, payload) =
-        batch::record(1, &bytes, batch::FAST_LEVEL).expect("cannot make a record");
+        batch::encode_record(1, &bytes, batch::FAST_LEVEL).expect("cannot make a record");
     (payload, frame.decoded_len as usize)
 }
 
@@ -70,7 +70,7 @@ pub fn check_rows(input: &[u8]) {
         assert!(slice.of(input).is_ok() == (slice.end().0 as usize <= input.len()));
     }
     if let Some(chunk) = read_back::<Chunk>(input) {
-        assert!(chunk.share(chunk.refs).is_none_or(f64::is_finite));
+        assert!(chunk.share(chunk.referenced_bytes).is_none_or(f64::is_finite));
     }
     if let Some(number) = take_number(&mut &input[..]) {
         let key = Table::Inodes.key().number(number);
@@ -107,8 +107,13 @@ pub fn seeds_for_rows() -> Vec<Vec<u8>> {
         inode.encode(),
         Entry { serial: 0, name: b"name".into(), ino: Ino(2), kind: Kind::File }.encode(),
         Slice::new(ChunkId(7), 4096, 512).encode(),
-        Chunk { refs: 9000, policy: "fast".into(), stored: Some(stored), ..Chunk::default() }
-            .encode(),
+        Chunk {
+            referenced_bytes: 9000,
+            policy: "fast".into(),
+            stored: Some(stored),
+            ..Chunk::default()
+        }
+        .encode(),
         Totals { next_ino: 300, logical: 1 << 70, ..Totals::default() }.encode(),
     ];
     values.iter().map(|value| value.to_vec()).collect()

@@ -20,7 +20,7 @@ mod vfs;
 mod view;
 mod volume;
 
-pub use batch::{FAST_LEVEL, record};
+pub use batch::{FAST_LEVEL, encode_record};
 pub use key::{BelongsTo, Key, Role, Table};
 pub use layer::Layer;
 pub use overlay::Meta;

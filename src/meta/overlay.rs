@@ -34,8 +34,21 @@ pub struct Meta {
     pub totals: Totals,
     /// The totals as the journal last gave them.
     recorded: Totals,
-    /// The totals when the active layer began; inodes and chunks numbered since exist only there.
-    older: Totals,
+    /// `None` while it is not known which inodes and chunks the database may have.
+    first_new: Option<FirstNewIds>,
+}
+
+/// The next numbers when the active layer began. Inodes and chunks from these on exist only in that layer.
+#[derive(Clone, Copy)]
+struct FirstNewIds {
+    inode: u64,
+    chunk: u64,
+}
+
+impl FirstNewIds {
+    fn after(totals: &Totals) -> Self {
+        Self { inode: totals.next_ino, chunk: totals.next_chunk }
+    }
 }
 
 /// The next rows of a scan, as the layers and the database give them together.
@@ -55,7 +68,6 @@ pub(super) fn malformed(key: &Key) -> Error {
 
 impl Meta {
     pub fn new(tables: Arc<Tables>, salt: u64, active: Layer) -> Self {
-        let older = Totals { next_ino: u64::MAX, next_chunk: u64::MAX, ..Totals::default() };
         let totals = Totals::default();
         Self {
             tables,
@@ -68,7 +80,7 @@ impl Meta {
             begun_chores: BTreeSet::new(),
             totals,
             recorded: totals,
-            older,
+            first_new: None,
         }
     }
 
@@ -91,7 +103,7 @@ impl Meta {
     /// Repair must not call this: a damaged store may have rows that its totals do not know of.
     pub fn trust_totals(&mut self) {
         if self.active.is_empty() {
-            self.older = self.totals;
+            self.first_new = Some(FirstNewIds::after(&self.totals));
         }
     }
 
@@ -119,14 +131,14 @@ impl Meta {
     pub fn take_journal(&mut self) -> Vec<u8> {
         if self.totals != self.recorded {
             self.recorded = self.totals;
-            self.record(key::totals_key(), Change::Put(self.totals.encode()));
+            self.change_row(key::totals_key(), Change::Put(self.totals.encode()));
         }
         std::mem::take(&mut self.journal)
     }
 
-    /// Sets the active layer aside for the database; only straight after `take_journal`, and after `thaw`.
+    /// Sets the active layer aside for the database; only straight after `take_journal`, and after `discard_frozen`.
     pub fn freeze(&mut self) -> Arc<Layer> {
-        self.older = self.totals;
+        self.first_new = Some(FirstNewIds::after(&self.totals));
         self.frozen_bytes = std::mem::take(&mut self.active_bytes);
         let layer = Arc::new(std::mem::take(&mut self.active));
         self.frozen = Some(Arc::clone(&layer));
@@ -134,13 +146,13 @@ impl Meta {
     }
 
     /// The database now holds the frozen layer.
-    pub fn thaw(&mut self) {
+    pub fn discard_frozen(&mut self) {
         self.frozen = None;
         self.frozen_bytes = 0;
     }
 
     /// The database could not take the frozen layer. It rejoins the active one, so that deletions cancel it.
-    pub fn unfreeze(&mut self) {
+    pub fn merge_frozen_back(&mut self) {
         for (key, change) in Arc::unwrap_or_clone(self.frozen.take().unwrap_or_default()) {
             if !self.active.contains_key(&key) {
                 self.put_active(key, change);
@@ -150,13 +162,13 @@ impl Meta {
     }
 
     /// Puts a change into the journal and the active layer. Gives what that layer had for the key.
-    pub(super) fn record(&mut self, key: Key, change: Change) -> Option<Change> {
+    pub(super) fn change_row(&mut self, key: Key, change: Change) -> Option<Change> {
         batch::put(&mut self.journal, &key, change.bytes());
         let has_nothing_to_hide = change.is_delete() && self.is_only_in_active(&key);
         if has_nothing_to_hide { self.remove_active(&key) } else { self.put_active(key, change) }
     }
 
-    /// Takes back what `record` did to the active layer.
+    /// Takes back what `change_row` did to the active layer.
     pub(super) fn restore(&mut self, key: Key, before: Option<Change>) {
         match before {
             Some(change) => self.put_active(key, change),
@@ -192,16 +204,17 @@ impl Meta {
 
     /// Whether the key belongs to an inode or chunk that nothing below the active layer knows.
     fn is_only_in_active(&self, key: &Key) -> bool {
-        let first_new = match key.table() {
+        let Some(first_new) = self.first_new else { return false };
+        let first_new_id = match key.table() {
             Table::Inodes | Table::Entries | Table::Names | Table::Xattrs | Table::Extents => {
-                self.older.next_ino
+                first_new.inode
             }
-            Table::Chunks | Table::References => self.older.next_chunk,
+            Table::Chunks | Table::References => first_new.chunk,
             Table::State | Table::Segments | Table::Usage | Table::Chores | Table::Hashes => {
                 return false;
             }
         };
-        take_number(&mut key.fields()).is_some_and(|id| id >= first_new)
+        take_number(&mut key.fields()).is_some_and(|id| id >= first_new_id)
     }
 
     pub(super) fn get_with<T>(

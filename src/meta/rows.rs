@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::segments::{Place, Slice};
+use crate::segments::{ChunkId, ChunkOffset, Place, Slice};
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// A mode's permission bits, with suid, sgid and sticky. The file type lies above them.
@@ -168,6 +168,13 @@ impl Extent {
     }
 }
 
+/// Where the content with some hash begins. Whoever looks the hash up knows the length.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct HashedStart {
+    pub chunk: ChunkId,
+    pub offset: ChunkOffset,
+}
+
 /// An extent, as seen from its chunk.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Reference {
@@ -178,7 +185,7 @@ pub struct Reference {
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Chunk {
     /// The lengths of all extents that name it, added up. The row goes when this reaches zero.
-    pub refs: u64,
+    pub referenced_bytes: u64,
     pub owner: u32,
     /// When its data was last written, in seconds since 1970.
     pub written: u64,
@@ -186,7 +193,7 @@ pub struct Chunk {
     /// Made by optimize, so its content is in the hash index.
     pub optimized: bool,
     /// A policy under which optimize found nothing smaller; empty if none.
-    pub tried: String,
+    pub no_gain_under: String,
     /// Repair found it unreadable.
     pub lost: bool,
     /// `None` while it is still in a write buffer.

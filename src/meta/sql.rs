@@ -1,5 +1,7 @@
 //! The SQLite database: one table of keys and values for each `Table`.
 
+mod replacement;
+
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
@@ -10,12 +12,11 @@ use rusqlite::{CachedStatement, Connection, ErrorCode, OpenFlags};
 use super::encoding::Value;
 use super::volume::{PAGE, Volume};
 use super::{Key, Table, vfs};
-use crate::disk::{self, Access, Disk};
-use crate::error::{Context, Damage, Error, Result};
+use crate::disk::{Access, Disk};
+use crate::error::{Damage, Error, Result};
 
 pub const NAME: &str = "meta.db";
 pub const WAL: &str = "meta.db-wal";
-const DRAFT: &str = "meta.db.new";
 const MAX_IDLE_READERS: usize = 4;
 /// The page cache of each connection.
 const CACHE_KIB: u32 = 6144;
@@ -119,15 +120,6 @@ fn transact(
     let transaction = connection.transaction()?;
     fill(&mut Writer { connection: &transaction, current: None })?;
     Ok(transaction.commit()?)
-}
-
-fn create_tables(connection: &Connection) -> Result<()> {
-    let mut sql = String::from("BEGIN;");
-    for table in Table::ALL.map(Table::name) {
-        sql += &format!("CREATE TABLE {table} (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;");
-    }
-    sql += "COMMIT";
-    Ok(connection.execute_batch(&sql)?)
 }
 
 fn page_count(connection: &Connection) -> Result<u64> {
@@ -309,79 +301,6 @@ impl Database {
                 connection.query_row(sql, [], |row| Ok((row.get(0)?, row.get(1)?)))?;
             Ok(Occupancy { size: size as u64, unused: unused as u64 })
         })
-    }
-
-    /// Writes a new database beside this one, from the rows that `fill` gives; `adopt` switches to it.
-    pub fn draft(&self, fill: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
-        self.make_draft(|volume| {
-            let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE;
-            let mut connection = connect(volume, DRAFT, flags, "")?;
-            connection.execute_batch(&format!("PRAGMA page_size = {PAGE}"))?;
-            vfs::reserve_checksums(&connection);
-            connection.execute_batch(
-                "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA auto_vacuum = FULL",
-            )?;
-            create_tables(&connection)?;
-            transact(&mut connection, fill)
-        })
-    }
-
-    /// A draft with the same rows in full pages.
-    pub fn draft_compacted(&self) -> Result<()> {
-        self.make_draft(|volume| {
-            self.connect()?.execute("VACUUM INTO ?", [volume.path(DRAFT)])?;
-            Ok(())
-        })
-    }
-
-    fn make_draft(&self, write: impl FnOnce(&Volume) -> Result<()>) -> Result<()> {
-        let volume = Volume::for_draft(Arc::clone(&self.disk), self.salt);
-        self.discard_draft()?;
-        let result = write(&volume).and_then(|()| self.finish_draft(&volume));
-        if result.is_err() {
-            let _ = self.discard_draft();
-        }
-        result
-    }
-
-    /// Marks the draft as a database that has a WAL, and syncs it.
-    fn finish_draft(&self, volume: &Volume) -> Result<()> {
-        let connection = connect(volume, DRAFT, OpenFlags::SQLITE_OPEN_READ_WRITE, "")?;
-        connection.execute_batch(
-            "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL",
-        )?;
-        disk::sync(self.disk.open(DRAFT).context_of_read(DRAFT)?.sync(), DRAFT)
-    }
-
-    pub fn discard_draft(&self) -> Result<()> {
-        for suffix in ["", "-journal", "-wal"] {
-            self.disk.remove(&format!("{DRAFT}{suffix}")).context(DRAFT)?;
-        }
-        Ok(())
-    }
-
-    /// The file goes before its WAL: a crash then leaves no database, which the copy mends, and never a
-    /// database beside a WAL that is not its own.
-    pub fn remove(&mut self) -> Result<()> {
-        *self = Self::new(Arc::clone(&self.disk), self.salt, Access::ReadWrite);
-        for name in [NAME, WAL] {
-            self.disk.remove(name).context(name)?;
-            disk::sync_directory(&*self.disk)?;
-        }
-        Ok(())
-    }
-
-    /// Puts the draft in the database's place.
-    pub fn adopt(&mut self) -> Result<()> {
-        self.remove()?;
-        self.disk.rename(DRAFT, NAME).context(DRAFT)?;
-        match self.disk.create(WAL).context(WAL) {
-            // The rename must be synced in any case, and SQLite makes the WAL itself when it needs one.
-            Ok(_) | Err(Error::Unavailable { .. }) => {}
-            Err(error) => return Err(error),
-        }
-        disk::sync_directory(&*self.disk)?;
-        self.discard_draft()
     }
 }
 

@@ -15,7 +15,7 @@ use super::encoding::{Row, Value};
 use super::key::{Key, Table, position_key};
 use super::layer::{Change, Layer};
 use super::sql::{self, Database, Direction};
-use crate::disk::{Access, BLOCK, Disk};
+use crate::disk::{Access, Disk, HOST_BLOCK};
 use crate::error::{Context, Damage, Error, Result, unless_unreadable};
 use crate::segments::Position;
 
@@ -89,8 +89,9 @@ impl Tables {
     /// Writes both files anew, with no rows but the position.
     pub fn create(disk: Arc<dyn Disk>, salt: u64, position: Position) -> Result<()> {
         let mut database = Database::new(Arc::clone(&disk), salt, Access::ReadWrite);
-        database.draft(|writer| writer.put(&position_key(), Some(&position.encode())))?;
-        database.adopt()?;
+        database
+            .write_replacement(|writer| writer.put(&position_key(), Some(&position.encode())))?;
+        database.install_replacement()?;
         dump(&disk, salt, &database, FAST_LEVEL)?;
         Ok(())
     }
@@ -113,7 +114,7 @@ impl Tables {
             unreported_damage: Mutex::default(),
         };
         if access == Access::ReadWrite {
-            tables.database.read().discard_draft()?;
+            tables.database.read().discard_replacement()?;
         } else if tables.disk.size_of(sql::WAL)? > 0 && tables.disk.size_of(sql::NAME)? > 0 {
             // Replaying a WAL takes writing.
             *tables.database.write() = tables.in_scratch(&[sql::NAME, sql::WAL])?;
@@ -252,12 +253,12 @@ impl Tables {
         let mut copy = self.copy.lock();
         let sql::Occupancy { size, unused } = self.with_database(|| &*copy, Database::occupancy)?;
         if unused > size / WORTH_COMPACTING + UNUSED_IN_EMPTY_DATABASE && self.has_room_for(size)? {
-            self.with_database(|| &*copy, Database::draft_compacted)?;
-            self.database.write().adopt()?;
+            self.with_database(|| &*copy, Database::write_compacted_replacement)?;
+            self.database.write().install_replacement()?;
         }
         // Saving less than a block may free nothing.
         let has_long_runs = |copy: &Copy| {
-            copy.last.offset - copy.dump.offset > copy.dump.offset / WORTH_COMPACTING + BLOCK
+            copy.last.offset - copy.dump.offset > copy.dump.offset / WORTH_COMPACTING + HOST_BLOCK
         };
         if copy.as_ref().is_none_or(has_long_runs) {
             self.rewrite_copy(&mut copy, SMALL_LEVEL)?;

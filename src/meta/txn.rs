@@ -13,7 +13,7 @@ use super::encoding::{Row, Value};
 use super::key::Key;
 use super::layer::Change;
 use super::overlay::Meta;
-use super::rows::{Chore, Entry, Ino, Inode, Totals};
+use super::rows::{Chore, Entry, HashedStart, Ino, Inode, Totals};
 use super::view::{Hash, chore_key, entry_key, hash_key, inode_key, xattr_key};
 use crate::error::Result;
 use crate::segments::{ChunkId, Slice};
@@ -26,7 +26,7 @@ pub struct Txn<'a> {
     totals_before: Totals,
     /// The referenced bytes that each chunk has gained or lost. They are counted last, so that a chunk does not
     /// die between losing one extent and gaining another.
-    ref_changes: BTreeMap<ChunkId, i64>,
+    referenced_byte_changes: BTreeMap<ChunkId, i64>,
 }
 
 struct Undo {
@@ -59,13 +59,13 @@ impl<'a> Txn<'a> {
             undo: Vec::new(),
             journal_len_before: meta.journal.len(),
             totals_before: meta.totals,
-            ref_changes: BTreeMap::new(),
+            referenced_byte_changes: BTreeMap::new(),
             meta,
         }
     }
 
     pub fn finish(mut self) -> Result<()> {
-        self.count_references()?;
+        self.update_referenced_bytes()?;
         // This leaves `drop` nothing to undo.
         self.undo.clear();
         self.journal_len_before = self.meta.journal.len();
@@ -74,7 +74,7 @@ impl<'a> Txn<'a> {
     }
 
     fn change_row(&mut self, key: Key, change: Change) {
-        let before = self.meta.record(key.clone(), change);
+        let before = self.meta.change_row(key.clone(), change);
         self.undo.push(Undo { key, before });
     }
 
@@ -176,7 +176,7 @@ impl<'a> Txn<'a> {
     }
 
     pub fn put_hash(&mut self, hash: &Hash, slice: Slice) {
-        // The length is not kept, since whoever looks the hash up knows it.
-        self.put_row(hash_key(hash), Slice { len: 0, ..slice }.encode());
+        let start = HashedStart { chunk: slice.chunk, offset: slice.offset };
+        self.put_row(hash_key(hash), start.encode());
     }
 }

@@ -6,6 +6,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::encoding::Row;
 use super::key::{take_descending, take_number};
 use super::overlay::{decode, malformed};
+use super::rows::HashedStart;
 use super::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Meta, Reference, Table, Usage, Xattr};
 use crate::error::{Damage, Error, Result};
 use crate::segments::{ChunkId, SegmentId, Slice};
@@ -238,18 +239,18 @@ impl Meta {
         })
     }
 
-    /// Where content with this hash was stored; the chunk may have died since. The slice's length is not kept.
+    /// Where content with this hash was stored; the chunk may have died since.
     pub fn hashed(&self, hash: &Hash, len: usize) -> Result<Option<Slice>> {
-        let slice = self.get::<Slice>(&hash_key(hash))?;
-        Ok(slice.map(|slice| slice.part(0, len as u32)))
+        let start = self.get::<HashedStart>(&hash_key(hash))?;
+        Ok(start.map(|start| Slice { chunk: start.chunk, offset: start.offset, len: len as u32 }))
     }
 
     /// The keys of the hash index from `from` on, each with its chunk.
     pub fn hashes(&self, from: Key) -> impl Iterator<Item = Result<(Key, ChunkId)>> {
         self.scan(&Table::Hashes.key(), from).map(|row| {
             let (key, value) = row?;
-            let slice: Slice = decode(&key, &value)?;
-            Ok((key, slice.chunk))
+            let start: HashedStart = decode(&key, &value)?;
+            Ok((key, start.chunk))
         })
     }
 }

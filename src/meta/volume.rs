@@ -86,7 +86,7 @@ impl Volume {
     }
 
     /// For one database that does not exist yet.
-    pub fn for_draft(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
+    pub fn for_replacement(disk: Arc<dyn Disk>, salt: u64) -> Arc<Self> {
         Self::register(disk, salt, Some(Mutex::default()))
     }
 

@@ -1,4 +1,8 @@
-//! The counts of space that every change touches, kept without a lock.
+//! The counts of space that every change touches, kept without a lock. `room` explains the slack.
+//!
+//! Changed rows reach the database only later, and no room can be allocated for that. So what they will take there
+//! is counted as *owed* to the tables, and new data leaves that much free. The *row allowance* is how many bytes of
+//! rows may change before the host is asked again whether it has that space.
 
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 

@@ -5,8 +5,8 @@
 //! - The *headroom* is free space that new data leaves to the database and to reclaim.
 
 use super::accounts::Accounts;
-use super::reserve::Holding;
-use crate::disk::{BLOCK, Space};
+use super::reserve::HoldMethod;
+use crate::disk::{HOST_BLOCK, Space};
 
 pub(super) const MIN_BALLAST: u64 = 96 << 10;
 const MAX_BALLAST: u64 = 4 << 20;
@@ -18,7 +18,7 @@ const LARGE_RESERVE: u64 = 2 << 20;
 /// Enough to move the largest chunk there is.
 const MAX_RESERVE: u64 = 18 << 20;
 /// The reserve's size changes in steps of this, and not with every write.
-const RESERVE_STEP: u64 = 8 * BLOCK;
+const RESERVE_STEP: u64 = 8 * HOST_BLOCK;
 /// The most that the reserve holds in addition, for rows that the database does not have yet.
 const MAX_FOR_ROWS: u64 = 12 << 20;
 /// A changed row goes to the database's log, to the database and to its copy.
@@ -31,18 +31,20 @@ const HOST_PARTS: u64 = 16;
 const STORED_PER_BYTE_OF_RECORDS: u64 = 2048;
 /// The same where freeing space takes copying.
 const STORED_PER_BYTE_OF_COPYING: u64 = 32;
+/// A small store has little to move, and gets only a part of `LARGE_RESERVE`.
+const STORED_PER_BYTE_OF_LARGE_RESERVE: u64 = 2;
 
 /// How much of the host a promise may take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Urgency {
-    /// New data: leaves the reserve, the headroom, and what the database is about to need.
-    Grow,
-    /// Copies of stored data: leave the reserve and half of the headroom.
-    Rewrite,
-    /// Leaves only the reserve.
-    Keep,
-    /// Leads to free space, so it may take the reserve too.
-    Free,
+    /// For new data. It leaves the reserve, the headroom, and what the database is about to need.
+    LeaveHeadroom,
+    /// For copies of stored data. It leaves the reserve too.
+    LeaveHalfOfHeadroom,
+    /// For changes that add no data.
+    LeaveReserve,
+    /// For work that leads to free space.
+    UseReserve,
 }
 
 pub(super) fn ballast_for(segment_bytes: u64) -> u64 {
@@ -57,7 +59,7 @@ pub(super) struct Margins {
     /// The size of the segments and the metadata.
     pub stored: u64,
     pub reserve_len: u64,
-    pub holding: Holding,
+    pub hold_method: HoldMethod,
     pub host_punches: bool,
 }
 
@@ -67,7 +69,7 @@ impl Margins {
     }
 
     fn is_room_in_tail(&self) -> bool {
-        self.holding == Holding::BeyondEnd
+        self.hold_method == HoldMethod::BeyondEnd
     }
 
     fn capped_for_host(&self, margin: u64) -> u64 {
@@ -83,7 +85,8 @@ impl Margins {
         let for_size = if frees_in_place && !self.is_low() {
             self.stored / STORED_PER_BYTE_OF_RECORDS
         } else {
-            LARGE_RESERVE.min(self.stored / 2) + self.stored / STORED_PER_BYTE_OF_COPYING
+            let for_one_chunk = LARGE_RESERVE.min(self.stored / STORED_PER_BYTE_OF_LARGE_RESERVE);
+            for_one_chunk + self.stored / STORED_PER_BYTE_OF_COPYING
         };
         let tells_its_size = self.space.total > 0;
         let most = if tells_its_size { self.capped_for_host(MAX_RESERVE) } else { MAX_RESERVE };
@@ -93,7 +96,7 @@ impl Margins {
     /// A host that cannot punch frees nothing of the newest segments until the database has taken their records.
     /// So there the reserve also covers the rows so far, and those that may come before the host is asked again.
     pub fn reserve_for_rows(&self, accounts: &Accounts) -> u64 {
-        let is_not_worth_writing = self.holding == Holding::Written && !self.is_low();
+        let is_not_worth_writing = self.hold_method == HoldMethod::Written && !self.is_low();
         if self.host_punches || is_not_worth_writing {
             return 0;
         }
@@ -110,25 +113,27 @@ impl Margins {
     /// What the reserve must still hold after a promise of this urgency.
     pub fn reserve_to_keep(&self, urgency: Urgency, accounts: &Accounts) -> u64 {
         match urgency {
-            Urgency::Grow => self.reserve_for_reclaim() + self.reserve_for_rows(accounts),
-            Urgency::Rewrite | Urgency::Keep => self.reserve_for_reclaim(),
-            Urgency::Free => 0,
+            Urgency::LeaveHeadroom => self.reserve_for_reclaim() + self.reserve_for_rows(accounts),
+            Urgency::LeaveHalfOfHeadroom | Urgency::LeaveReserve => self.reserve_for_reclaim(),
+            Urgency::UseReserve => 0,
         }
     }
 
-    /// What a promise of this urgency may still take from the host.
+    /// The *spare* space: what the host has free, less the margins that this urgency must leave.
     pub fn spare(&self, urgency: Urgency, accounts: &Accounts) -> u64 {
         let leaving = |margin: u64| self.free.saturating_sub(margin + self.reserve_for_reclaim());
         match urgency {
-            Urgency::Grow => leaving(self.headroom() + accounts.owed_to_tables()),
-            Urgency::Rewrite => leaving(self.headroom() / 2),
+            Urgency::LeaveHeadroom => leaving(self.headroom() + accounts.owed_to_tables()),
+            Urgency::LeaveHalfOfHeadroom => leaving(self.headroom() / 2),
             // Root may use more than the host calls available, and allocating will show whether we may.
-            Urgency::Keep if self.is_room_in_tail() => self.space.usable().max(self.space.free),
-            Urgency::Free if self.is_room_in_tail() => {
+            Urgency::LeaveReserve if self.is_room_in_tail() => {
+                self.space.usable().max(self.space.free)
+            }
+            Urgency::UseReserve if self.is_room_in_tail() => {
                 self.free.max(self.space.free + self.reserve_len)
             }
-            Urgency::Keep => leaving(0),
-            Urgency::Free => self.free,
+            Urgency::LeaveReserve => leaving(0),
+            Urgency::UseReserve => self.free,
         }
     }
 }

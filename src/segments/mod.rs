@@ -189,7 +189,7 @@ impl Segments {
     /// Guarantees room for `bytes`, which a later append spends or `release_promise` gives back.
     pub fn promise(&self, bytes: u64, urgency: Urgency) -> Result<()> {
         let was_covered = self.accounts.debit_and_check(bytes);
-        if was_covered && (urgency != Urgency::Grow || self.accounts.row_allowance() > 0) {
+        if was_covered && (urgency != Urgency::LeaveHeadroom || self.accounts.row_allowance() > 0) {
             return Ok(());
         }
         let result = self.lock_tail().and_then(|mut tail| tail.take_from_host(urgency));
@@ -263,7 +263,7 @@ impl Segments {
     }
 
     /// Gives the slack back to the host, and fits the reserve to the store.
-    pub fn trim(&self) -> Result<()> {
-        self.lock_tail()?.trim_room()
+    pub fn release_slack(&self) -> Result<()> {
+        self.lock_tail()?.release_slack()
     }
 }

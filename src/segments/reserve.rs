@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use crate::disk::{BLOCK, Disk, File};
+use crate::disk::{Disk, File, HOST_BLOCK};
 use crate::error::{Context, Error, Result};
 
 pub const NAME: &str = "reserve";
-/// It grows by at most this much at a time, since a host that copies on write frees each piece only as a whole.
-const PIECE: u64 = 256 << 10;
+/// It grows by at most this much at a time, since a host that copies on write frees each allocation only as a whole.
+const MAX_STEP: u64 = 256 << 10;
 
-/// How space can be held on a host.
+/// The way in which this host lets space be held before it is written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Holding {
+pub(super) enum HoldMethod {
     /// Allocated beyond the end of the file that will use it, as on ext4, XFS and tmpfs.
     BeyondEnd,
-    /// Allocated, but only in the reserve: btrfs would never take back the unused part of a piece of a segment.
+    /// Allocated, but only in the reserve: btrfs would never take back the unused part of what a segment has allocated.
     Allocated,
     /// By writing noise, where nothing can be allocated ahead.
     Written,
@@ -25,7 +25,7 @@ pub(super) struct Reserve {
     /// `None` while the host is too full to create it.
     file: Option<Arc<dyn File>>,
     len: u64,
-    holding: Holding,
+    hold_method: HoldMethod,
     /// Whether `File::punch` really frees space on this host.
     host_punches: bool,
 }
@@ -33,8 +33,8 @@ pub(super) struct Reserve {
 impl Reserve {
     pub fn open(disk: Arc<dyn Disk>) -> Result<Self> {
         let host_punches = !disk.copies_on_write();
-        let holding = if host_punches { Holding::BeyondEnd } else { Holding::Allocated };
-        let mut reserve = Self { disk, file: None, len: 0, holding, host_punches };
+        let hold_method = if host_punches { HoldMethod::BeyondEnd } else { HoldMethod::Allocated };
+        let mut reserve = Self { disk, file: None, len: 0, hold_method, host_punches };
         unless_full(reserve.create())?;
         Ok(reserve)
     }
@@ -44,31 +44,33 @@ impl Reserve {
         let file = self.disk.create(NAME).context(NAME)?;
         let size = file.size().context_of_read(NAME)?;
         let allocated = file.allocated().context_of_read(NAME)?;
-        let unused_offset = size.max(allocated).next_multiple_of(BLOCK);
+        let unused_offset = size.max(allocated).next_multiple_of(HOST_BLOCK);
         // A host that answers "no space" can do what was asked.
         if self.host_punches {
-            let punched = unless_full(file.punch(unused_offset, BLOCK).context(NAME))?;
+            let punched = unless_full(file.punch(unused_offset, HOST_BLOCK).context(NAME))?;
             self.host_punches = punched.unwrap_or(true);
         }
-        let is_held_beyond_end = size == 0 && allocated >= BLOCK;
+        let is_held_beyond_end = size == 0 && allocated >= HOST_BLOCK;
         let trial_offset = if is_held_beyond_end { 0 } else { unused_offset };
-        if let Some(is_accepted) = unless_full(file.reserve(trial_offset, BLOCK).context(NAME))? {
+        if let Some(is_accepted) =
+            unless_full(file.reserve(trial_offset, HOST_BLOCK).context(NAME))?
+        {
             // ZFS accepts the call, and takes nothing.
-            let is_taken =
-                is_held_beyond_end || file.allocated().context_of_read(NAME)? >= allocated + BLOCK;
+            let is_taken = is_held_beyond_end
+                || file.allocated().context_of_read(NAME)? >= allocated + HOST_BLOCK;
             if !is_accepted || !is_taken {
-                self.holding = Holding::Written;
+                self.hold_method = HoldMethod::Written;
             }
         }
-        self.len = match self.holding {
-            Holding::BeyondEnd if is_held_beyond_end => allocated,
-            Holding::BeyondEnd => {
+        self.len = match self.hold_method {
+            HoldMethod::BeyondEnd if is_held_beyond_end => allocated,
+            HoldMethod::BeyondEnd => {
                 file.truncate(0).context(NAME)?;
                 0
             }
-            Holding::Allocated | Holding::Written => {
+            HoldMethod::Allocated | HoldMethod::Written => {
                 // A copy of the store may have made a hole of it.
-                let is_hole = self.holding == Holding::Allocated && allocated < size;
+                let is_hole = self.hold_method == HoldMethod::Allocated && allocated < size;
                 let kept = if is_hole { 0 } else { size };
                 unless_full(file.truncate(kept).context(NAME))?;
                 kept
@@ -82,8 +84,8 @@ impl Reserve {
         self.len
     }
 
-    pub fn holding(&self) -> Holding {
-        self.holding
+    pub fn hold_method(&self) -> HoldMethod {
+        self.hold_method
     }
 
     pub fn host_punches(&self) -> bool {
@@ -95,12 +97,12 @@ impl Reserve {
         if self.file.is_none() {
             unless_full(self.create())?;
         }
-        let mut piece = PIECE;
-        while self.len < wanted && piece >= BLOCK {
-            let len = piece.min((wanted - self.len).next_multiple_of(BLOCK));
+        let mut step = MAX_STEP;
+        while self.len < wanted && step >= HOST_BLOCK {
+            let len = step.min((wanted - self.len).next_multiple_of(HOST_BLOCK));
             match unless_full(self.take(len))? {
                 Some(()) => self.len += len,
-                None => piece = len / 2 / BLOCK * BLOCK,
+                None => step = half_in_whole_blocks(len),
             }
         }
         Ok(self.len >= wanted)
@@ -115,15 +117,15 @@ impl Reserve {
 
     fn take(&self, len: u64) -> Result<()> {
         let file = self.file.as_ref().ok_or(Error::NoSpace)?;
-        match self.holding {
-            Holding::BeyondEnd => {
+        match self.hold_method {
+            HoldMethod::BeyondEnd => {
                 file.reserve(self.len, len).context(NAME)?;
             }
-            Holding::Allocated => {
+            HoldMethod::Allocated => {
                 file.reserve(self.len, len).context(NAME)?;
                 file.truncate(self.len + len).context(NAME)?;
             }
-            Holding::Written => {
+            HoldMethod::Written => {
                 file.write_at(&noise(self.len, len), self.len).context(NAME)?;
                 file.write_behind(self.len, len);
             }
@@ -133,16 +135,20 @@ impl Reserve {
 
     /// Gives back all but `kept` bytes; all of it, where it lies beyond the file's end. False if that is nothing.
     pub fn shrink_to(&mut self, kept: u64) -> Result<bool> {
-        let kept = kept.next_multiple_of(BLOCK);
+        let kept = kept.next_multiple_of(HOST_BLOCK);
         let Some(file) = &self.file else { return Ok(false) };
         if kept >= self.len {
             return Ok(false);
         }
-        let kept = if self.holding == Holding::BeyondEnd { 0 } else { kept };
+        let kept = if self.hold_method == HoldMethod::BeyondEnd { 0 } else { kept };
         file.truncate(kept).context(NAME)?;
         self.len = kept;
         Ok(true)
     }
+}
+
+fn half_in_whole_blocks(len: u64) -> u64 {
+    len / 2 / HOST_BLOCK * HOST_BLOCK
 }
 
 /// Bytes that the host can neither compress nor deduplicate.

@@ -1,16 +1,31 @@
 //! Takes space from the host before it is promised, and gives back what is not needed.
 //!
-//! The *room* is made of all promises, the ballast, and the *slack* that the next promises come out of. Where
-//! the host allows, it is allocated beyond the tail's end, so that nobody else who fills the disk can take it away.
-//! Elsewhere the reserve file grows to stand for it.
+//! ```text
+//! room = promises + slack + ballast
+//! ```
+//!
+//! A *promise* is space for data that was accepted and is not yet appended. The *slack* is what the next promises
+//! come out of, without asking the host. When more is promised than the slack had, the difference is the *shortfall*,
+//! which the host must make up. The *ballast* is kept for recording deletions. The room is held in one of two ways:
+//!
+//! ```text
+//! in the tail (ext4, XFS)     tail     [ frames ][ room, allocated beyond the file's end ]
+//!                             reserve  [ for reclaim ]
+//!
+//! in the reserve (the rest)   tail     [ frames ]
+//!                             reserve  [ for reclaim ][ as many bytes as the room ]
+//! ```
+//!
+//! In the first, appends land in blocks that nobody else can take. In the second they take new blocks, and the
+//! reserve file is cut by as much when the host has none to give.
 
 use std::sync::Arc;
 
 use super::accounts::Accounts;
 use super::files::{Segment, SegmentFiles};
 use super::margins::{LOW_SPACE, MIN_BALLAST, Margins, Urgency, ballast_for};
-use super::reserve::{Holding, Reserve};
-use crate::disk::{BLOCK, Space};
+use super::reserve::{HoldMethod, Reserve};
+use crate::disk::{HOST_BLOCK, Space};
 use crate::error::{Context, Error, Result};
 
 /// Slack for new data is taken in steps that double between these two.
@@ -23,9 +38,11 @@ const MAX_ROW_ALLOWANCE: u64 = 256 << 10;
 /// With less than this to spare, a few large writes would be refused.
 const SHORT_OF_SPACE: u64 = 3 << 20;
 /// Less slack than this is not worth giving back.
-const MIN_TRIMMED: i64 = 32 << 10;
+const MIN_RELEASED: i64 = 32 << 10;
 /// The reserve is cut down once it is too large by one part in this many.
 const EXCESS_PARTS: u64 = 4;
+/// Where the room is held in the reserve, no more slack is taken than one part in this many of the reserve.
+const RESERVE_PER_BYTE_OF_SLACK: u64 = 2;
 
 /// Where the next frame goes, and so where the room begins.
 pub(super) struct TailEnd {
@@ -41,13 +58,21 @@ pub(super) struct Room {
     ballast: u64,
     step: u64,
     reserve: Reserve,
-    /// Set while the host cannot hold both the promised data and the part of the reserve that stands for it.
-    /// Each append then shrinks the reserve, to this size plus what is left of the room.
-    reserve_without_room: Option<u64>,
+    reserve_on_append: ReserveOnAppend,
     /// A host that copies on write may report space as free for many seconds after it was taken.
     host_counts_late: bool,
     /// What such a host may not have counted yet.
     uncounted: u64,
+}
+
+#[derive(Clone, Copy)]
+enum ReserveOnAppend {
+    Stays,
+    /// The host cannot hold both the promised data and the reserve's part for the room. So each append cuts the
+    /// reserve to `base` plus what is left of the room.
+    Shrinks {
+        base: u64,
+    },
 }
 
 /// What a promise asks of the host, in bytes.
@@ -56,9 +81,9 @@ struct Request {
     shortfall: u64,
     /// Slack to take as well if the host has it, so that the next promises need not ask.
     ahead: u64,
-    /// What the reserve must hold, apart from standing for the room.
+    /// What the reserve must hold, apart from its part for the room.
     reserve_to_keep: u64,
-    /// The most that may be taken.
+    /// The most that may be taken; see `Margins::spare`.
     spare: u64,
 }
 
@@ -72,7 +97,7 @@ impl Room {
             len: 0,
             ballast: 0,
             step: MIN_STEP,
-            reserve_without_room: None,
+            reserve_on_append: ReserveOnAppend::Stays,
             uncounted: 0,
         })
     }
@@ -90,11 +115,11 @@ impl Room {
     }
 
     pub fn is_short_of_space(&self, space: Space) -> bool {
-        self.margins(space).spare(Urgency::Grow, &self.accounts) < SHORT_OF_SPACE
+        self.margins(space).spare(Urgency::LeaveHeadroom, &self.accounts) < SHORT_OF_SPACE
     }
 
     fn is_in_tail(&self) -> bool {
-        self.reserve.holding() == Holding::BeyondEnd
+        self.reserve.hold_method() == HoldMethod::BeyondEnd
     }
 
     /// The part of the room that the host knows nothing of.
@@ -113,7 +138,7 @@ impl Room {
             free: self.free(space),
             stored: self.files.total_size() + self.accounts.table_bytes(),
             reserve_len: self.reserve.len(),
-            holding: self.reserve.holding(),
+            hold_method: self.reserve.hold_method(),
             host_punches: self.reserve.host_punches(),
         }
     }
@@ -129,8 +154,8 @@ impl Room {
         let from_room = bytes.min(self.len);
         self.len -= from_room;
         self.note_taken(bytes);
-        if let Some(without_room) = self.reserve_without_room {
-            self.reserve.shrink_to(without_room + self.len)?;
+        if let ReserveOnAppend::Shrinks { base } = self.reserve_on_append {
+            self.reserve.shrink_to(base + self.len)?;
         }
         self.accounts.replace_debit(promised, from_room);
         Ok(())
@@ -138,10 +163,11 @@ impl Room {
 
     /// For an append that the host has refused although it was promised. True if any space was given back.
     pub fn free_from_reserve(&mut self, bytes: u64) -> Result<bool> {
-        self.reserve.shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(BLOCK)))
+        self.reserve
+            .shrink_to(self.reserve.len().saturating_sub(bytes.next_multiple_of(HOST_BLOCK)))
     }
 
-    /// Gives back all of the reserve that does not stand for the room. False if that is nothing.
+    /// Gives back the reserve, except its part for the room. False if that is nothing.
     pub fn release_reserve(&mut self) -> Result<bool> {
         self.reserve.shrink_to(self.unallocated())
     }
@@ -158,10 +184,10 @@ impl Room {
             margins = self.margins(disk.checked_space()?);
         }
         let spare = margins.spare(urgency, &self.accounts);
-        if spare < shortfall || (urgency == Urgency::Grow && spare == 0) {
+        if spare < shortfall || (urgency == Urgency::LeaveHeadroom && spare == 0) {
             return Err(Error::NoSpace);
         }
-        let ahead = if urgency == Urgency::Grow {
+        let ahead = if urgency == Urgency::LeaveHeadroom {
             self.accounts.set_row_allowance((spare / SPARE_PARTS).min(MAX_ROW_ALLOWANCE));
             self.accounts.set_most_owed(margins.most_owed_to_tables());
             self.next_step(shortfall, spare)
@@ -195,16 +221,17 @@ impl Room {
         if shortfall == 0 || self.grow(end, shortfall + ahead)? || self.grow(end, shortfall)? {
             return Ok(true);
         }
-        if urgency == Urgency::Free && self.reserve.shrink_to(0)? {
+        if urgency == Urgency::UseReserve && self.reserve.shrink_to(0)? {
             return self.grow(end, shortfall);
         }
         Ok(false)
     }
 
     fn take_in_reserve(&mut self, request: &Request, margins: &Margins) -> Result<bool> {
-        // The reserve may not grow to stand for the slack, which must then stay within what it holds anyway.
+        // On a host with much free space the reserve may get no part for the room. The slack is therefore kept
+        // within what the reserve holds for reclaim anyway.
         let held_anyway = request.reserve_to_keep.min(margins.reserve_for_reclaim());
-        let ahead = request.ahead.min(held_anyway / 2);
+        let ahead = request.ahead.min(held_anyway / RESERVE_PER_BYTE_OF_SLACK);
         for more in [request.shortfall + ahead, request.shortfall] {
             if self.grow_reserve_for(more, request, margins.space)? {
                 self.add_slack(more);
@@ -214,12 +241,12 @@ impl Room {
         Ok(false)
     }
 
-    /// Makes the reserve stand for the room and `more`. False if the host lacks the space.
+    /// Makes the reserve's part for the room as large as the room and `more`. False if the host lacks the space.
     fn grow_reserve_for(&mut self, more: u64, request: &Request, space: Space) -> Result<bool> {
         let kept = request.reserve_to_keep;
         // Writing noise costs as much as writing data, so it is done only when it may matter.
-        if self.reserve.holding() == Holding::Written && self.free(space) >= LOW_SPACE {
-            self.reserve_without_room = None;
+        if self.reserve.hold_method() == HoldMethod::Written && self.free(space) >= LOW_SPACE {
+            self.reserve_on_append = ReserveOnAppend::Stays;
             return self.reserve.grow_to(kept);
         }
         let len_before = self.reserve.len();
@@ -229,7 +256,11 @@ impl Room {
         }
         self.note_taken(self.reserve.len() - len_before);
         let has_space_for_both = request.spare >= more + self.reserve.len() - kept;
-        self.reserve_without_room = if has_space_for_both { None } else { Some(kept) };
+        self.reserve_on_append = if has_space_for_both {
+            ReserveOnAppend::Stays
+        } else {
+            ReserveOnAppend::Shrinks { base: kept }
+        };
         Ok(true)
     }
 
@@ -279,7 +310,8 @@ impl Room {
     pub fn fill_for_first_time(&mut self, end: &TailEnd) -> Result<()> {
         if self.is_in_tail() {
             // An earlier mount has left its ballast, which a full XFS would refuse to allocate again.
-            let left = end.segment.allocated()?.saturating_sub(end.offset.next_multiple_of(BLOCK));
+            let left =
+                end.segment.allocated()?.saturating_sub(end.offset.next_multiple_of(HOST_BLOCK));
             self.add_slack(left.min(MIN_BALLAST));
         }
         self.refill(end)
@@ -291,13 +323,14 @@ impl Room {
         self.accounts.replace_debit(self.ballast, ballast);
         self.ballast = ballast;
         let space = self.files.disk().checked_space()?;
-        let spare = self.margins(space).spare(Urgency::Free, &self.accounts);
+        let spare = self.margins(space).spare(Urgency::UseReserve, &self.accounts);
         let mut more = self.accounts.shortfall().min(spare);
-        while more >= BLOCK && !self.grow(end, more)? {
+        // If the host refuses, half as much is asked for.
+        while more >= HOST_BLOCK && !self.grow(end, more)? {
             more /= 2;
         }
-        let wanted =
-            self.margins(space).reserve_to_keep(Urgency::Grow, &self.accounts) + self.unallocated();
+        let wanted = self.margins(space).reserve_to_keep(Urgency::LeaveHeadroom, &self.accounts)
+            + self.unallocated();
         if self.reserve.len() > wanted + wanted / EXCESS_PARTS {
             self.reserve.shrink_to(wanted)?;
         }
@@ -309,14 +342,15 @@ impl Room {
     }
 
     /// Gives the slack back to the host, and fits the reserve to the store.
-    pub fn trim(&mut self, end: &TailEnd) -> Result<()> {
+    pub fn release_slack(&mut self, end: &TailEnd) -> Result<()> {
         self.step = MIN_STEP;
         self.accounts.set_row_allowance(0);
         // Letting go and taking back is not atomic, so it is done only while nothing is promised.
         let slack = self.accounts.slack();
         let is_nothing_promised = self.len as i64 - slack <= self.ballast as i64;
-        if slack >= MIN_TRIMMED && is_nothing_promised && self.accounts.try_take_slack(slack) {
-            // All of the room goes, of which the slack has been taken already.
+        if slack >= MIN_RELEASED && is_nothing_promised && self.accounts.try_take_slack(slack) {
+            // The host can only take back the whole room, and `refill` then takes the ballast anew. So the debit
+            // of the slack, which `try_take_slack` has made, becomes a debit of the whole room.
             self.accounts.replace_debit(slack as u64, self.len);
             self.len = 0;
             if self.is_in_tail() {

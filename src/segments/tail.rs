@@ -8,13 +8,13 @@ use super::files::{Segment, SegmentFiles};
 use super::frame::Frame;
 use super::margins::Urgency;
 use super::room::{Room, TailEnd};
-use crate::disk::{self, BLOCK};
+use crate::disk::{self, HOST_BLOCK};
 use crate::error::{Context, Error, Result};
 
 /// The host is told to start writing after this many bytes, so that the next sync is short.
 const WRITE_BEHIND: u64 = 2 << 20;
 /// A host that copies on write frees what it wrote in one go only as a whole, and the reserve must cover that.
-const WRITE_BEHIND_IN_PIECES: u64 = 512 << 10;
+const WRITE_BEHIND_ON_COPYING_HOST: u64 = 512 << 10;
 
 pub(super) struct Tail {
     files: Arc<SegmentFiles>,
@@ -64,8 +64,11 @@ impl Tail {
         segment.sync()?;
         disk::sync(files.disk().sync(), &segment.name)?;
         files.set_size(id, len);
-        let write_behind_every =
-            if files.disk().copies_on_write() { WRITE_BEHIND_IN_PIECES } else { WRITE_BEHIND };
+        let write_behind_every = if files.disk().copies_on_write() {
+            WRITE_BEHIND_ON_COPYING_HOST
+        } else {
+            WRITE_BEHIND
+        };
         let end = TailEnd { segment, offset: len };
         room.fill_for_first_time(&end)?;
         Ok(Self { files, end, room, written_behind: len, write_behind_every, sealed: Vec::new() })
@@ -102,7 +105,7 @@ impl Tail {
             return None;
         }
         // The last block is still being filled.
-        self.written_behind = self.end.offset / BLOCK * BLOCK;
+        self.written_behind = self.end.offset / HOST_BLOCK * HOST_BLOCK;
         let segment = Arc::clone(&self.end.segment);
         Some(WriteBehind { segment, offset, len: self.written_behind - offset })
     }
@@ -151,8 +154,8 @@ impl Tail {
         self.room.refill(&self.end)
     }
 
-    pub fn trim_room(&mut self) -> Result<()> {
-        self.room.trim(&self.end)
+    pub fn release_slack(&mut self) -> Result<()> {
+        self.room.release_slack(&self.end)
     }
 
     pub fn release_reserve(&mut self) -> Result<bool> {

@@ -109,7 +109,7 @@ fn a_panic_in_a_worker_turns_the_store_read_only_and_loses_nothing_that_was_ackn
         model.apply(&op).unwrap();
     }
     // With the room taken beforehand, the next to touch the disk is a worker.
-    fs.store().segments().promise(1 << 20, Urgency::Grow).unwrap();
+    fs.store().segments().promise(1 << 20, Urgency::LeaveHeadroom).unwrap();
     fs.store().segments().release_promise(1 << 20);
     disk.set_fault(Fault::Panic, 0);
     fs.write(ino, 0, &data).unwrap();

@@ -97,7 +97,7 @@ fn reopen_with_nothing_free(disk: &Simulated, fs: TestFs, options: &Options) -> 
 fn settle(fs: &TestFs) {
     fs.store().apply().or_else(Error::ignore_no_space).unwrap();
     fs.maintenance.reclaim(Effort::Quiet, &mut |_| Ok(())).or_else(Error::ignore_no_space).unwrap();
-    fs.store().segments().trim().unwrap();
+    fs.store().segments().release_slack().unwrap();
 }
 
 fn long_name(number: usize) -> Vec<u8> {

@@ -91,7 +91,8 @@ impl Admission {
             Need::Grow if self.segments.owes_too_much() => self.commits.limit_backlog_to(0)?,
             Need::Grow | Need::Keep => self.commits.limit_backlog()?,
         }
-        let urgency = if need == Need::Grow { Urgency::Grow } else { Urgency::Keep };
+        let urgency =
+            if need == Need::Grow { Urgency::LeaveHeadroom } else { Urgency::LeaveReserve };
         match self.segments.promise(bytes, urgency) {
             Err(Error::NoSpace) if bytes == 0 && self.may_use_ballast(need) => Ok(()),
             result => self.health.stop_on_failure(result),
@@ -128,7 +129,7 @@ impl Admission {
                 Ok(())
             }
             Remedy::UseReserve => {
-                self.health.stop_on_failure(self.segments.promise(0, Urgency::Free))
+                self.health.stop_on_failure(self.segments.promise(0, Urgency::UseReserve))
             }
             Remedy::GiveUpCopy => {
                 self.health.stop_on_failure(self.tables.give_up_copy())?;

@@ -124,7 +124,7 @@ impl Commits {
         let Some(changes) = &progress.unwritten else { return Ok(()) };
         if !changes.journal.is_empty() {
             let commit = progress.position.commit + 1;
-            let (frame, payload) = meta::record(commit, &changes.journal, meta::FAST_LEVEL)?;
+            let (frame, payload) = meta::encode_record(commit, &changes.journal, meta::FAST_LEVEL)?;
             progress.position = self.segments.commit(&frame, &payload, changes.promised)?;
             if changes.frozen.is_none() {
                 self.signals.apply_is_due.raise();
@@ -193,14 +193,14 @@ impl Commits {
         progress.frozen = None;
         progress.refused = None;
         if let Err(error) = result {
-            self.metadata.keep_frozen();
+            self.metadata.merge_frozen_back();
             if matches!(error, Error::NoSpace) {
                 // Changes that came in meanwhile have not had their try.
                 progress.refused = Some(Circumstances { version, ..self.circumstances()? });
             }
             return Err(error);
         }
-        self.metadata.drop_frozen();
+        self.metadata.discard_frozen();
         if has_work {
             self.signals.maintenance_is_due.raise();
         }

@@ -205,7 +205,7 @@ impl Encoders {
 
     /// Both frames decode to the same bytes, so readers need not know.
     fn replace_fast_frame(&self, buffer: &Buffer, encoded: Encoded) -> Result<()> {
-        self.segments.promise(Chunks::size_in_segment(&encoded), Urgency::Rewrite)?;
+        self.segments.promise(Chunks::size_in_segment(&encoded), Urgency::LeaveHalfOfHeadroom)?;
         let (stored, _guard) = self.chunks.append(buffer.id, encoded, buffer.data.len())?;
         self.metadata.transact(|txn| {
             txn.update_chunk(buffer.id, |row| {
@@ -227,7 +227,7 @@ fn record_place(
 ) -> Result<()> {
     let mut referenced_bytes = 0;
     let is_live = txn.update_chunk(buffer.id, |row| {
-        referenced_bytes = row.refs;
+        referenced_bytes = row.referenced_bytes;
         row.stored = stored;
         row.policy = policy.to_string();
     })?;

@@ -198,17 +198,17 @@ impl Metadata {
     }
 
     /// The database has taken the frozen rows.
-    pub fn drop_frozen(&self) {
+    pub fn discard_frozen(&self) {
         let meta = &mut self.state.write().meta;
-        meta.thaw();
+        meta.discard_frozen();
         self.refused_backlog.store(0, Ordering::Relaxed);
         self.segments.owe_to_tables(meta.disk_needed());
     }
 
     /// The database could not take the frozen rows.
-    pub fn keep_frozen(&self) {
+    pub fn merge_frozen_back(&self) {
         let meta = &mut self.state.write().meta;
-        meta.unfreeze();
+        meta.merge_frozen_back();
         self.refused_backlog.store(meta.backlog(), Ordering::Relaxed);
         self.segments.owe_to_tables(meta.disk_needed());
     }

@@ -234,7 +234,7 @@ impl Store {
 
     /// Gives the host back the space that was taken ahead for writes.
     pub fn return_unused_room(&self) -> Result<()> {
-        self.health.stop_on_failure(self.segments.trim())
+        self.health.stop_on_failure(self.segments.release_slack())
     }
 }
 

@@ -168,7 +168,7 @@ impl Store {
         self.commit()?;
         // All is safe in the segments by now, and the next opening catches up.
         self.apply().or_else(Error::ignore_temporary)?;
-        self.segments.trim()
+        self.segments.release_slack()
     }
 }
 

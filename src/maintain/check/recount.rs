@@ -84,7 +84,7 @@ impl<'a> Recount<'a> {
                 ensure(extent.slice.end().0 <= stored.len, "an extent lies outside it")?;
             }
         }
-        let is_counted = referenced_bytes == chunk.refs && referenced_bytes > 0;
+        let is_counted = referenced_bytes == chunk.referenced_bytes && referenced_bytes > 0;
         ensure(is_counted, "its count of references is wrong")
     }
 

@@ -60,7 +60,9 @@ fn count_chunks(store: &Store) -> Result<()> {
     for row in rows::all_chunks(store) {
         let (id, chunk) = row?;
         store.skip_chunk_ids(id);
-        step(store, |txn| txn.replace_chunk(id, None, Some(&Chunk { refs: 0, ..chunk })))?;
+        step(store, |txn| {
+            txn.replace_chunk(id, None, Some(&Chunk { referenced_bytes: 0, ..chunk }))
+        })?;
     }
     Ok(())
 }
@@ -86,7 +88,7 @@ fn delete_unused_chunks(store: &Store) -> Result<()> {
     for row in rows::all_chunks(store) {
         let (id, chunk) = row?;
         step(store, |txn| {
-            if chunk.refs == 0 {
+            if chunk.referenced_bytes == 0 {
                 return txn.replace_chunk(id, Some(&chunk), None);
             }
             txn.add_chore(Chore::PartlyDead, id.0);

@@ -63,7 +63,7 @@ impl<'a> Output<'a> {
         if self.mode == Mode::DryRun {
             return Ok(());
         }
-        self.fs.store().promise(0, Urgency::Keep, Urgency::Keep)?;
+        self.fs.store().promise(0, Urgency::LeaveReserve, Urgency::LeaveReserve)?;
         carry_out(self.fs, owner, &moves, None)?;
         self.compact_if_due(freed as u64)
     }
@@ -101,9 +101,9 @@ impl<'a> Output<'a> {
         let size = Chunks::size_in_segment(&part.encoded);
         self.compact_if_due(size)?;
         if pending.target.may_grow {
-            store.promise(size, Urgency::Keep, Urgency::Free)?;
+            store.promise(size, Urgency::LeaveReserve, Urgency::UseReserve)?;
         } else {
-            store.promise(size, Urgency::Rewrite, Urgency::Rewrite)?;
+            store.promise(size, Urgency::LeaveHalfOfHeadroom, Urgency::LeaveHalfOfHeadroom)?;
         }
         let (stored, guard) = store.chunks().append(id, part.encoded, part.len)?;
         let row = Chunk {
@@ -175,7 +175,7 @@ impl<'a> Output<'a> {
             if self.no_gain.get(&id).is_some_and(|no_gain| no_gain.bytes >= left)
                 && let Some(NoGain { policy, .. }) = self.no_gain.remove(&id)
             {
-                store.transact(|txn| txn.update_chunk(id, |chunk| chunk.tried = policy))?;
+                store.transact(|txn| txn.update_chunk(id, |chunk| chunk.no_gain_under = policy))?;
                 store.limit_backlog()?;
             }
         }

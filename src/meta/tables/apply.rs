@@ -1,4 +1,4 @@
-//! Writes a layer of changes to the copy and the database: at once, or in pieces when the disk is short of room.
+//! Writes a layer of changes to the copy and the database: at once, or in small transactions on a full disk.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,9 +13,10 @@ use crate::segments::Position;
 
 /// Changes may outgrow the copy's dump by this much before it is rewritten.
 const COPY_SLACK: u64 = 128 << 10;
-/// The rows of the first piece. Pieces double while they fit, and shrink when one does not.
-const FIRST_PIECE: usize = 256;
-const PIECE_SHRINKAGE: usize = 4;
+/// The rows of the first small transaction. Transactions grow while they fit, and shrink when one does not.
+const FIRST_TRANSACTION_ROWS: usize = 256;
+const GROWTH: usize = 2;
+const SHRINKAGE: usize = 4;
 /// So few bytes of new rows may fit into the pages that the database has.
 const FEW_NEW_BYTES: u64 = 64 << 10;
 
@@ -76,7 +77,8 @@ impl Tables {
         if result.is_ok() {
             result = self.write_database(copy, for_database);
         }
-        // The run must stay if the database may have it, as one that was rebuilt on the way does.
+        // A rebuild during this call may have copied the new rows into the database. The append is undone only if
+        // the database still names the earlier commit.
         if matches!(result, Err(Error::NoSpace))
             && let Some(copy) = copy
             && let Some(before) = before
@@ -103,9 +105,9 @@ impl Tables {
         let (deletions, others): (Vec<RowChange>, Vec<RowChange>) =
             rows.iter().partition(|row| row.value.is_none());
         let rebuilds = self.rebuilds.load(Relaxed);
-        self.write_in_pieces(copy, &deletions, rebuilds)?;
+        self.write_in_small_transactions(copy, &deletions, rebuilds)?;
         self.require_room_for_new_rows(copy, &others)?;
-        self.write_in_pieces(copy, &others, rebuilds)
+        self.write_in_small_transactions(copy, &others, rebuilds)
     }
 
     /// Fails unless all new rows may fit. Writing only some of them gains nothing, and uses space that deleting needs.
@@ -120,25 +122,23 @@ impl Tables {
         if fits { Ok(()) } else { Err(Error::NoSpace) }
     }
 
-    /// A rebuild of the database since `rebuilds` was read has undone the earlier pieces, so all must be tried again.
-    fn write_in_pieces(
+    /// Fails if the database was rebuilt since `rebuilds` was read, since that undoes the earlier transactions.
+    fn write_in_small_transactions(
         &self,
         copy: &Option<Copy>,
         changes: &[RowChange],
         rebuilds: u64,
     ) -> Result<()> {
         let mut done = 0;
-        let mut len = FIRST_PIECE;
+        let mut len = FIRST_TRANSACTION_ROWS;
         while done < changes.len() {
-            let piece = &changes[done..changes.len().min(done + len)];
-            match self.write_database(copy, piece) {
+            let rows = &changes[done..changes.len().min(done + len)];
+            match self.write_database(copy, rows) {
                 Ok(()) => {
-                    done += piece.len();
-                    len = 2 * piece.len();
+                    done += rows.len();
+                    len = GROWTH * rows.len();
                 }
-                Err(Error::NoSpace) if piece.len() > 1 => {
-                    len = piece.len().div_ceil(PIECE_SHRINKAGE)
-                }
+                Err(Error::NoSpace) if rows.len() > 1 => len = rows.len().div_ceil(SHRINKAGE),
                 Err(error) => return Err(error),
             }
         }

@@ -35,7 +35,7 @@ impl Tables {
     /// missing or out of date, so the caller must repair what they describe.
     pub fn salvage(disk: Arc<dyn Disk>, salt: u64) -> Result<()> {
         let mut database = Database::new(Arc::clone(&disk), salt, Access::ReadWrite);
-        database.draft(|writer| {
+        database.write_replacement(|writer| {
             writer.put(&position_key(), Some(&Position::default().encode()))?;
             Copy::salvage(&*disk, salt, |key, value| writer.put(&key, value))?;
             for table in Table::ALL {
@@ -50,7 +50,7 @@ impl Tables {
             }
             Ok(())
         })?;
-        database.adopt()?;
+        database.install_replacement()?;
         dump(&disk, salt, &database, FAST_LEVEL)?;
         Ok(())
     }
@@ -111,18 +111,18 @@ impl Tables {
         if self.access == Access::ReadOnly {
             *database = self.in_scratch(&[])?;
         }
-        match draft_from_copy(database, copy) {
+        match write_replacement_from(database, copy) {
             Err(Error::NoSpace)
                 if self.access == Access::ReadWrite && self.is_whole_on_disk(copy)? =>
             {
                 // The damaged file has nothing that the copy lacks, and its space is needed.
                 database.remove()?;
                 self.disk.settle_space();
-                draft_from_copy(database, copy)?;
+                write_replacement_from(database, copy)?;
             }
             result => result?,
         }
-        database.adopt()
+        database.install_replacement()
     }
 
     fn is_whole_on_disk(&self, copy: &Copy) -> Result<bool> {
@@ -131,6 +131,6 @@ impl Tables {
     }
 }
 
-fn draft_from_copy(database: &Database, copy: &Copy) -> Result<()> {
-    database.draft(|writer| copy.replay(None, |key, value| writer.put(&key, value)))
+fn write_replacement_from(database: &Database, copy: &Copy) -> Result<()> {
+    database.write_replacement(|writer| copy.replay(None, |key, value| writer.put(&key, value)))
 }

@@ -64,22 +64,26 @@ impl Txn<'_> {
         Ok(true)
     }
 
-    /// Writes `ref_changes` into the chunks' rows, and deletes the chunks that nothing refers to any more.
-    pub(super) fn count_references(&mut self) -> Result<()> {
-        for (id, change) in std::mem::take(&mut self.ref_changes) {
+    /// Writes `referenced_byte_changes` into the chunks' rows, and deletes the chunks that nothing refers to any more.
+    pub(super) fn update_referenced_bytes(&mut self) -> Result<()> {
+        for (id, change) in std::mem::take(&mut self.referenced_byte_changes) {
             if change == 0 {
                 continue;
             }
             let before = self.chunk(id)?;
-            let refs = before.refs.saturating_add_signed(change);
-            if refs == 0 {
+            let referenced_bytes = before.referenced_bytes.saturating_add_signed(change);
+            if referenced_bytes == 0 {
                 self.replace_chunk(id, Some(&before), None)?;
                 continue;
             }
             if change < 0 {
                 self.add_chore(Chore::PartlyDead, id.0);
             }
-            self.replace_chunk(id, Some(&before), Some(&Chunk { refs, ..before.clone() }))?;
+            self.replace_chunk(
+                id,
+                Some(&before),
+                Some(&Chunk { referenced_bytes, ..before.clone() }),
+            )?;
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ impl Txn<'_> {
         let slice = extent.slice;
         self.put_row(extent_key(ino, extent.end()), slice.encode());
         self.put_row(reference_key(&Reference { ino, extent }), u64::from(slice.len).encode());
-        *self.ref_changes.entry(slice.chunk).or_default() += i64::from(slice.len);
+        *self.referenced_byte_changes.entry(slice.chunk).or_default() += i64::from(slice.len);
         if !self.meta.begun_chores.is_empty() {
             // Whoever is listing this chunk's owners may have missed this one.
             self.meta.begun_chores.remove(&chore_key(Chore::Mixed, slice.chunk.0));
@@ -26,7 +26,8 @@ impl Txn<'_> {
     pub(super) fn delete_extent(&mut self, ino: Ino, extent: Extent) {
         self.delete_row(extent_key(ino, extent.end()));
         self.delete_row(reference_key(&Reference { ino, extent }));
-        *self.ref_changes.entry(extent.slice.chunk).or_default() -= i64::from(extent.slice.len);
+        *self.referenced_byte_changes.entry(extent.slice.chunk).or_default() -=
+            i64::from(extent.slice.len);
     }
 
     /// Deletes an extent that no reference or count knows of.

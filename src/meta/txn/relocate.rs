@@ -109,8 +109,9 @@ mod tests {
             relocate(&mut meta, target).unwrap();
             assert_eq!(content(&meta, FILE), expected);
             assert_eq!(extents(&meta, CLONE), extents_of_clone);
-            let refs: u64 = meta.chunks(ChunkId(0)).map(|row| row.unwrap().1.refs).sum();
-            assert_eq!(refs, 2 * expected.len() as u64);
+            let referenced_bytes: u64 =
+                meta.chunks(ChunkId(0)).map(|row| row.unwrap().1.referenced_bytes).sum();
+            assert_eq!(referenced_bytes, 2 * expected.len() as u64);
         }
     }
 

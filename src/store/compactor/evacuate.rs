@@ -75,7 +75,7 @@ impl Compactor {
             return Ok(());
         }
         let mut left = self.only_live(self.frames_in(segment, u64::MAX)?)?;
-        if urgency == Urgency::Free {
+        if urgency == Urgency::UseReserve {
             // The copies may take the last block, so the database goes first.
             left = self.cut_behind(segment, left)?;
         }

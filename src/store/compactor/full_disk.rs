@@ -133,7 +133,7 @@ impl Compactor {
             if !self.is_still_short_of_space()? {
                 return Ok(());
             }
-            match self.empty(history, segment.id, Urgency::Free, &mut || Ok(())) {
+            match self.empty(history, segment.id, Urgency::UseReserve, &mut || Ok(())) {
                 Err(Error::NoSpace) => outcome = Err(Error::NoSpace),
                 result => result?,
             }

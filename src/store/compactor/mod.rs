@@ -75,7 +75,12 @@ impl Compactor {
         candidates.sort_by(|a, b| (b.dead() * a.size).cmp(&(a.dead() * b.size)));
         for segment in candidates {
             if effort.is_worth_emptying(&segment, dead_bytes as f64 / store_size) {
-                self.empty(&mut self.history.lock(), segment.id, Urgency::Rewrite, keep_going)?;
+                self.empty(
+                    &mut self.history.lock(),
+                    segment.id,
+                    Urgency::LeaveHalfOfHeadroom,
+                    keep_going,
+                )?;
             }
             dead_bytes -= segment.dead();
         }

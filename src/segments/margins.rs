@@ -11,6 +11,8 @@ use crate::disk::{HOST_BLOCK, Space};
 pub(super) const MIN_BALLAST: u64 = 96 << 10;
 const MAX_BALLAST: u64 = 4 << 20;
 const MAX_HEADROOM: u64 = 12 << 20;
+/// The reserve has the same purpose and counts towards the headroom, except for one part in this many.
+const HEADROOM_ALWAYS_FREE: u64 = 3;
 /// Enough for a small transaction of the database.
 const SMALL_RESERVE: u64 = 128 << 10;
 /// Enough to move a usual chunk as well.
@@ -77,7 +79,9 @@ impl Margins {
     }
 
     fn headroom(&self) -> u64 {
-        self.capped_for_host(MAX_HEADROOM)
+        let with_reserve = self.capped_for_host(MAX_HEADROOM);
+        let rest = with_reserve.saturating_sub(self.reserve_for_reclaim());
+        rest.max(with_reserve / HEADROOM_ALWAYS_FREE)
     }
 
     pub fn reserve_for_reclaim(&self) -> u64 {

@@ -124,7 +124,7 @@ fn writing_resumes(rig: &mut Live, len: usize) {
 
 fn filling_it_ourselves_loses_no_closed_file_and_deleting_makes_room(mut rig: Live) {
     let count = write_until_full(&rig, 3 * MIB);
-    assert!(count as usize * 3 * MIB > ROOM * 2 / 3, "only {count} files fitted");
+    assert!(count as usize * 3 * MIB > ROOM * 3 / 4, "only {count} files fitted");
     assert_intact(&rig, 3 * MIB, 0..2);
     rig.remount(&[]);
     assert_intact(&rig, 3 * MIB, 0..count);

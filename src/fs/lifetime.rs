@@ -62,7 +62,7 @@ impl Fs {
     }
 
     /// An orphan that nobody holds may be half deleted, and must not be read, written or linked.
-    pub(super) fn require_whole(&self, ino: Ino, inode: &Inode) -> Result<()> {
+    pub(super) fn require_not_deleted(&self, ino: Ino, inode: &Inode) -> Result<()> {
         if inode.nlink == 0 && !self.is_held(ino) { Err(Errno::STALE.into()) } else { Ok(()) }
     }
 

@@ -253,7 +253,7 @@ impl Fs {
         self.store.change(Need::Grow, |txn| {
             require_free(txn, directory, name)?;
             let inode = txn.update_inode(ino, |txn, inode| {
-                self.require_whole(ino, inode)?;
+                self.require_not_deleted(ino, inode)?;
                 if inode.kind == Kind::Directory {
                     return Err(Errno::PERM.into());
                 }

@@ -173,8 +173,8 @@ impl Fs {
         let before = txn.inode(target)?;
         original.require_file()?;
         before.require_file()?;
-        self.require_whole(source, &original)?;
-        self.require_whole(target, &before)?;
+        self.require_not_deleted(source, &original)?;
+        self.require_not_deleted(target, &before)?;
         let source_policy = self.policy_in(txn, source, &original)?.policy;
         let target_policy = self.policy_in(txn, target, &before)?.policy;
         if original.uid != before.uid || source_policy != target_policy {

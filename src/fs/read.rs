@@ -109,7 +109,7 @@ impl Fs {
         let view = self.store.view();
         let inode = view.inode(ino)?;
         inode.require_file()?;
-        self.require_whole(ino, &inode)?;
+        self.require_not_deleted(ino, &inode)?;
         let range = wanted.start..wanted.end.min(inode.size);
         if range.is_empty() {
             return Ok(None);

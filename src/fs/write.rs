@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use super::pieces::{self, BLOCK, Destination, MAX_PACKED, MIN_HOLE, Piece};
+use super::pieces::{self, Destination, FILE_PAGE, MAX_PACKED, MIN_HOLE, Piece};
 use super::{Fs, MAX_SIZE, MAX_WRITE};
 use crate::codec::Policy;
 use crate::codec::chooser::{Plan, classify};
@@ -108,7 +108,7 @@ impl Fs {
         write: &Write,
         pieces: Vec<Piece>,
     ) -> Result<()> {
-        self.require_whole(write.ino, inode)?;
+        self.require_not_deleted(write.ino, inode)?;
         inode.finish_trim(txn, write.ino)?;
         if write.offset < inode.size {
             inode.unmap_all(txn, write.ino, write.offset, write.end())?;
@@ -123,10 +123,7 @@ impl Fs {
                     self.add_to_open_buffer(buffers, inode, write, &piece)?
                 }
             };
-            // A buffer's row is made with its first piece, and dies whenever all its pieces have been overwritten.
-            if slice.offset.0 == 0 || txn.find_chunk(slice.chunk)?.is_none() {
-                txn.replace_chunk(slice.chunk, None, Some(&new_chunk_row(inode, &write.policy)))?;
-            }
+            ensure_chunk_row(txn, slice, inode, &write.policy)?;
             txn.map(write.ino, Extent { start, slice })?;
             inode.mapped += u64::from(slice.len);
         }
@@ -155,10 +152,10 @@ impl Fs {
             .file_end(&key)
             .is_some_and(|end| (end..end + MIN_HOLE as u64).contains(&file_offset));
         let extends_large_file =
-            file_offset >= inode.size.max(MAX_PACKED as u64) && data.len() >= BLOCK;
+            file_offset >= inode.size.max(MAX_PACKED as u64) && data.len() >= FILE_PAGE;
         if continues_run || extends_large_file || matches!(piece.destination, Destination::Run) {
-            let capacity = pieces::chunk_size(&write.policy);
-            if !continues_run || !has_room(buffers, &key, data.len(), capacity) {
+            let capacity = pieces::own_chunk_size(&write.policy);
+            if !continues_run || !fits(buffers, &key, data.len(), capacity) {
                 let planning =
                     Planning::OfRun { chooser: self.choosers.of(write.ino), file_offset };
                 buffers.open(&key, self.store.new_chunk_id(), capacity, planning);
@@ -166,7 +163,7 @@ impl Fs {
         } else {
             key.content = Content::Pack(classify(data));
             let capacity = pieces::pack_size(&write.policy);
-            if !has_room(buffers, &key, data.len(), capacity) {
+            if !fits(buffers, &key, data.len(), capacity) {
                 let planning = Planning::Ready(Plan::pack(&write.policy));
                 buffers.open(&key, self.store.new_chunk_id(), capacity, planning);
             }
@@ -178,15 +175,22 @@ impl Fs {
     }
 }
 
-fn has_room(buffers: &BufferWriter, key: &BufferKey, len: usize, capacity: usize) -> bool {
+fn fits(buffers: &BufferWriter, key: &BufferKey, len: usize, capacity: usize) -> bool {
     buffers.open_len(key).is_some_and(|filled| filled + len <= capacity)
 }
 
-fn new_chunk_row(inode: &Inode, policy: &Policy) -> Chunk {
-    Chunk {
+/// A buffer's first piece makes its row. The row dies if all pieces so far are overwritten while the buffer is still
+/// open, and then the next piece makes it again.
+fn ensure_chunk_row(txn: &mut Txn, slice: Slice, inode: &Inode, policy: &Policy) -> Result<()> {
+    let is_first_piece = slice.offset.0 == 0;
+    if !is_first_piece && txn.find_chunk(slice.chunk)?.is_some() {
+        return Ok(());
+    }
+    let row = Chunk {
         owner: inode.uid,
         written: Time::now().secs.max(0) as u64,
         policy: policy.to_string(),
         ..Chunk::default()
-    }
+    };
+    txn.replace_chunk(slice.chunk, None, Some(&row))
 }

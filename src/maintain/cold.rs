@@ -19,6 +19,8 @@ use crate::store::Store;
 /// One round takes at most this much, and then moves the mark.
 const ROUND_BYTES: u64 = 512 << 20;
 const ROUND_FILES: usize = 1 << 17;
+/// The pass waits longer by one part in this many, so that data that was written together is packed together.
+const EXTRA_WAIT: u32 = 4;
 /// A chunk that was written this many seconds in the future is from a wrong clock, and must not block the mark.
 const WRONG_CLOCK: i64 = 86_400;
 
@@ -35,13 +37,12 @@ fn age(chunk: &Chunk) -> Duration {
 }
 
 impl Maintenance {
-    /// How long until the cold pass has work; `None` if there is none to come. Waiting a quarter longer than
-    /// `cold_after` lets data that was written together be packed together.
+    /// How long until the cold pass has work; `None` if there is none to come.
     pub fn cold_pass_due_in(&self, cold_after: Duration) -> Result<Option<Duration>> {
         let meta = self.fs.meta();
         let Some(row) = meta.chunks(ChunkId(meta.totals.cold_mark)).next() else { return Ok(None) };
         let (_, oldest) = row?;
-        Ok(Some(cold_after.saturating_add(cold_after / 4).saturating_sub(age(&oldest))))
+        Ok(Some(cold_after.saturating_add(cold_after / EXTRA_WAIT).saturating_sub(age(&oldest))))
     }
 
     /// Optimizes all that is cold now, and gives how much that was and saved.
@@ -104,7 +105,7 @@ fn rewrite(fs: &Fs, files: BTreeSet<Ino>, cold_after: Duration, watch: Watch) ->
         let Some(inode) = fs.meta().find_inode(ino)? else { continue };
         let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
         let Some(policy) = cold_policy(&in_force.policy) else { continue };
-        let target = Target { policy, optimized: true, may_grow: false };
+        let target = Target { policy, deduplicate: true, may_grow: false };
         let wanted = |_, chunk: &Chunk| {
             age(chunk) >= cold_after
                 && !is_done(chunk, &target.policy)

@@ -3,13 +3,13 @@
 mod turn;
 
 use std::cell::{Cell, RefCell};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use self::turn::Turn;
-use super::rewrite::{Mode, Rewriter, Target};
+use super::rewrite::{Added, Mode, Rewriter, Target};
 use super::walk::{Step, walk};
 use super::{Maintenance, Progress, Watch, rows};
 use crate::codec::{Policy, Profile};
@@ -19,6 +19,9 @@ use crate::meta::{Chunk, Ino, Inode, Kind};
 use crate::store::Effort;
 
 const MAX_DAMAGED_NAMED: usize = 1000;
+/// Each turn at one file is this much longer than the last. Damaged chunks are tried again in each, and must not
+/// fill every one of them.
+const TURN_EXTENSION: Duration = Duration::from_millis(250);
 
 pub struct Request<'a> {
     pub caller: &'a Caller,
@@ -43,6 +46,9 @@ pub struct Report {
 }
 
 /// Whether rewriting a chunk under this policy would only repeat work.
+///
+/// From `balanced` up a profile asks for a size, which a stronger one meets too, but only with deduplication. `off`,
+/// `fast` and a pipeline ask for that very encoding.
 pub(super) fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
     match policy {
         Policy::Profile(wanted) if *wanted >= Profile::Balanced => {
@@ -84,7 +90,7 @@ impl Reporter<'_> {
     }
 }
 
-struct Run<'a> {
+struct Job<'a> {
     fs: &'a Fs,
     request: &'a Request<'a>,
     reporter: Reporter<'a>,
@@ -102,15 +108,15 @@ impl Maintenance {
         let mut turn = Turn::take(self, watch)?;
         let began = Instant::now();
         let reporter = Reporter { watch: RefCell::new(watch), last: Cell::default() };
-        let run = Run { fs, request, reporter };
-        let mut report = run.count_work()?;
+        let job = Job { fs, request, reporter };
+        let mut report = job.count_work()?;
         if report.bytes > 0 {
-            run.rewrite_tree(&mut turn, &mut report)?;
+            job.rewrite_tree(&mut turn, &mut report)?;
         }
         if !request.dry_run {
             // Others may tidy only at the usual pace: it is work on files that are not theirs.
             if request.caller.uid == 0 {
-                let mut watch = |_| run.reporter.repeat();
+                let mut watch = |_| job.reporter.repeat();
                 self.reclaim_locked(Effort::Thorough, Mode::Foreground, &mut watch)?;
             }
             fs.commit()?;
@@ -120,7 +126,7 @@ impl Maintenance {
     }
 }
 
-impl Run<'_> {
+impl Job<'_> {
     /// Visits each of the caller's files that has data. Gives the number of files and directories that it may not.
     fn for_each_file(
         &self,
@@ -175,7 +181,7 @@ impl Run<'_> {
         let mode = if self.request.dry_run { Mode::DryRun } else { Mode::Foreground };
         let mut rewriter = Rewriter::new(self.fs, mode, &mut watch);
         self.for_each_file(|ino, inode, policy| {
-            let target = Target { policy, optimized: true, may_grow: false };
+            let target = Target { policy, deduplicate: true, may_grow: false };
             self.rewrite_file(&mut rewriter, turn, ino, inode, &target)
         })?;
         let outcome = rewriter.finish()?;
@@ -198,24 +204,18 @@ impl Run<'_> {
     ) -> Result<()> {
         let mut length = turn::LENGTH;
         loop {
-            let is_cut_short = Cell::new(false);
-            rewriter.add_file(ino, inode, target, &|_, chunk| {
-                let is_due = !is_done(chunk, &target.policy);
-                // A dry run marks nothing as done, so it could not go on in the middle of a file.
-                if is_due && !self.request.dry_run && turn.is_over(length) {
-                    is_cut_short.set(true);
-                }
-                is_due && !is_cut_short.get()
-            })?;
-            if is_cut_short.get() || turn.is_over(length) {
+            let is_wanted = |_, chunk: &Chunk| !is_done(chunk, &target.policy);
+            // A dry run marks nothing as done, so it could not go on in the middle of a file.
+            let must_stop = || !self.request.dry_run && turn.is_over(length);
+            let added = rewriter.add_file_until(ino, inode, target, &is_wanted, &must_stop)?;
+            if added == Added::Partly || turn.is_over(length) {
                 rewriter.finish()?;
                 turn.give_way(&mut |_| self.reporter.repeat())?;
             }
-            if !is_cut_short.get() {
+            if added == Added::Whole {
                 return Ok(());
             }
-            // Damaged chunks are tried again in each turn, and must not fill every one of them.
-            length += turn::LENGTH / 8;
+            length += TURN_EXTENSION;
         }
     }
 }

@@ -63,7 +63,7 @@ impl Maintenance {
 /// Comes before each transaction of reclaim, in place of the admission that users' changes have.
 pub(super) fn prepare_step(store: &Store, watch: Watch) -> Result<()> {
     watch(Progress::default())?;
-    store.promise(0, Urgency::LeaveReserve, Urgency::UseReserve)?;
+    store.require_room_for_rows(Urgency::UseReserve)?;
     store.limit_backlog()
 }
 

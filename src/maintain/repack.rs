@@ -129,7 +129,7 @@ impl Repacker<'_> {
             return Ok(Verdict::Fine);
         }
         let policy = chunk.policy.parse().unwrap_or_default();
-        let target = Target { policy, optimized: chunk.optimized, may_grow: true };
+        let target = Target { policy, deduplicate: chunk.optimized, may_grow: true };
         Ok(Verdict::Repack { target, files: users.files })
     }
 

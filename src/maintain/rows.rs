@@ -52,7 +52,7 @@ pub(super) fn references(store: &Store, id: ChunkId) -> impl Iterator<Item = Res
 }
 
 pub(super) fn all_chunks(store: &Store) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {
-    chunks_from(store, ChunkId::default())
+    chunks_from(store, ChunkId(u64::MIN))
 }
 
 pub(super) fn chunks_from(

@@ -42,8 +42,8 @@ pub enum Planning {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     InMemory,
-    /// In a segment, with a fast codec in place of its own.
-    StoredWithFastCodec,
+    /// In a segment, under the fallback policy and not its own.
+    StoredWithFallback,
     Stored,
 }
 

@@ -20,9 +20,11 @@ use crate::threads::locks::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 const MAX_MODELS: u32 = 2;
 
 pub struct Chunks {
-    /// Shared from the append of a chunk until a row names it, and exclusive while a commit gathers its changes.
+    /// Exclusive while a commit gathers its changes. Shared by a write while it fills buffers, and by `append` until
+    /// a row names its chunk. Buffers are appended without it, since the commit itself waits for those.
+    ///
     /// So a frame that has no row after a commit will never have one, and its space can be freed.
-    append_lock: RwLock<()>,
+    commit_lock: RwLock<()>,
     cache: Cache,
     models_decoding: Mutex<u32>,
     model_has_finished: Condvar,
@@ -32,9 +34,9 @@ pub struct Chunks {
 }
 
 /// Keeps commits out.
-pub type AppendGuard<'a> = RwLockReadGuard<'a, ()>;
+pub type NoCommitGuard<'a> = RwLockReadGuard<'a, ()>;
 
-/// Reading. Each call starts from a place that a row once gave, follows the chunk if it has been moved since, and
+/// Reading. Each call starts from a place that a row once gave, finds the chunk if it lies elsewhere by now, and
 /// gives `None` if it has died since.
 impl Chunks {
     pub(super) fn new(
@@ -44,7 +46,7 @@ impl Chunks {
         health: Arc<Health>,
     ) -> Self {
         Self {
-            append_lock: RwLock::default(),
+            commit_lock: RwLock::default(),
             cache: Cache::new(cache_size),
             models_decoding: Mutex::new(0),
             model_has_finished: Condvar::new(),
@@ -61,18 +63,18 @@ impl Chunks {
 
     /// The decoded bytes, through the given cache. The caller holds no view of the metadata.
     pub fn load(&self, cache: &Cache, id: ChunkId, place: Place) -> Result<Option<Arc<Vec<u8>>>> {
-        self.following_moves(id, place, |place| cache.load(id, || self.decode(id, place)))
+        self.at_current_place(id, place, |place| cache.load(id, || self.decode(id, place)))
     }
 
     /// Checks the stored bytes against their checksum, and gives the place where they were found.
     pub fn verify(&self, id: ChunkId, place: Place) -> Result<Option<Place>> {
-        self.following_moves(id, place, |place| {
+        self.at_current_place(id, place, |place| {
             self.segments.read(id, place)?;
             Ok(place)
         })
     }
 
-    fn following_moves<T>(
+    fn at_current_place<T>(
         &self,
         id: ChunkId,
         mut place: Place,
@@ -123,16 +125,16 @@ impl Chunks {
 
 /// Writing.
 impl Chunks {
-    pub(super) fn keep_commits_out(&self) -> AppendGuard<'_> {
-        if let Some(guard) = self.append_lock.try_read() {
+    pub(super) fn keep_commits_out(&self) -> NoCommitGuard<'_> {
+        if let Some(guard) = self.commit_lock.try_read() {
             return guard;
         }
         blocking::announce();
-        self.append_lock.read()
+        self.commit_lock.read()
     }
 
-    pub(super) fn block_appends(&self) -> RwLockWriteGuard<'_, ()> {
-        self.append_lock.write()
+    pub(super) fn lock_for_commit(&self) -> RwLockWriteGuard<'_, ()> {
+        self.commit_lock.write()
     }
 
     /// What `append` must have been promised.
@@ -147,7 +149,7 @@ impl Chunks {
         id: ChunkId,
         encoded: Encoded,
         len: usize,
-    ) -> Result<(Stored, AppendGuard<'_>)> {
+    ) -> Result<(Stored, NoCommitGuard<'_>)> {
         let promised = Self::size_in_segment(&encoded);
         let guard = self.keep_commits_out();
         match self.append_buffered(id, encoded, len, promised) {
@@ -180,7 +182,7 @@ impl Chunks {
 
     /// Copies a chunk's frame to the tail as it is, and spends its size out of `promised`. A chunk that cannot be
     /// read stays where it is.
-    pub(super) fn move_to_tail(&self, id: ChunkId, from: Place, promised: &mut u64) -> Result<()> {
+    pub(super) fn copy_to_tail(&self, id: ChunkId, from: Place, promised: &mut u64) -> Result<()> {
         let (frame, bytes) = match self.segments.read(id, from) {
             Ok(found) => found,
             Err(error) if error.is_temporary() => return Err(error),

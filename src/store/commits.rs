@@ -47,11 +47,10 @@ pub(super) struct Progress {
     /// What the database must take next.
     frozen: Option<Frozen>,
     /// How things stood when the database last had no room.
-    refused: Option<Circumstances>,
+    refused: Option<VersionAndFreeSpace>,
 }
 
 /// Rows that are durable in the segments, and set aside for the database.
-#[derive(Clone)]
 struct Frozen {
     rows: Arc<Layer>,
     /// The commit that they amount to, and its version.
@@ -61,7 +60,7 @@ struct Frozen {
 
 /// Work that found the disk full is worth repeating only once these differ.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Circumstances {
+pub(super) struct VersionAndFreeSpace {
     version: u64,
     free_bytes: u64,
 }
@@ -110,16 +109,18 @@ impl Commits {
 
     fn commit_locked(&self, progress: &mut Progress, freeze: Freeze) -> Result<()> {
         blocking::announce();
+        // An earlier commit may have found the disk full.
         self.write_record(progress)?;
-        let no_appends = self.chunks.block_appends();
+        let commit_lock = self.chunks.lock_for_commit();
         self.encoders.store_all_buffers()?;
         self.health.check_not_failed()?;
         progress.unwritten = Some(self.metadata.take_changes(freeze));
-        drop(no_appends);
+        drop(commit_lock);
         self.write_record(progress)
     }
 
-    /// Appends the unwritten changes, if there are any, and syncs the tail.
+    /// Appends the unwritten changes, if there are any, and syncs the tail. Only then may the database have the rows
+    /// that were frozen with them, so they pass to `progress.frozen` here.
     fn write_record(&self, progress: &mut Progress) -> Result<()> {
         let Some(changes) = &progress.unwritten else { return Ok(()) };
         if !changes.journal.is_empty() {
@@ -157,26 +158,27 @@ impl Commits {
         if self.health.access() == Access::ReadOnly {
             return Err(Errno::ROFS.into());
         }
-        loop {
-            let mut progress = self.progress.lock();
-            if let Some(refused) = progress.refused
-                && refused == self.circumstances()?
-            {
-                return Err(Error::NoSpace);
-            }
-            self.write_record(&mut progress)?;
-            // Rows that an earlier call froze, and whose record found the disk full, go first.
-            let is_current = progress.frozen.is_none();
-            if is_current {
-                self.commit_locked(&mut progress, Freeze::Yes)?;
-            }
-            let Some(frozen) = progress.frozen.clone() else { continue };
-            drop(progress);
+        if let Some(frozen) = self.frozen_earlier()? {
             self.apply_frozen(frozen)?;
-            if is_current {
-                return Ok(());
-            }
         }
+        let mut progress = self.progress.lock();
+        self.commit_locked(&mut progress, Freeze::Yes)?;
+        let frozen = progress.frozen.take();
+        drop(progress);
+        frozen.map_or(Ok(()), |frozen| self.apply_frozen(frozen))
+    }
+
+    /// The rows of an earlier apply whose record found the disk full. Fails if the database had no room last time,
+    /// and nothing has changed since.
+    fn frozen_earlier(&self) -> Result<Option<Frozen>> {
+        let mut progress = self.progress.lock();
+        if let Some(refused) = progress.refused
+            && refused == self.version_and_free_space()?
+        {
+            return Err(Error::NoSpace);
+        }
+        self.write_record(&mut progress)?;
+        Ok(progress.frozen.take())
     }
 
     fn apply_frozen(&self, frozen: Frozen) -> Result<()> {
@@ -190,13 +192,13 @@ impl Commits {
         // With no other owner, the rows can go back to the overlay without being copied.
         drop(rows);
         let mut progress = self.progress.lock();
-        progress.frozen = None;
         progress.refused = None;
         if let Err(error) = result {
             self.metadata.merge_frozen_back();
             if matches!(error, Error::NoSpace) {
-                // Changes that came in meanwhile have not had their try.
-                progress.refused = Some(Circumstances { version, ..self.circumstances()? });
+                // The version is that of the frozen rows, so that any later change allows another apply.
+                progress.refused =
+                    Some(VersionAndFreeSpace { version, ..self.version_and_free_space()? });
             }
             return Err(error);
         }
@@ -207,9 +209,9 @@ impl Commits {
         Ok(())
     }
 
-    pub fn circumstances(&self) -> Result<Circumstances> {
+    pub fn version_and_free_space(&self) -> Result<VersionAndFreeSpace> {
         let free_bytes = self.disk.checked_space()?.free;
-        Ok(Circumstances { version: self.metadata.version(), free_bytes })
+        Ok(VersionAndFreeSpace { version: self.metadata.version(), free_bytes })
     }
 }
 

@@ -1,6 +1,6 @@
 //! The threads that encode sealed buffers, append them and record their places.
 //!
-//! A commit waits only so long for them. What they have not finished by then it stores with a fast codec, and
+//! A commit waits only so long for them. What they have not finished by then it stores under a fallback policy, and
 //! each encoder's result later takes the place of that. So no codec is too slow for the promise of durability.
 
 mod jobs;
@@ -13,20 +13,21 @@ use super::buffers::{Buffer, BufferWriter, Buffers, Stage, WriteOutcome};
 use super::chunks::Chunks;
 use super::health::Health;
 use super::metadata::Metadata;
-use crate::codec::Policy;
 use crate::codec::chooser::{Encoded, Plan};
+use crate::codec::{Policy, Profile};
 use crate::error::{Error, Result};
 use crate::meta::{Chore, Stored, Txn};
 use crate::segments::{Segments, Urgency};
 use crate::threads::{Pool, priority};
 
-/// The bytes that may wait for an encoder, at the speed of a fast codec.
+/// The bytes that may wait for an encoder, at the reference speed.
 const BUDGET: u64 = 24 << 20;
-/// That speed. A slower codec's bytes count for more, so that what waits is never much over a second's work.
-const FAST_KB_S: u32 = 24_000;
+/// A slower codec's bytes count for more, so that what waits is never much over a second's work.
+const REFERENCE_KB_S: u32 = 24_000;
 const COMMIT_WAITS_AT_MOST: Duration = Duration::from_secs(1);
-/// A commit encodes a buffer that costs no more than this by itself, with the buffer's own codec.
+/// A commit does not leave a buffer that costs no more than this to another thread.
 const CHEAP: u64 = 2 << 20;
+const FALLBACK_POLICY: Policy = Policy::Profile(Profile::Balanced);
 /// A pack with this many overwrites in it is worth rewriting in file order.
 const MANY_OVERWRITES: u32 = 16;
 
@@ -39,9 +40,9 @@ pub(super) struct Encoders {
     health: Arc<Health>,
 }
 
-/// As many bytes as a fast codec would encode in the time that this buffer takes.
+/// As many bytes as would be encoded at the reference speed in the time that this buffer takes.
 fn cost(buffer: &Buffer) -> u64 {
-    let slowness = (FAST_KB_S / buffer.policy.encode_kb_s()).max(1);
+    let slowness = (REFERENCE_KB_S / buffer.policy.encode_kb_s()).max(1);
     buffer.data.len() as u64 * u64::from(slowness)
 }
 
@@ -57,8 +58,8 @@ impl Encoders {
         Ok(Self { pool, jobs: Jobs::default(), segments, chunks, metadata, health })
     }
 
-    pub fn wait_for_room(&self) {
-        self.jobs.wait_for_room(BUDGET, self.pool.threads());
+    pub fn wait_for_capacity(&self) {
+        self.jobs.wait_for_capacity(BUDGET, self.pool.threads());
     }
 
     #[cfg(test)]
@@ -67,7 +68,7 @@ impl Encoders {
     }
 
     /// Runs a write's transaction, gives back what it left of `promised`, and encodes the buffers that it filled.
-    pub fn fill_buffers<T>(
+    pub fn transact_write<T>(
         self: &Arc<Self>,
         promised: u64,
         work: impl FnOnce(&mut Txn, &mut BufferWriter) -> Result<T>,
@@ -90,7 +91,7 @@ impl Encoders {
         self.jobs.wait_for_all();
     }
 
-    /// Gets every buffer into a segment, for a commit. The caller blocks appends.
+    /// Gets every buffer into a segment, for a commit. The caller has locked for a commit.
     pub fn store_all_buffers(self: &Arc<Self>) -> Result<()> {
         let deadline = Instant::now() + COMMIT_WAITS_AT_MOST;
         let mut sealed = self.metadata.with_buffers(Buffers::seal_all);
@@ -110,7 +111,7 @@ impl Encoders {
         Ok(())
     }
 
-    /// The caller holds the append lock since it sealed these, so that no commit misses their jobs.
+    /// The caller has kept commits out since it sealed these, so that no commit misses their jobs.
     fn submit(self: &Arc<Self>, sealed: Vec<Arc<Buffer>>) {
         for buffer in sealed {
             let number = self.jobs.add(cost(&buffer));
@@ -153,28 +154,28 @@ impl Encoders {
                 *stage = Stage::Stored;
                 Ok(())
             }
-            (Stage::StoredWithFastCodec, Some(encoded)) => {
+            (Stage::StoredWithFallback, Some(encoded)) => {
                 drop(stage);
-                self.replace_fast_frame(buffer, encoded).or_else(Error::ignore_no_space)
+                self.replace_fallback_frame(buffer, encoded).or_else(Error::ignore_no_space)
             }
-            (Stage::StoredWithFastCodec | Stage::Stored, _) => Ok(()),
+            (Stage::StoredWithFallback | Stage::Stored, _) => Ok(()),
         }
     }
 
+    /// For a commit that can wait no longer. The fallback is spared only where it would gain next to no time.
     fn store_quickly(&self, buffer: &Buffer) -> Result<()> {
         let mut stage = buffer.stage.lock();
         if *stage != Stage::InMemory {
             return Ok(());
         }
-        if cost(buffer) <= CHEAP && buffer.policy.encode_kb_s() >= FAST_KB_S {
+        if cost(buffer) <= CHEAP && buffer.policy.encode_kb_s() >= REFERENCE_KB_S {
             let encoded = self.encode_if_live(buffer, || buffer.plan())?;
             self.store(buffer, encoded, &buffer.policy)?;
             *stage = Stage::Stored;
         } else {
-            let fast = Policy::default();
-            let encoded = self.encode_if_live(buffer, || Plan::pack(&fast))?;
-            self.store(buffer, encoded, &fast)?;
-            *stage = Stage::StoredWithFastCodec;
+            let encoded = self.encode_if_live(buffer, || Plan::pack(&FALLBACK_POLICY))?;
+            self.store(buffer, encoded, &FALLBACK_POLICY)?;
+            *stage = Stage::StoredWithFallback;
         }
         Ok(())
     }
@@ -204,7 +205,7 @@ impl Encoders {
     }
 
     /// Both frames decode to the same bytes, so readers need not know.
-    fn replace_fast_frame(&self, buffer: &Buffer, encoded: Encoded) -> Result<()> {
+    fn replace_fallback_frame(&self, buffer: &Buffer, encoded: Encoded) -> Result<()> {
         self.segments.promise(Chunks::size_in_segment(&encoded), Urgency::LeaveHalfOfHeadroom)?;
         let (stored, _guard) = self.chunks.append(buffer.id, encoded, buffer.data.len())?;
         self.metadata.transact(|txn| {

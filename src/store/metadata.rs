@@ -185,7 +185,7 @@ impl Metadata {
         work(&mut self.state.write().buffers)
     }
 
-    /// The caller has emptied the buffers and blocks appends, so these rows name only chunks that are in segments.
+    /// The caller has emptied the buffers and has locked for a commit, so these rows name only chunks that are in segments.
     pub fn take_changes(&self, freeze: Freeze) -> Changes {
         let meta = &mut self.state.write().meta;
         let promised = meta.journal_len() as u64;

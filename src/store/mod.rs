@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 pub use admission::Need;
 pub use buffers::{BufferKey, BufferWriter, Content, Planning};
-pub use chunks::{AppendGuard, Chunks};
+pub use chunks::{Chunks, NoCommitGuard};
 pub use compactor::{Effort, KeepGoing};
 pub use metadata::View;
 pub use open::{Options, REPAIR_MARK};
@@ -135,6 +135,11 @@ impl Store {
         self.metadata.transact(work)
     }
 
+    /// Holds a writer back while too much data waits to be encoded.
+    pub fn wait_for_encoders(&self) {
+        self.encoders.wait_for_capacity();
+    }
+
     /// As `change`, for a transaction that adds data to the write buffers. `most_bytes` is the sum of
     /// `Segments::worst_case` over its pieces.
     pub fn change_with_data<T>(
@@ -144,7 +149,7 @@ impl Store {
         work: impl FnOnce(&mut Txn, &mut BufferWriter) -> Result<T>,
     ) -> Result<T> {
         self.admission.admit(need, most_bytes)?;
-        self.encoders.fill_buffers(most_bytes, work)
+        self.encoders.transact_write(most_bytes, work)
     }
 
     /// Runs one transaction without admission, so it never commits or waits for space. Whoever runs many calls
@@ -175,11 +180,6 @@ impl Store {
 
 /// Making changes durable.
 impl Store {
-    /// Holds a writer back while too much data waits to be encoded.
-    pub fn wait_for_encoders(&self) {
-        self.encoders.wait_for_room();
-    }
-
     /// Waits until all that was written so far has its own codec. A commit must follow to make that durable.
     pub fn finish_encoding(&self) {
         self.encoders.finish_all();
@@ -211,6 +211,11 @@ impl Store {
     /// Promises `bytes` to maintenance with the `usual` urgency, or else, after freeing what it can, with `at_most`.
     pub fn promise(&self, bytes: u64, usual: Urgency, at_most: Urgency) -> Result<()> {
         self.compactor.promise(bytes, usual, at_most)
+    }
+
+    /// Makes sure that the host has room for the rows of a few transactions, and frees space if it has not.
+    pub fn require_room_for_rows(&self, at_most: Urgency) -> Result<()> {
+        self.promise(0, Urgency::LeaveReserve, at_most)
     }
 
     /// Empties and removes the segments that are dead enough for this effort.

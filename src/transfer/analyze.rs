@@ -10,6 +10,7 @@ use rustix::io::Errno;
 
 use super::entropy::Entropy;
 use crate::codec::chooser::Chooser;
+use crate::codec::chooser::PlannedStretch;
 use crate::codec::{self, MAX_CHUNK, Pipeline, Policy};
 use crate::error::{Context, Error, Result};
 
@@ -79,7 +80,7 @@ impl Trial {
         let size = policy.chunk_size();
         for (offset, mut chunk) in (offset..).step_by(size).zip(block.chunks(size)) {
             let plans = timed(&mut self.encode_seconds, || chooser.plan(policy, offset, chunk));
-            for (len, plan) in plans {
+            for PlannedStretch { len, plan } in plans {
                 let (stretch, rest) = chunk.split_at(len);
                 let encoded = timed(&mut self.encode_seconds, || plan.encode(stretch));
                 self.verify(&encoded.pipeline, &encoded.payload, stretch)?;

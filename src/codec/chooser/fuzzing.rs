@@ -5,6 +5,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::example_files::{self, STEREO};
 use super::stretches::MIN_STRETCH;
 use super::{Chooser, Class, Plan, classify, explain, sniff};
+use crate::codec::chooser::PlannedStretch;
 use crate::codec::{Policy, Profile, decode};
 
 /// Lengthens the file, so that a short input can describe a body that gets a chunk of its own.
@@ -36,7 +37,7 @@ pub fn check_sniffers(input: &[u8]) {
     let mut at = 0;
     for write in file.chunks(1000 + 251 * usize::from(write_len)) {
         let end = at + write.len();
-        for (len, plan) in chooser.plan(&policy, at as u64, write) {
+        for PlannedStretch { len, plan } in chooser.plan(&policy, at as u64, write) {
             let data = &file[at..at + len];
             assert!(len > 0);
             if hash.is_multiple_of(ENCODE_EVERY) {

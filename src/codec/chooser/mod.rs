@@ -45,14 +45,20 @@ pub struct Chooser {
     recent_trials: Vec<Arc<Trials>>,
 }
 
+/// Data of one kind, which becomes one chunk.
+pub struct PlannedStretch {
+    /// Never zero.
+    pub len: usize,
+    pub plan: Plan,
+}
+
 impl Chooser {
     /// Cuts `data`, which lies at `offset` in the file and fits one chunk, into stretches of one kind.
-    /// Gives their lengths, none of them zero, and how to encode each.
-    pub fn plan(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Vec<(usize, Plan)> {
+    pub fn plan(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Vec<PlannedStretch> {
         let profile = match policy {
             Policy::Profile(profile) if *profile >= Profile::Balanced => *profile,
             _ if data.is_empty() => return Vec::new(),
-            _ => return vec![(data.len(), Plan::pack(policy))],
+            _ => return vec![PlannedStretch { len: data.len(), plan: Plan::pack(policy) }],
         };
         let mut plans = Vec::new();
         for Stretch { range, hint } in
@@ -60,7 +66,7 @@ impl Chooser {
         {
             let plan = Plan { hint, ..Plan::pack(policy) };
             if profile == Profile::Balanced {
-                plans.push((range.len(), plan));
+                plans.push(PlannedStretch { len: range.len(), plan });
                 continue;
             }
             let (start, data) = (offset.saturating_add(range.start as u64), &data[range]);
@@ -72,7 +78,7 @@ impl Chooser {
                     trials: Some((Arc::clone(&trials), start.saturating_add(at as u64))),
                     ..plan.clone()
                 };
-                plans.push((step.min(data.len() - at), plan));
+                plans.push(PlannedStretch { len: step.min(data.len() - at), plan });
             }
         }
         plans
@@ -81,7 +87,7 @@ impl Chooser {
     /// As `plan`, for data that must stay one chunk.
     pub fn plan_whole(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Plan {
         match <[_; 1]>::try_from(self.plan(policy, offset, data)) {
-            Ok([(_, plan)]) => plan,
+            Ok([only]) => only.plan,
             Err(_) => Plan::pack(policy),
         }
     }

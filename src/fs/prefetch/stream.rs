@@ -8,6 +8,8 @@ pub(super) const MAX_WINDOW: u64 = 8 << 20;
 pub(super) const LARGE_READ: u64 = 64 << 10;
 /// The window is this many times what was read in order so far, until it is full.
 const WINDOW_GROWTH: u64 = 4;
+/// Waking the threads is dear, so a long stream lets the window drain this far before it gives them more.
+const REFILL_AT_EIGHTHS: u64 = 5;
 /// A file counts as read at random once small jumps outnumber reads in order by this many.
 const RANDOM_AFTER: u32 = 64;
 
@@ -38,8 +40,7 @@ impl Stream {
             return None;
         }
         let from = self.fetched_to.max(read.start);
-        // Waking the threads is dear, so a long stream gives them a good part of the window at a time.
-        let refill_below = window * 5 / 8;
+        let refill_below = window * REFILL_AT_EIGHTHS / 8;
         if self.in_order > window && from.saturating_sub(self.next) > refill_below {
             return None;
         }

@@ -53,7 +53,7 @@ impl<'a> Duplicates<'a> {
             None => return Ok(false),
         };
         let moves = self.moves_by_owner.entry(source.owner).or_default();
-        source.gathered.take_moves(copy, moves);
+        source.gathered.map_next_bytes_to(copy, moves);
         pending.output().count_duplicate(len);
         if moves.len() >= MOVES_AT_ONCE {
             self.flush(pending.output())?;
@@ -74,7 +74,7 @@ impl<'a> Duplicates<'a> {
         hash: &Hash,
         len: usize,
     ) -> Result<Option<Slice>> {
-        if !source.target.optimized {
+        if !source.target.deduplicate {
             return Ok(None);
         }
         let meta = self.store.meta();

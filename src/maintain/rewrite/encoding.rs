@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use super::Mode;
-use crate::codec::chooser::{Encoded, Plan};
+use crate::codec::chooser::{Encoded, PlannedStretch};
 use crate::codec::{MAX_CHUNK, Policy};
 use crate::error::{Error, Result};
 use crate::segments::ChunkId;
@@ -19,14 +19,14 @@ const WITHOUT_MODEL: usize = 56 << 20;
 const BRIEF_WAIT: Duration = Duration::from_millis(100);
 
 /// A stretch of a pending chunk, which becomes one stored chunk.
-pub(super) struct Part {
+pub(super) struct EncodedStretch {
     pub len: usize,
     pub encoded: Encoded,
 }
 
 pub(super) struct Finished {
     pub id: ChunkId,
-    pub parts: Vec<Part>,
+    pub encoded_stretches: Vec<EncodedStretch>,
     /// Its share of the wall time, if as many such encoders run as may.
     pub seconds_of_all_cores: f64,
 }
@@ -68,15 +68,15 @@ impl Encoding {
         id: ChunkId,
         memory: usize,
         data: Vec<u8>,
-        stretches: Vec<(usize, Plan)>,
+        stretches: Vec<PlannedStretch>,
     ) -> Result<()> {
         let sender = self.sender.clone();
         self.pool()?.submit(move || {
             let began = Instant::now();
             let result = match catch_unwind(AssertUnwindSafe(|| encode(&data, &stretches))) {
-                Ok(parts) => {
+                Ok(encoded_stretches) => {
                     let seconds = began.elapsed().as_secs_f64() / most_at_once(memory) as f64;
-                    Ok(Finished { id, parts, seconds_of_all_cores: seconds })
+                    Ok(Finished { id, encoded_stretches, seconds_of_all_cores: seconds })
                 }
                 Err(_) => Err(Error::Panicked("an encoder")),
             };
@@ -109,12 +109,12 @@ impl Encoding {
     }
 }
 
-fn encode(mut data: &[u8], stretches: &[(usize, Plan)]) -> Vec<Part> {
-    let mut parts = Vec::new();
-    for (len, plan) in stretches {
+fn encode(mut data: &[u8], stretches: &[PlannedStretch]) -> Vec<EncodedStretch> {
+    let mut encoded_stretches = Vec::new();
+    for PlannedStretch { len, plan } in stretches {
         let (stretch, rest) = data.split_at(*len);
-        parts.push(Part { len: *len, encoded: plan.encode(stretch) });
+        encoded_stretches.push(EncodedStretch { len: *len, encoded: plan.encode(stretch) });
         data = rest;
     }
-    parts
+    encoded_stretches
 }

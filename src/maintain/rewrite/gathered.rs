@@ -9,7 +9,7 @@ use crate::store::{Chunks, KeepGoing};
 
 /// A slice that is to be rewritten.
 #[derive(Clone, Copy)]
-pub(super) struct Piece {
+pub(super) struct OldSlice {
     pub file_offset: u64,
     pub slice: Slice,
     /// These three describe its chunk.
@@ -18,9 +18,9 @@ pub(super) struct Piece {
     pub written: u64,
 }
 
-/// A piece, and where its bytes go in `Gathered::data`.
+/// An old slice, and where its bytes go in `Gathered::data`.
 struct Slot<'a> {
-    piece: &'a Piece,
+    old: &'a OldSlice,
     at: usize,
 }
 
@@ -28,35 +28,35 @@ struct Slot<'a> {
 pub(super) struct Gathered {
     /// Read and not yet cut into blocks.
     pub data: Vec<u8>,
-    /// Where the bytes came from for which `take_moves` has not been called.
-    origins: VecDeque<Piece>,
+    /// Where the bytes came from for which `map_next_bytes_to` has not been called.
+    origins: VecDeque<OldSlice>,
 }
 
 impl Gathered {
     pub fn next_file_offset(&self) -> Option<u64> {
-        self.origins.front().map(|piece| piece.file_offset)
+        self.origins.front().map(|old| old.file_offset)
     }
 
-    /// Appends the pieces that can still be read, loading each chunk once. Gives the error if any is damaged.
+    /// Appends the slices that can still be read, loading each chunk once. Gives the error if any is damaged.
     pub fn load(
         &mut self,
         chunks: &Chunks,
         cache: &Cache,
-        pieces: &[Piece],
+        slices: &[OldSlice],
         keep_going: KeepGoing,
     ) -> Result<Option<Error>> {
         let begin = self.data.len();
-        let mut slots = self.make_slots(pieces);
-        slots.sort_by_key(|slot| slot.piece.slice.chunk);
+        let mut slots = self.make_slots(slices);
+        slots.sort_by_key(|slot| slot.old.slice.chunk);
         let mut missing = HashSet::new();
         let mut damage = None;
-        for slots in slots.chunk_by(|a, b| a.piece.slice.chunk == b.piece.slice.chunk) {
+        for slots in slots.chunk_by(|a, b| a.old.slice.chunk == b.old.slice.chunk) {
             keep_going()?;
-            let first = slots[0].piece;
+            let first = slots[0].old;
             match chunks.load(cache, first.slice.chunk, first.place) {
                 Ok(Some(chunk)) => {
-                    for Slot { piece, at } in slots {
-                        let bytes = piece.slice.of(&chunk)?;
+                    for Slot { old, at } in slots {
+                        let bytes = old.slice.of(&chunk)?;
                         self.data[*at..][..bytes.len()].copy_from_slice(bytes);
                     }
                     continue;
@@ -67,33 +67,33 @@ impl Gathered {
             }
             missing.insert(first.slice.chunk);
         }
-        self.keep_all_but(&missing, pieces, begin);
+        self.keep_all_but(&missing, slices, begin);
         Ok(damage)
     }
 
-    fn make_slots<'a>(&mut self, pieces: &'a [Piece]) -> Vec<Slot<'a>> {
-        let mut slots = Vec::with_capacity(pieces.len());
+    fn make_slots<'a>(&mut self, slices: &'a [OldSlice]) -> Vec<Slot<'a>> {
+        let mut slots = Vec::with_capacity(slices.len());
         let mut at = self.data.len();
-        for piece in pieces {
-            slots.push(Slot { piece, at });
-            at += piece.slice.len as usize;
+        for old in slices {
+            slots.push(Slot { old, at });
+            at += old.slice.len as usize;
         }
         self.data.resize(at, 0);
         slots
     }
 
     /// Closes the gaps that the missing chunks have left from `begin` on, and notes the origins of the rest.
-    fn keep_all_but(&mut self, missing: &HashSet<ChunkId>, pieces: &[Piece], begin: usize) {
+    fn keep_all_but(&mut self, missing: &HashSet<ChunkId>, slices: &[OldSlice], begin: usize) {
         let mut read_at = begin;
         let mut write_at = begin;
-        for piece in pieces {
-            let len = piece.slice.len as usize;
-            if !missing.contains(&piece.slice.chunk) {
+        for old in slices {
+            let len = old.slice.len as usize;
+            if !missing.contains(&old.slice.chunk) {
                 if write_at != read_at {
                     self.data.copy_within(read_at..read_at + len, write_at);
                 }
                 write_at += len;
-                self.origins.push_back(*piece);
+                self.origins.push_back(*old);
             }
             read_at += len;
         }
@@ -101,7 +101,7 @@ impl Gathered {
     }
 
     /// Adds the moves that lead the next `to.len` bytes to `to`. Gives the time when the newest of them was written.
-    pub fn take_moves(&mut self, to: Slice, moves: &mut Vec<Move>) -> u64 {
+    pub fn map_next_bytes_to(&mut self, to: Slice, moves: &mut Vec<Move>) -> u64 {
         let mut done = 0;
         let mut newest = 0;
         while done < to.len

@@ -1,7 +1,7 @@
 //! Rewrites the data of files into new chunks. Optimize, the cold pass and reclaim differ only in which chunks they
 //! want rewritten, and into what.
 //!
-//! 1. `selection` picks the pieces of a file that are to be rewritten, and `gathered` reads them.
+//! 1. `selection` picks the slices of a file that are to be rewritten, and `gathered` reads them.
 //! 2. This file cuts the bytes into blocks by content. `duplicates` takes the blocks that are stored already, and the
 //!    others fill `pending_chunks`.
 //! 3. `encoding` compresses each full pending chunk, and `output` appends it if it came out smaller.
@@ -21,7 +21,7 @@ use std::collections::HashSet;
 use fastcdc::v2020::FastCDC;
 
 use self::duplicates::Duplicates;
-use self::gathered::{Gathered, Piece};
+use self::gathered::{Gathered, OldSlice};
 use self::pending_chunks::{PendingChunk, PendingChunks};
 use self::selection::Window;
 use super::{Watch, rows};
@@ -36,9 +36,9 @@ use crate::segments::{Cache, ChunkId};
 const MIN_BLOCK: usize = 16 << 10;
 const MEAN_BLOCK: usize = 64 << 10;
 const MAX_BLOCK: usize = 256 << 10;
-/// This much of a file is gathered at once, so that each old chunk is decoded once for all its pieces.
+/// This much of a file is gathered at once, so that each old chunk is decoded once for all its slices.
 const BATCH_BYTES: usize = 32 << 20;
-const BATCH_PIECES: usize = 16 << 10;
+const BATCH_SLICES: usize = 16 << 10;
 const CACHE_SIZE: u64 = 40 << 20;
 const RANDOM_READ_CHUNK: usize = 128 << 10;
 /// Sound, pictures and numbers get chunks of their own from this size on, since their filters need that.
@@ -51,8 +51,8 @@ pub type Wanted<'a> = &'a dyn Fn(ChunkId, &Chunk) -> bool;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Target {
     pub policy: Policy,
-    /// Deduplicated and entered in the hash index.
-    pub optimized: bool,
+    /// Its blocks are looked up and entered in the hash index, and its chunks then count as optimized.
+    pub deduplicate: bool,
     /// Rewritten even if it comes out larger, because its old chunk has to go.
     pub may_grow: bool,
 }
@@ -77,6 +77,13 @@ pub struct Outcome {
     pub saved: f64,
     /// In a dry run, the seconds that a real one would take on top.
     pub seconds_more: f64,
+}
+
+/// How much of a file was gone through.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Added {
+    Whole,
+    Partly,
 }
 
 /// The file that is being read.
@@ -150,6 +157,20 @@ impl<'a> Rewriter<'a> {
         target: &Target,
         wanted: Wanted,
     ) -> Result<()> {
+        self.add_file_until(ino, inode, target, wanted, &|| false)?;
+        Ok(())
+    }
+
+    /// As `add_file`. It asks `must_stop` after each window in which it has found something to rewrite.
+    pub fn add_file_until(
+        &mut self,
+        ino: Ino,
+        inode: &Inode,
+        target: &Target,
+        wanted: Wanted,
+        must_stop: &dyn Fn() -> bool,
+    ) -> Result<Added> {
+        let mut added = Added::Whole;
         let store = self.fs.store();
         let mut source = Source::new(ino, inode, target, wanted);
         let mut window = Window::new(target, wanted);
@@ -161,11 +182,16 @@ impl<'a> Rewriter<'a> {
             if !window.is_full() && extents.peek().is_some() {
                 continue;
             }
-            for piece in window.take_selected() {
-                batch_bytes += piece.slice.len as usize;
-                batch.push(piece);
+            let selected_before = batch.len();
+            for old in window.take_selected() {
+                batch_bytes += old.slice.len as usize;
+                batch.push(old);
             }
-            if batch_bytes >= BATCH_BYTES || batch.len() >= BATCH_PIECES {
+            if batch.len() > selected_before && extents.peek().is_some() && must_stop() {
+                added = Added::Partly;
+                break;
+            }
+            if batch_bytes >= BATCH_BYTES || batch.len() >= BATCH_SLICES {
                 self.add_batch(&mut source, &batch, Batch::NotLast)?;
                 batch.clear();
                 batch_bytes = 0;
@@ -173,7 +199,8 @@ impl<'a> Rewriter<'a> {
             self.pending.report_progress()?;
         }
         self.add_batch(&mut source, &batch, Batch::Last)?;
-        self.close_own_chunk(&mut source)
+        self.close_own_chunk(&mut source)?;
+        Ok(added)
     }
 
     /// Stores everything that is pending. More files may follow.
@@ -184,10 +211,10 @@ impl<'a> Rewriter<'a> {
         self.pending.store_all()
     }
 
-    fn add_batch(&mut self, source: &mut Source, pieces: &[Piece], batch: Batch) -> Result<()> {
+    fn add_batch(&mut self, source: &mut Source, slices: &[OldSlice], batch: Batch) -> Result<()> {
         let mut keep_going = || self.pending.report_progress();
         let chunks = self.fs.store().chunks();
-        let damage = source.gathered.load(chunks, &self.cache, pieces, &mut keep_going)?;
+        let damage = source.gathered.load(chunks, &self.cache, slices, &mut keep_going)?;
         if let Some(error) = damage
             && self.damaged_files.insert(source.ino)
         {
@@ -215,6 +242,7 @@ impl<'a> Rewriter<'a> {
     }
 
     /// Finds the block a new home: a stored copy, a pending copy, or the end of a pending chunk.
+    /// Each of the three calls `Gathered::map_next_bytes_to`, which must happen once for each block, in order.
     fn add_block(&mut self, source: &mut Source, block: &[u8]) -> Result<()> {
         let hash = hash_block(self.fs.store().salt(), source.owner, block);
         if self.duplicates.take_block(source, &hash, block.len(), &mut self.pending)? {
@@ -238,7 +266,7 @@ impl<'a> Rewriter<'a> {
             None => source.own_chunk.and_then(|own| self.pending.find_open(own.id)),
         };
         let full = match current {
-            Some(chunk) if chunk.has_room(len, source.chunk_size) => return Ok(chunk.id),
+            Some(chunk) if chunk.fits(len, source.chunk_size) => return Ok(chunk.id),
             chunk => chunk.map(|chunk| chunk.id),
         };
         self.close_own_chunk(source)?;

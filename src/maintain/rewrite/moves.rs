@@ -9,7 +9,7 @@ use crate::fs::Fs;
 use crate::maintain::rows::PAGE;
 use crate::meta::{Chore, Chunk, Extent, Ino, Reference, Txn};
 use crate::segments::{ChunkId, Slice};
-use crate::store::AppendGuard;
+use crate::store::NoCommitGuard;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Move {
@@ -48,7 +48,7 @@ impl Move {
 /// A chunk that is in a segment and has no row yet. It gets one with its first extent, or never.
 pub(super) struct NewChunk<'a> {
     pub row: Chunk,
-    pub _guard: AppendGuard<'a>,
+    pub _guard: NoCommitGuard<'a>,
 }
 
 /// Sorts the moves and cuts away their overlaps. Gives the stored bytes that they leave behind.
@@ -86,12 +86,13 @@ pub(super) fn carry_out(
             let step =
                 fs.store().transact(|txn| relocate_page(txn, owner, moves, new_row, after))?;
             if !step.changed_files.is_empty() {
-                // The chunk has its row, so commits may go on.
-                new_chunk = None;
+                // The chunk has its row now, so its guard may go.
+                drop(new_chunk.take());
             }
             for ino in step.changed_files {
                 fs.mark_size_stale(ino);
             }
+            // Under the guard, a commit would wait for ever.
             if new_chunk.is_none() {
                 fs.store().limit_backlog()?;
             }
@@ -129,7 +130,7 @@ fn relocate_page(
     Ok(Step { changed_files, resume_after })
 }
 
-/// Relocates the parts of one extent that any move covers. True if there were some.
+/// Relocates the encoded_stretches of one extent that any move covers. True if there were some.
 fn relocate_extent(
     txn: &mut Txn,
     owner: u32,
@@ -144,8 +145,11 @@ fn relocate_extent(
     }
     let mut has_changed = false;
     for step in &moves[first..end] {
-        if !prepare_destination(txn, step.to.chunk, owner, new_row)? {
-            continue;
+        match (txn.find_chunk(step.to.chunk)?, new_row) {
+            (Some(chunk), _) if chunk.owner == owner => {}
+            (None, Some(row)) => insert_new_chunk(txn, step.to.chunk, row)?,
+            // The stored copy has passed to another owner, or has died.
+            (Some(_), _) | (None, None) => continue,
         }
         let from = step.from.offset.max(extent.slice.offset).0;
         let to = step.from.end().min(extent.slice.end()).0;
@@ -157,19 +161,9 @@ fn relocate_extent(
     Ok(has_changed)
 }
 
-/// Gives a new chunk its row. False if a stored one has died, or has passed to another owner.
-fn prepare_destination(
-    txn: &mut Txn,
-    id: ChunkId,
-    owner: u32,
-    new_row: Option<&Chunk>,
-) -> Result<bool> {
-    if let Some(chunk) = txn.find_chunk(id)? {
-        return Ok(chunk.owner == owner);
-    }
-    let Some(row) = new_row else { return Ok(false) };
+fn insert_new_chunk(txn: &mut Txn, id: ChunkId, row: &Chunk) -> Result<()> {
     txn.replace_chunk(id, None, Some(row))?;
     // Files may change, or the power may go, before all its bytes are claimed.
     txn.add_chore(Chore::PartlyDead, id.0);
-    Ok(true)
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::encoding::Part;
+use super::encoding::EncodedStretch;
 use super::moves::{Move, NewChunk, carry_out, normalize};
 use super::pending_chunks::PendingChunk;
 use super::{Mode, Outcome};
@@ -63,16 +63,21 @@ impl<'a> Output<'a> {
         if self.mode == Mode::DryRun {
             return Ok(());
         }
-        self.fs.store().promise(0, Urgency::LeaveReserve, Urgency::LeaveReserve)?;
+        self.fs.store().require_room_for_rows(Urgency::LeaveReserve)?;
         carry_out(self.fs, owner, &moves, None)?;
         self.compact_if_due(freed as u64)
     }
 
     /// Gives the stored bytes that it saves.
-    pub fn store_if_smaller(&mut self, mut chunk: PendingChunk, parts: Vec<Part>) -> Result<f64> {
+    pub fn store_if_smaller(
+        &mut self,
+        mut chunk: PendingChunk,
+        encoded_stretches: Vec<EncodedStretch>,
+    ) -> Result<f64> {
         let old_size = normalize(&mut chunk.moves);
-        let new_size: u64 = parts.iter().map(|part| Chunks::size_in_segment(&part.encoded)).sum();
-        self.count_done(parts.iter().map(|part| part.len).sum());
+        let new_size: u64 =
+            encoded_stretches.iter().map(|part| Chunks::size_in_segment(&part.encoded)).sum();
+        self.count_done(encoded_stretches.iter().map(|part| part.len).sum());
         if !chunk.target.may_grow && new_size as f64 > old_size * (1.0 + ROUNDING) {
             if self.mode != Mode::DryRun {
                 self.note_no_gain(&chunk)?;
@@ -83,17 +88,22 @@ impl<'a> Output<'a> {
         self.outcome.saved += saved;
         if self.mode != Mode::DryRun {
             let mut offset = 0;
-            for part in parts {
+            for part in encoded_stretches {
                 let stretch = Slice::new(chunk.id, offset, part.len);
                 offset += part.len;
-                self.store_part(&chunk, stretch, part)?;
+                self.store_stretch(&chunk, stretch, part)?;
             }
         }
         Ok(saved)
     }
 
     /// Appends one stretch of a pending chunk as a chunk, and moves the extents and hashes that lead into it.
-    fn store_part(&mut self, pending: &PendingChunk, stretch: Slice, part: Part) -> Result<()> {
+    fn store_stretch(
+        &mut self,
+        pending: &PendingChunk,
+        stretch: Slice,
+        part: EncodedStretch,
+    ) -> Result<()> {
         let store = self.fs.store();
         let id = store.new_chunk_id();
         let moves: Vec<_> =
@@ -110,12 +120,12 @@ impl<'a> Output<'a> {
             owner: pending.owner,
             written: pending.written,
             policy: pending.target.policy.to_string(),
-            optimized: pending.target.optimized,
+            optimized: pending.target.deduplicate,
             stored: Some(stored),
             ..Chunk::default()
         };
         carry_out(self.fs, pending.owner, &moves, Some(NewChunk { row, _guard: guard }))?;
-        if pending.target.optimized {
+        if pending.target.deduplicate {
             self.enter_hashes(pending, stretch, id)?;
         }
         Ok(())

@@ -9,7 +9,7 @@ use super::moves::{Move, normalize};
 use super::output::Output;
 use super::{Mode, Outcome, Target};
 use crate::codec::Policy;
-use crate::codec::chooser::{Class, Plan, classify};
+use crate::codec::chooser::{Class, Plan, PlannedStretch, classify};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::maintain::{Progress, Watch};
@@ -54,7 +54,7 @@ impl PendingChunk {
         }
     }
 
-    pub fn has_room(&self, len: usize, chunk_size: usize) -> bool {
+    pub fn fits(&self, len: usize, chunk_size: usize) -> bool {
         self.data.len() + len <= chunk_size && self.moves.len() < MAX_MOVES
     }
 }
@@ -137,7 +137,7 @@ impl<'a> PendingChunks<'a> {
         let slice = Slice::new(id, chunk.data.len(), block.len());
         chunk.data.extend_from_slice(block);
         chunk.blocks.push(Block { hash, slice });
-        chunk.written = chunk.written.max(origin.take_moves(slice, &mut chunk.moves));
+        chunk.written = chunk.written.max(origin.map_next_bytes_to(slice, &mut chunk.moves));
         self.blocks.insert(hash, slice);
         Ok(())
     }
@@ -153,7 +153,7 @@ impl<'a> PendingChunks<'a> {
         if chunk.target != *target || chunk.moves.len() >= 2 * MAX_MOVES {
             return false;
         }
-        origin.take_moves(copy, &mut chunk.moves);
+        origin.map_next_bytes_to(copy, &mut chunk.moves);
         self.output.count_duplicate(copy.len as usize);
         true
     }
@@ -182,15 +182,17 @@ impl<'a> PendingChunks<'a> {
     }
 
     fn close_pack(&mut self, id: ChunkId) -> Result<()> {
-        self.close(id, |policy, data| vec![(data.len(), Plan::pack(policy))])
+        self.close(id, |policy, data| {
+            vec![PlannedStretch { len: data.len(), plan: Plan::pack(policy) }]
+        })
     }
 
     /// Starts encoding a chunk, if it is still open, once memory and a core are free. `plan` cuts the data into
-    /// stretches, and gives the length and the plan of each.
+    /// stretches, each of which becomes one stored chunk.
     pub fn close(
         &mut self,
         id: ChunkId,
-        plan: impl FnOnce(&Policy, &[u8]) -> Vec<(usize, Plan)>,
+        plan: impl FnOnce(&Policy, &[u8]) -> Vec<PlannedStretch>,
     ) -> Result<()> {
         let Some(index) = self.open.iter().position(|chunk| chunk.id == id) else { return Ok(()) };
         let mut chunk = self.open.remove(index);
@@ -229,7 +231,7 @@ impl<'a> PendingChunks<'a> {
 
     /// Waits for any one encoder, and hands its chunk to the output.
     fn store_next(&mut self) -> Result<()> {
-        let Finished { id, parts, seconds_of_all_cores } = loop {
+        let Finished { id, encoded_stretches, seconds_of_all_cores } = loop {
             self.report_progress()?;
             if let Some(finished) = self.encoding.wait_briefly()? {
                 break finished;
@@ -240,7 +242,7 @@ impl<'a> PendingChunks<'a> {
         };
         let Closed { chunk, class } = self.closed.remove(index);
         self.forget_blocks(&chunk);
-        let saved = self.output.store_if_smaller(chunk, parts)?;
+        let saved = self.output.store_if_smaller(chunk, encoded_stretches)?;
         self.forecast.learn(class, saved, seconds_of_all_cores);
         Ok(())
     }

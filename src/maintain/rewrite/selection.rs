@@ -1,16 +1,16 @@
-//! Picks the pieces of a file that are to be rewritten, a window at a time.
+//! Picks the slices of a file that are to be rewritten, a window at a time.
 //!
-//! These are the pieces in wanted chunks. Where the file is fragmented their neighbours come too, which puts it in order.
+//! These are the slices in wanted chunks. Where the file is fragmented their neighbours come too, which puts it in order.
 
-use super::gathered::Piece;
+use super::gathered::OldSlice;
 use super::{Target, Wanted};
 use crate::error::Result;
 use crate::meta::Extent;
 use crate::store::Store;
 
 const WINDOW_BYTES: u64 = 1 << 20;
-const WINDOW_PIECES: usize = 16 << 10;
-/// A window is rewritten whole if it has more pieces than this, and one part in `WANTED_SHARE` of it is wanted.
+const WINDOW_SLICES: usize = 16 << 10;
+/// A window is rewritten whole if it has more slices than this, and one part in `WANTED_SHARE` of it is wanted.
 const FRAGMENTED: usize = 16;
 const WANTED_SHARE: usize = 4;
 
@@ -23,7 +23,7 @@ pub(super) struct Window<'a> {
 }
 
 struct Candidate {
-    piece: Piece,
+    old: OldSlice,
     is_wanted: bool,
     /// Whether it may come along with its neighbours. Tidying must not undo optimizing.
     may_join: bool,
@@ -40,7 +40,7 @@ impl<'a> Window<'a> {
         let id = extent.slice.chunk;
         let Some(chunk) = store.meta().find_chunk(id)? else { return Ok(()) };
         let Some(stored) = chunk.stored.as_ref().filter(|_| !chunk.lost) else { return Ok(()) };
-        let piece = Piece {
+        let old = OldSlice {
             file_offset: extent.start,
             slice: extent.slice,
             place: stored.place,
@@ -48,34 +48,34 @@ impl<'a> Window<'a> {
             written: chunk.written,
         };
         let is_wanted = (self.wanted)(id, &chunk);
-        let may_join = self.target.optimized || !chunk.optimized;
-        self.candidates.push(Candidate { piece, is_wanted, may_join });
+        let may_join = self.target.deduplicate || !chunk.optimized;
+        self.candidates.push(Candidate { old, is_wanted, may_join });
         Ok(())
     }
 
     pub fn is_full(&self) -> bool {
         let Some(first) = self.candidates.first() else { return false };
-        self.candidates.len() >= WINDOW_PIECES || self.end - first.piece.file_offset >= WINDOW_BYTES
+        self.candidates.len() >= WINDOW_SLICES || self.end - first.old.file_offset >= WINDOW_BYTES
     }
 
     /// Leaves the window empty.
-    pub fn take_selected(&mut self) -> impl Iterator<Item = Piece> {
+    pub fn take_selected(&mut self) -> impl Iterator<Item = OldSlice> {
         let takes_neighbours = self.is_worth_putting_in_order();
         self.candidates
             .drain(..)
             .filter(move |candidate| {
                 candidate.is_wanted || (takes_neighbours && candidate.may_join)
             })
-            .map(|candidate| candidate.piece)
+            .map(|candidate| candidate.old)
     }
 
     fn is_worth_putting_in_order(&self) -> bool {
         let mut all_bytes = 0;
         let mut wanted_bytes = 0;
         for candidate in &self.candidates {
-            all_bytes += candidate.piece.slice.len as usize;
+            all_bytes += candidate.old.slice.len as usize;
             if candidate.is_wanted {
-                wanted_bytes += candidate.piece.slice.len as usize;
+                wanted_bytes += candidate.old.slice.len as usize;
             }
         }
         self.candidates.len() > FRAGMENTED && WANTED_SHARE * wanted_bytes >= all_bytes

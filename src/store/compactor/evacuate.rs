@@ -124,7 +124,7 @@ impl Compactor {
             keep_going()?;
             if self.is_live(*frame)? {
                 self.commits.limit_backlog().or_else(Error::ignore_no_space)?;
-                self.chunks.move_to_tail(frame.id, frame.place, &mut batch.promised)?;
+                self.chunks.copy_to_tail(frame.id, frame.place, &mut batch.promised)?;
             }
         }
         Ok(())

@@ -35,7 +35,7 @@ impl Compactor {
 
     fn try_to_free(&self, history: &mut History) -> Result<()> {
         self.health.check_writable()?;
-        if history.last_attempt == Some(self.commits.circumstances()?) {
+        if history.last_attempt == Some(self.commits.version_and_free_space()?) {
             return Ok(());
         }
         let mut result = self.take_every_step(history);
@@ -47,7 +47,7 @@ impl Compactor {
         }
         self.health.stop_on_failure(self.segments.restore_reserve())?;
         if !matches!(result, Err(Error::Unavailable { .. })) {
-            history.last_attempt = Some(self.commits.circumstances()?);
+            history.last_attempt = Some(self.commits.version_and_free_space()?);
         }
         result
     }

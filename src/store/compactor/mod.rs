@@ -10,7 +10,7 @@ use std::sync::Arc;
 pub use effort::Effort;
 
 use super::chunks::Chunks;
-use super::commits::{Circumstances, Commits};
+use super::commits::{Commits, VersionAndFreeSpace};
 use super::health::Health;
 use super::metadata::Metadata;
 use crate::disk::Disk;
@@ -40,7 +40,7 @@ pub(super) struct History {
     /// The live bytes of each segment when it was last punched.
     punched: HashMap<SegmentId, u64>,
     /// How things stood after the last attempt.
-    last_attempt: Option<Circumstances>,
+    last_attempt: Option<VersionAndFreeSpace>,
 }
 
 struct SegmentUsage {

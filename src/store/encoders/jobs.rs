@@ -43,7 +43,7 @@ impl Jobs {
     }
 
     /// Waits until the jobs cost no more than `budget`, or are too few to keep every thread busy.
-    pub fn wait_for_room(&self, budget: u64, threads: usize) {
+    pub fn wait_for_capacity(&self, budget: u64, threads: usize) {
         self.wait_while(None, |jobs| jobs.total_cost > budget && jobs.costs.len() >= threads);
     }
 

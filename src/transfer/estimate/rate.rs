@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use zstd::zstd_safe::CParameter;
 
 use super::layout::{Layout, Reader, Sample};
-use crate::codec::chooser::{Chooser, Class, Plan, classify};
+use crate::codec::chooser::{Chooser, Class, Plan, PlannedStretch, classify};
 use crate::codec::{MAX_CHUNK, Pipeline, Policy, Profile};
 use crate::threads::cores;
 
@@ -106,7 +106,7 @@ fn chosen(profile: Profile, sample: &Sample) -> f64 {
     let (policy, mut rest) = (Policy::Profile(profile), &sample.data[..]);
     let plans = match &sample.origin {
         _ if rest.is_empty() => Vec::new(),
-        None => vec![(rest.len(), Plan::pack(&policy))],
+        None => vec![PlannedStretch { len: rest.len(), plan: Plan::pack(&policy) }],
         Some((head, offset)) => {
             let mut chooser = Chooser::default();
             if !head.is_empty() {
@@ -115,7 +115,7 @@ fn chosen(profile: Profile, sample: &Sample) -> f64 {
             chooser.plan(&policy, *offset, rest)
         }
     };
-    let size = |(len, plan): &(usize, Plan)| {
+    let size = |PlannedStretch { len, plan }: &PlannedStretch| {
         let stretch = rest.split_off(..*len).unwrap_or_default();
         let encoded = plan.encode(stretch);
         // In `small`, a slice can afford general coders that its whole chunk cannot.

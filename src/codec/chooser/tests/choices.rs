@@ -155,7 +155,7 @@ fn payloads_do_not_depend_on_the_order_of_encoding() {
     let run = |order: [usize; 2]| {
         let (mut chooser, policy) = (Chooser::default(), "small".parse().unwrap());
         let pieces = [0, 64 * K].map(|at| (at as u64, &file[at..at + 64 * K]));
-        let plans = pieces.map(|(at, piece)| chooser.plan(&policy, at, piece).remove(0).1);
+        let plans = pieces.map(|(at, piece)| chooser.plan(&policy, at, piece).remove(0).plan);
         order.map(|index| plans[index].encode(pieces[index].1)).map(|e| (e.payload, e.reason))
     };
     let ([first, second], [second_again, first_again]) = (run([0, 1]), run([1, 0]));

@@ -6,6 +6,7 @@ mod fallback;
 mod headers;
 
 use super::{Chooser, Encoded};
+use crate::codec::chooser::PlannedStretch;
 use crate::codec::{Policy, decode};
 
 /// Writes `file` in pieces, and gives each chunk with its length, once it has decoded again.
@@ -24,7 +25,7 @@ fn write_from(
     let mut chunks = Vec::new();
     for piece in file[at..].chunks(piece) {
         let end = at + piece.len();
-        for (len, plan) in chooser.plan(&policy, at as u64, piece) {
+        for PlannedStretch { len, plan } in chooser.plan(&policy, at as u64, piece) {
             let data = &file[at..at + len];
             let encoded = plan.encode(data);
             assert!(len > 0 && encoded.payload.len() <= len + 1);

@@ -14,8 +14,6 @@ use crate::threads::blocking;
 const STEP: usize = 256;
 /// The extents that a seek passes under one hold of the lock.
 const SEEK_STEP: usize = 8 * STEP;
-/// Cutting less than this out of an extent frees no more than it takes to record.
-const LEAST_FREED: u32 = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -76,15 +74,17 @@ impl Inode {
 }
 
 impl Fs {
-    /// What making a hole of `from..to` needs. Only one that frees something may use what a full disk keeps for
-    /// deleting: the others can be repeated for ever.
+    /// What making a hole of `from..to` needs. Only one that deletes an extent may use what a full disk keeps for
+    /// deleting. Any other leaves the chunks as large as they were, and one that splits an extent adds rows.
     pub(super) fn need_of_hole(&self, ino: Ino, from: u64, to: u64) -> Result<Need> {
         let meta = self.meta();
         for extent in meta.extents(ino, from, to) {
             let extent = extent?;
-            let Some(part) = extent.clip(from, to) else { continue };
-            if part == extent || part.slice.len >= LEAST_FREED {
+            if from <= extent.start && extent.end() <= to {
                 return Ok(Need::Free);
+            }
+            if extent.start < from && to < extent.end() {
+                return Ok(Need::Grow);
             }
         }
         Ok(Need::Keep)

@@ -252,9 +252,16 @@ impl Tables {
     pub fn compact(&self) -> Result<()> {
         let mut copy = self.copy.lock();
         let sql::Occupancy { size, unused } = self.with_database(|| &*copy, Database::occupancy)?;
-        if unused > size / WORTH_COMPACTING + UNUSED_IN_EMPTY_DATABASE && self.has_room_for(size)? {
-            self.with_database(|| &*copy, Database::write_compacted_replacement)?;
-            self.database.write().install_replacement()?;
+        if unused > size / WORTH_COMPACTING + UNUSED_IN_EMPTY_DATABASE {
+            // For a moment there will be no database, and a crash then leaves only the copy.
+            self.forget_copy_unless_whole(&mut copy)?;
+            if copy.is_none() {
+                self.rewrite_copy(&mut copy, SMALL_LEVEL)?;
+            }
+            if copy.is_some() && self.has_room_for(size)? {
+                self.with_database(|| &*copy, Database::write_compacted_replacement)?;
+                self.database.write().install_replacement()?;
+            }
         }
         // Saving less than a block may free nothing.
         let has_long_runs = |copy: &Copy| {

@@ -204,6 +204,31 @@ fn changes_that_free_nothing_do_not_use_up_what_is_kept_for_deleting() {
 }
 
 #[test]
+fn holes_that_split_extents_do_not_use_up_what_is_kept_for_deleting() {
+    for (host, by_writing) in HOSTS.into_iter().flat_map(|host| [(host, false), (host, true)]) {
+        let disk = Simulated::on(host);
+        disk.set_capacity(Some(16 << 20));
+        let options = Options { segment_size: 32 << 20, ..options() };
+        let fs = store_with_a_large_file(&disk, &options);
+        create(1).run(&fs).unwrap();
+        fs.write(Ino(3), 0, &vec![b'a'; 1 << 20]).unwrap();
+        for mebibyte in 1..400 {
+            fs.share(Ino(3), 0, Ino(3), mebibyte << 20, 1 << 20).unwrap();
+        }
+        let fs = reopen_with_nothing_free(&disk, fs, &options);
+        for offset in (4096..400 << 20).step_by(8192) {
+            let op = match by_writing {
+                true => Op::Write(Ino(3), offset, vec![0; 4096]),
+                false => Op::Zero { ino: Ino(3), offset, len: 4096, grow: false },
+            };
+            op.run(&fs).or_else(Error::ignore_no_space).unwrap();
+        }
+        assert!(!fs.store().tables().copy_is_damaged(), "{host:?}");
+        assert_deleting_the_large_file_frees_it(&disk, &fs, host);
+    }
+}
+
+#[test]
 fn deleting_frees_space_although_the_disk_filled_before_the_database_took_many_new_rows() {
     for (host, is_killed) in HOSTS.into_iter().flat_map(|host| [(host, false), (host, true)]) {
         let (mut rng, mut disk) = (Rng::with_seed(2), Simulated::on(host));

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use super::model::{Model, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
-use crate::disk::simulated::Simulated;
+use crate::disk::simulated::{Fault, Simulated};
 use crate::disk::{Access, Disk};
 use crate::fs::NewNode;
 use crate::maintain::repair::{check_store, repair};
@@ -160,4 +160,33 @@ fn rot_in_a_commit_that_the_database_lacks_is_refused_and_not_rolled_back() {
     assert!(open(&disk, options()).err().unwrap().to_string().contains("--repair"));
     assert!(!repair(&(Arc::new(disk.clone()) as _), &mut |_| Ok(())).unwrap().is_clean());
     assert_clean(&open(&disk, options()).unwrap(), "after repair");
+}
+
+#[test]
+fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_had_rotted() {
+    let (mut rng, start, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let fs = open(&start, options()).unwrap();
+    let name = |number: u64| (Ino::ROOT, format!("{number:0100}").into_bytes());
+    let create = |number| Op::Create(name(number), NewNode::new(Kind::File, 0o644, 0, 0));
+    let remove = (0..2000).step_by(2).map(|number| Op::Remove(name(number), false));
+    for op in (0..2000).map(create).chain([Op::Apply]).chain(remove) {
+        op.run(&fs).unwrap();
+        model.apply(&op).unwrap();
+    }
+    fs.close().unwrap();
+    let mut saw_no_database = false;
+    for operations_left in 0.. {
+        let disk = start.after_kill();
+        let fs = open(&disk, options()).unwrap();
+        disk.rot("meta.copy", |bytes| bytes[100] ^= 1);
+        disk.set_fault(Fault::Stop, operations_left);
+        if fs.store().compact_metadata().is_ok() {
+            break;
+        }
+        let disk = disk.after_power_cut(&mut rng);
+        saw_no_database |= disk.open("meta.db").is_err();
+        let fs = open(&disk, options()).unwrap();
+        assert_eq!(fs.meta().totals.files, 1000, "after {operations_left} operations");
+    }
+    assert!(saw_no_database);
 }

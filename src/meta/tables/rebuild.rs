@@ -125,6 +125,16 @@ impl Tables {
         database.install_replacement()
     }
 
+    pub(super) fn forget_copy_unless_whole(&self, copy: &mut Option<Copy>) -> Result<()> {
+        if let Some(known) = copy
+            && !self.is_whole_on_disk(known)?
+        {
+            self.note_damaged_copy();
+            *copy = None;
+        }
+        Ok(())
+    }
+
     fn is_whole_on_disk(&self, copy: &Copy) -> Result<bool> {
         let on_disk = Copy::open(&self.disk, self.salt)?;
         Ok(on_disk.is_some_and(|on_disk| on_disk.last.offset >= copy.last.offset))

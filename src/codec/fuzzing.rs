@@ -3,11 +3,11 @@
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::signal::layout::{Layout, Number};
-use super::signal::synthetic::{picture, prose, sound, x86_code};
+use super::signal::synthetic::{noise, picture, prose, sound, x86_code};
 use super::{Pipeline, Role, Values, decode, registry};
 
 /// Longer outputs reach little new code, and slow the models down.
-const LEN_MASK: u16 = 0x1fff;
+const LEN_MASK: u16 = 0x3fff;
 /// Encoding is too slow to do every time, so the input's hash picks one in this many.
 const ENCODE_EVERY: u64 = 16;
 
@@ -49,10 +49,18 @@ pub fn seeds_for_decoders() -> Vec<Vec<u8>> {
         let takes_signals = super::signal::CODECS.iter().any(|other| other.id == codec.id);
         for data in texts.iter().chain(signals.iter().filter(|_| takes_signals)) {
             for pipeline in &pipelines {
-                let payload = pipeline.encode(data).expect("a codec takes any bytes");
-                seeds.push([&(data.len() as u16).to_le_bytes(), &payload[..]].concat());
+                seeds.push(seed(pipeline, data));
             }
         }
     }
+    // The models store a whole block of noise apart from what they code.
+    let data = [noise(8192, 1), prose(60, 1)].concat();
+    let bwt: Pipeline = "bwt".parse().expect("bwt is a codec");
+    seeds.push(seed(&bwt, &data));
     seeds
+}
+
+fn seed(pipeline: &Pipeline, data: &[u8]) -> Vec<u8> {
+    let payload = pipeline.encode(data).expect("a codec takes any bytes");
+    [&(data.len() as u16).to_le_bytes(), &payload[..]].concat()
 }

@@ -170,7 +170,10 @@ mod tests {
 
     #[test]
     fn a_burst_moves_the_server_and_a_stall_brings_it_back() {
-        let affinity = CallerAffinity::start(&Readers::new(1)).expect("this test needs root");
+        let Some(affinity) = CallerAffinity::start(&Readers::new(1)) else {
+            assert!(!rustix::process::geteuid().is_root(), "only an ordinary user goes without it");
+            return;
+        };
         let placement = || (priority::scheduler(), sched_getaffinity(None).unwrap().count());
         let before = placement();
         let began = Instant::now();

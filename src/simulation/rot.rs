@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use super::faults::create;
 use super::model::{Model, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::{Fault, Simulated};
 use crate::disk::{Access, Disk};
+use crate::error::Error;
 use crate::fs::NewNode;
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
@@ -189,4 +191,33 @@ fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_h
         assert_eq!(fs.meta().totals.files, 1000, "after {operations_left} operations");
     }
     assert!(saw_no_database);
+}
+
+#[test]
+fn a_damaged_record_that_a_full_database_took_in_part_costs_no_older_data() {
+    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let options = Options { segment_size: 32 << 20, ..options() };
+    let fs = open(&disk, options.clone()).unwrap();
+    for number in 0..100 {
+        for op in [create(number), Op::Write(Ino(2 + number), 0, b"long since synced".into())] {
+            op.run(&fs).unwrap();
+            model.apply(&op).unwrap();
+        }
+    }
+    fs.store().apply().unwrap();
+    for ino in (2..102).map(Ino) {
+        let noise = (0..3000).map(|_| rng.u8(..)).collect();
+        Op::Truncate(ino, 0).run(&fs).unwrap();
+        Op::Xattr(ino, b"user.noise".into(), Some(noise)).run(&fs).unwrap();
+    }
+    fs.commit().unwrap();
+    let (tail, end_of_record) = fs.store().segments().sizes().pop_last().unwrap();
+    fs.store().force_commit().unwrap();
+    disk.set_capacity(Some(disk.usage().unwrap() + (200 << 10)));
+    assert!(matches!(fs.store().apply(), Err(Error::NoSpace)));
+    let disk = disk.after_kill();
+    disk.set_capacity(None);
+    disk.rot(&tail.file_name(), |bytes| bytes[end_of_record as usize - 1000] ^= 1);
+    repair(&(Arc::new(disk.clone()) as Arc<dyn Disk>), &mut |_| Ok(())).unwrap();
+    assert_eq!(model.difference(&Picture::take_whole(&open(&disk, options).unwrap())), None);
 }

@@ -226,10 +226,11 @@ fn recover(disk: &Arc<dyn Disk>, salt: u64, options: &Options) -> Result<Recover
     let mut meta = Meta::new(Arc::clone(&tables), salt, only_in_copy);
     let found =
         segments.recover(applied, |record| meta.replay(&record.payload, record.decoded_len))?;
-    if let Some(lost) = &found.lost
-        && options.is_for_use()
-    {
-        return Err(lost.clone().with_advice().into());
+    if let Some(lost) = &found.lost {
+        if options.is_for_use() {
+            return Err(lost.clone().with_advice().into());
+        }
+        tables.go_back_to_copy()?;
     }
     segments.owe_to_tables(meta.disk_needed());
     if options.access == Access::ReadWrite {

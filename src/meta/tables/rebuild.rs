@@ -10,7 +10,7 @@ use crate::meta::batch::FAST_LEVEL;
 use crate::meta::copy::{self, Copy};
 use crate::meta::encoding::Row;
 use crate::meta::key::{Table, position_key};
-use crate::meta::sql::{Database, Direction};
+use crate::meta::sql::{self, Database, Direction};
 use crate::segments::Position;
 
 impl Tables {
@@ -104,6 +104,18 @@ impl Tables {
                 Err(both.with_advice().into())
             }
         }
+    }
+
+    /// For a store whose later records are lost. On a full disk the database may have taken some of their rows, and
+    /// then holds a tree that never existed. The copy takes a commit whole or not at all.
+    pub fn go_back_to_copy(&self) -> Result<()> {
+        let copy = self.copy.lock();
+        let Some(copy) = &*copy else { return Ok(()) };
+        let reason = format!("{} may hold a part of the lost commits", sql::NAME);
+        let mut database = self.database.write();
+        self.rebuild(&mut database, copy, &reason)?;
+        self.rebuilds.fetch_add(1, Relaxed);
+        Ok(())
     }
 
     pub(super) fn rebuild(&self, database: &mut Database, copy: &Copy, reason: &str) -> Result<()> {

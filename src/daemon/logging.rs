@@ -1,26 +1,31 @@
-//! Sets up `tracing`: how much is logged, and whether to standard error, the journal or a file.
+//! Sets up `tracing`: how much is logged, and whether to standard error, the system's log or a file.
 
 mod flood_limit;
 mod lines;
+mod socket;
 
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use tracing::level_filters::LevelFilter;
 use tracing_log::{AsLog, LogTracer};
 use tracing_subscriber::filter::Targets;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::{Layer, Registry, reload};
+use tracing_subscriber::{Registry, reload};
 
 use self::flood_limit::FloodLimit;
-use self::lines::{JournalLines, TextLines};
+use self::lines::{Lines, Style};
+use self::socket::LogSocket;
 use super::Config;
 use crate::error::{Context, Error, Result};
 use crate::text::show;
 
+const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
+const SYSLOG_SOCKET: &str = "/dev/log";
 /// A log file past this size is set aside when a daemon starts.
 const MAX_FILE_SIZE: u64 = 8 << 20;
 /// fuser warns of each request that we leave unimplemented on purpose, and its debug lines can hold content.
@@ -31,7 +36,8 @@ static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 enum Output {
     Stderr,
     File(File),
-    Journal(tracing_journald::Layer),
+    Journal(LogSocket),
+    Syslog(LogSocket),
 }
 
 /// For commands other than `mount`: warnings go to standard error.
@@ -88,17 +94,17 @@ fn filter(level: LevelFilter) -> Targets {
 
 /// Does nothing if the program that calls `crimpfs::main` has a subscriber of its own.
 fn install(output: Output, prefix: String, level: LevelFilter) {
-    // A failed write is dropped. Reporting it on a closed standard error would panic.
-    let text = tracing_subscriber::fmt::layer().log_internal_errors(false);
-    let output = match output {
-        Output::Stderr => {
-            text.event_format(TextLines::for_terminal(prefix)).with_writer(io::stderr).boxed()
-        }
-        Output::File(file) => {
-            text.event_format(TextLines::for_file(prefix)).with_writer(file).boxed()
-        }
-        Output::Journal(journal) => JournalLines::new(journal, prefix).boxed(),
+    let (style, writer) = match output {
+        Output::Stderr => (Style::Terminal, BoxMakeWriter::new(io::stderr)),
+        Output::File(file) => (Style::File, BoxMakeWriter::new(file)),
+        Output::Journal(socket) => (Style::Journal, BoxMakeWriter::new(Arc::new(socket))),
+        Output::Syslog(socket) => (Style::Syslog, BoxMakeWriter::new(Arc::new(socket))),
     };
+    // A failed write is dropped. Reporting it on a closed standard error would panic.
+    let output = tracing_subscriber::fmt::layer()
+        .log_internal_errors(false)
+        .event_format(Lines { style, prefix })
+        .with_writer(writer);
     let (filter, handle) = reload::Layer::new(filter(level));
     let subscriber = Registry::default().with(filter).with(FloodLimit::new()).with(output);
     if tracing::subscriber::set_global_default(subscriber).is_ok() {
@@ -108,8 +114,11 @@ fn install(output: Output, prefix: String, level: LevelFilter) {
 }
 
 fn background_output() -> Output {
-    if let Ok(journal) = tracing_journald::layer() {
-        return Output::Journal(journal);
+    if let Ok(socket) = LogSocket::open(JOURNAL_SOCKET) {
+        return Output::Journal(socket);
+    }
+    if let Ok(socket) = LogSocket::open(SYSLOG_SOCKET) {
+        return Output::Syslog(socket);
     }
     if let Some(directory) = default_directory()
         && std::fs::create_dir_all(&directory).is_ok()

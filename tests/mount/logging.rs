@@ -83,30 +83,45 @@ fn the_settings_of_a_unit_can_ask_for_debugging() {
     assert!(shown.contains("Debug:       yes"), "{shown}");
 }
 
-#[test]
-fn a_daemon_in_the_background_logs_to_the_journal() {
+/// Runs a script beside a socket that nobody reads meanwhile, and gives the first line that it got.
+fn first_line_sent_to(name: &str, script: &str) -> String {
     require_root();
     let rig = Rig::new();
-    rig.sh("mkdir journal");
-    let journal = UnixDatagram::bind(rig.path("journal/socket")).unwrap();
-    journal.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    rig.sh("mkdir sockets");
+    let socket = UnixDatagram::bind(rig.path("sockets").join(name)).unwrap();
+    socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     crate::install::isolated(
         &rig,
-        "mkdir -p /run/systemd/journal; mount -n --bind journal /run/systemd/journal
-        crimpfs mount store mnt; crimpfs unmount mnt; [[ ! -e /var/log/crimpfs.log ]]",
+        &format!(
+            "{script}
+            crimpfs mount store mnt; crimpfs debug mnt on; mkdir mnt/{{1..2000}}; crimpfs unmount mnt
+            [[ ! -e /var/log/crimpfs.log ]]"
+        ),
     );
-    let expected = format!("{}: mounted ", rig.path("mnt").display());
     let mut buffer = [0; 4096];
-    let entry = loop {
-        let len = journal.recv(&mut buffer).unwrap();
-        let entry = String::from_utf8_lossy(&buffer[..len]).into_owned();
-        if entry.contains(&expected) {
-            break entry;
-        }
-    };
-    // Each value follows its length, in eight bytes.
-    assert!(entry.contains("SYSLOG_IDENTIFIER\n\x07\0\0\0\0\0\0\0crimpfs\n"), "{entry:?}");
-    assert!(entry.contains("PRIORITY\n\x01\0\0\0\0\0\0\x006\n"), "{entry:?}");
+    let len = socket.recv(&mut buffer).unwrap();
+    let lines = String::from_utf8_lossy(&buffer[..len]).into_owned();
+    assert!(lines.contains(&format!("{}: ", rig.path("mnt").display())), "{lines:?}");
+    lines
+}
+
+#[test]
+fn a_daemon_in_the_background_logs_to_the_journal_and_never_waits_for_it() {
+    let entry = first_line_sent_to(
+        "socket",
+        "mkdir -p /run/systemd/journal; mount -n --bind sockets /run/systemd/journal",
+    );
+    assert!(entry.starts_with("SYSLOG_IDENTIFIER=crimpfs\n"), "{entry:?}");
+    assert!(entry.contains("\nPRIORITY=6\nMESSAGE=/"), "{entry:?}");
+}
+
+#[test]
+fn without_a_journal_it_logs_to_syslog_and_never_waits_for_that() {
+    let line = first_line_sent_to(
+        "log",
+        "mknod -m 666 sockets/fuse c 10 229; mknod -m 666 sockets/null c 1 3; mount -n --bind sockets /dev",
+    );
+    assert!(line.starts_with("<30>crimpfs["), "{line:?}");
 }
 
 #[test]

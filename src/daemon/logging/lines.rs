@@ -1,15 +1,16 @@
-//! What a line of the log looks like on a terminal, in a file and in the journal.
+//! What a line of the log looks like on a terminal, in a file, in the journal and in syslog.
 
 use std::fmt::{self, Write};
 
-use tracing::field::{Field, Value};
-use tracing::{Event, Subscriber};
-use tracing_journald::{Priority, PriorityMappings};
+use tracing::field::Field;
+use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::{FormatTime, SystemTime};
 use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
-use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::registry::LookupSpan;
+
+/// Syslog's number for system daemons. A line's priority is its facility times eight, plus its severity.
+const FACILITY: u8 = 3;
 
 /// The message of an event, followed by its other fields.
 pub fn text_of(event: &Event) -> String {
@@ -25,62 +26,52 @@ pub fn text_of(event: &Event) -> String {
     text
 }
 
-pub struct TextLines {
-    prefix: String,
-    has_time_and_level: bool,
+#[derive(Clone, Copy)]
+pub enum Style {
+    Terminal,
+    File,
+    Journal,
+    Syslog,
 }
 
-impl TextLines {
-    pub fn for_terminal(prefix: String) -> Self {
-        Self { prefix: format!("crimpfs: {prefix}"), has_time_and_level: false }
-    }
+pub struct Lines {
+    pub style: Style,
+    pub prefix: String,
+}
 
-    pub fn for_file(prefix: String) -> Self {
-        Self { prefix, has_time_and_level: true }
+fn syslog_severity(level: Level) -> u8 {
+    match level {
+        Level::ERROR => 3,
+        Level::WARN => 4,
+        Level::INFO => 6,
+        _ => 7,
     }
 }
 
-impl<S, N> FormatEvent<S, N> for TextLines
+impl<S, N> FormatEvent<S, N> for Lines
 where
     S: Subscriber + for<'a> LookupSpan<'a>,
     N: for<'a> FormatFields<'a> + 'static,
 {
     fn format_event(&self, _: &FmtContext<S, N>, mut line: Writer, event: &Event) -> fmt::Result {
-        if self.has_time_and_level {
-            SystemTime.format_time(&mut line)?;
-            write!(line, " {} ", event.metadata().level())?;
+        let level = *event.metadata().level();
+        let text = format!("{}{}", self.prefix, text_of(event));
+        match self.style {
+            Style::Terminal => writeln!(line, "crimpfs: {text}"),
+            Style::File => {
+                SystemTime.format_time(&mut line)?;
+                writeln!(line, " {level} {text}")
+            }
+            Style::Journal => {
+                writeln!(line, "SYSLOG_IDENTIFIER=crimpfs\nSYSLOG_FACILITY={FACILITY}")?;
+                writeln!(line, "PRIORITY={}", syslog_severity(level))?;
+                // A new line would begin another field.
+                writeln!(line, "MESSAGE={}", text.replace('\n', " "))
+            }
+            Style::Syslog => {
+                let priority = FACILITY * 8 + syslog_severity(level);
+                write!(line, "<{priority}>crimpfs[{}]: {text}", std::process::id())
+            }
         }
-        writeln!(line, "{}{}", self.prefix, text_of(event))
-    }
-}
-
-/// Puts the prefix into each message, since `journalctl` shows no other field unless it is asked to.
-pub struct JournalLines {
-    journal: tracing_journald::Layer,
-    prefix: String,
-}
-
-impl JournalLines {
-    pub fn new(journal: tracing_journald::Layer, prefix: String) -> Self {
-        let priorities = PriorityMappings {
-            info: Priority::Informational,
-            debug: Priority::Debug,
-            ..PriorityMappings::new()
-        };
-        let journal =
-            journal.with_syslog_identifier("crimpfs".into()).with_priority_mappings(priorities);
-        Self { journal, prefix }
-    }
-}
-
-impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for JournalLines {
-    fn on_event(&self, event: &Event, context: Context<S>) {
-        let fields = event.metadata().fields();
-        let Some(message) = fields.field("message") else {
-            return self.journal.on_event(event, context);
-        };
-        let line = format!("{}{}", self.prefix, text_of(event));
-        let values = [(&message, Some(&line as &dyn Value))];
-        self.journal.on_event(&Event::new(event.metadata(), &fields.value_set(&values)), context);
     }
 }

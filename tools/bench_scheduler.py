@@ -1,4 +1,4 @@
-"""Times workloads of small requests with and without --plain-scheduler, as root and as an ordinary user."""
+"""Times workloads of small requests with and without --plain-scheduler, and with the daemon held on one core."""
 
 import os
 import shutil
@@ -14,21 +14,22 @@ from pathlib import Path
 from workloads import TIMEOUT
 
 FILES = 3000
-NOBODY = 65534
 
 
 @dataclass(frozen=True)
 class Variant:
     name: str
-    user: int
-    mount: str
+    flags: str
+    # With a core for the daemon, the program is held on core 0. Caller affinity then cannot move a thread.
+    daemon_core: int | None
 
 
 VARIANTS = [
-    Variant("root", 0, "../crimpfs mount store mnt --log log"),
-    Variant("root, plain", 0, "../crimpfs mount store mnt --log log --plain-scheduler"),
-    Variant("user", NOBODY, "../crimpfs mount store mnt --log log"),
-    Variant("user, plain", NOBODY, "../crimpfs mount store mnt --log log --plain-scheduler"),
+    Variant("default", "", None),
+    Variant("plain", "--plain-scheduler", None),
+    Variant("plain, held on the caller's core", "--plain-scheduler", 0),
+    Variant("plain, held on another core", "--plain-scheduler", 1),
+    Variant("polling, held on another core", "", 1),
 ]
 # Each runs on a fresh mount, so that the kernel has cached nothing.
 WORKLOADS = {
@@ -39,7 +40,7 @@ WORKLOADS = {
 
 
 def prepare(place: Path, inputs: Path, binary: Path) -> None:
-    """Puts the binary and the first files of the source tree where any user can read them."""
+    """Puts the binary and the first files of the source tree in one place."""
     shutil.copy(binary, place / "crimpfs")
     names: list[bytes] = []
     with tarfile.open(inputs / "tree.tar") as whole, tarfile.open(place / "tree.tar", "w") as part:
@@ -48,15 +49,23 @@ def prepare(place: Path, inputs: Path, binary: Path) -> None:
                 part.addfile(member, whole.extractfile(member))
                 names.append(os.fsencode(member.name))
     (place / "names").write_bytes(b"\0".join(names))
-    place.chmod(0o755)
 
 
-def shell(script: str, home: Path, user: int) -> float:
+def shell(script: str, home: Path) -> float:
     began = time.perf_counter()
-    subprocess.run(
-        ["timeout", str(TIMEOUT), "sh", "-ec", script], cwd=home, user=user, group=user, capture_output=True, check=True
-    )
+    subprocess.run(["timeout", str(TIMEOUT), "sh", "-ec", script], cwd=home, capture_output=True, check=True)
     return time.perf_counter() - began
+
+
+def time_on_fresh_mount(variant: Variant, script: str, home: Path) -> float:
+    shell(f"../crimpfs mount {home}/store mnt --log log {variant.flags}", home)
+    try:
+        if variant.daemon_core is not None:
+            shell(f"taskset -acp {variant.daemon_core} $(pgrep -f '^../crimpfs mount {home}/store ')", home)
+            script = f"taskset -cp 0 $$; {script}"
+        return shell(script, home)
+    finally:
+        shell("../crimpfs unmount mnt", home)
 
 
 def measure(place: Path, variants: list[Variant], runs: int) -> dict[tuple[str, str], list[float]]:
@@ -65,13 +74,8 @@ def measure(place: Path, variants: list[Variant], runs: int) -> dict[tuple[str, 
     for _ in range(runs):
         for variant in variants:
             home.mkdir()
-            os.chown(home, variant.user, variant.user)
             for workload, script in WORKLOADS.items():
-                shell(variant.mount, home, variant.user)
-                try:
-                    seconds[workload, variant.name].append(shell(script, home, variant.user))
-                finally:
-                    shell("../crimpfs unmount mnt", home, variant.user)
+                seconds[workload, variant.name].append(time_on_fresh_mount(variant, script, home))
             shutil.rmtree(home)
     return seconds
 

@@ -21,8 +21,10 @@ pub struct ActiveRequest<'a> {
 }
 
 /// The debug line of a request, up to its result. It is empty while debugging is off.
-pub struct Trace {
-    description: Option<String>,
+pub struct Trace(Option<DebugLine>);
+
+struct DebugLine {
+    description: String,
     began: Instant,
 }
 
@@ -31,12 +33,12 @@ impl Handler {
     /// must hold neither file content nor the value of an xattr.
     pub fn begin(&self, request: &Request, description: fmt::Arguments) -> ActiveRequest<'_> {
         self.connection.scheduler.begin();
-        let began = Instant::now();
-        let mut trace = Trace { description: None, began };
+        let mut trace = Trace(None);
         if tracing::enabled!(Level::DEBUG) {
-            trace.description = Some(format!("{description} pid={}", request.pid()));
+            let description = format!("{description} pid={}", request.pid());
+            trace = Trace(Some(DebugLine { description, began: Instant::now() }));
         }
-        let served = Served { caller: request.pid(), load: Load::Small, began };
+        let served = Served { caller: request.pid(), load: Load::Small };
         ActiveRequest { handler: self, served, trace }
     }
 
@@ -79,7 +81,7 @@ impl ActiveRequest<'_> {
     /// For a request that another thread will answer, through the trace.
     pub fn defer(&mut self) -> Trace {
         self.served.load = Load::Deferred;
-        Trace { description: self.trace.description.take(), began: self.trace.began }
+        Trace(self.trace.0.take())
     }
 }
 
@@ -115,8 +117,8 @@ impl Trace {
     }
 
     fn log(&self, result: impl FnOnce() -> String) {
-        if let Some(description) = &self.description {
-            let micros = self.began.elapsed().as_micros();
+        if let Some(DebugLine { description, began }) = &self.0 {
+            let micros = began.elapsed().as_micros();
             tracing::debug!("{description} -> {} ({micros} us)", result());
         }
     }

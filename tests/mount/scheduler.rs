@@ -17,7 +17,7 @@ fn the_plain_scheduler_serves_parallel_programs_and_syncs(mode: WriteMode) {
     rig.sh("for copy in a b c d; do cp -a tree mnt/$copy & done; wait; crimpfs sync mnt");
     let threads = thread_names(&rig);
     assert!(threads.contains("fuser"), "{threads}");
-    assert!(!threads.contains("affinity") && !threads.contains("spinner"), "{threads}");
+    assert!(!threads.contains("affinity"), "{threads}");
     rig.kill();
     rig.mount(&["--plain-scheduler"]);
     for copy in ["mnt/a", "mnt/b", "mnt/c", "mnt/d"] {

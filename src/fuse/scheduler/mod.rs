@@ -6,7 +6,6 @@
 //! The rest only makes small requests faster, and `Scheduling::Plain` leaves it out.
 
 mod caller_affinity;
-mod idle_spinner;
 mod polling;
 
 use std::cell::Cell;
@@ -14,7 +13,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use self::caller_affinity::CallerAffinity;
-use self::idle_spinner::IdleSpinner;
 use super::device::Device;
 use crate::threads::cores;
 use crate::threads::readers::Readers;
@@ -63,7 +61,6 @@ pub struct Served {
     /// The thread that made it, or zero for the kernel itself.
     pub caller: u32,
     pub load: Load,
-    pub began: std::time::Instant,
 }
 
 pub struct Scheduler {
@@ -73,7 +70,6 @@ pub struct Scheduler {
     cores: usize,
     polls: bool,
     caller_affinity: Option<Arc<CallerAffinity>>,
-    idle_spinner: Option<IdleSpinner>,
 }
 
 impl Scheduler {
@@ -83,7 +79,6 @@ impl Scheduler {
         // On a single core there is no wake-up across cores to spare, and polling would hold up the caller.
         let is_tuned = scheduling == Scheduling::Tuned && cores > 1;
         let caller_affinity = if is_tuned { CallerAffinity::start(&readers) } else { None };
-        let idle_spinner = if is_tuned { IdleSpinner::start() } else { None };
         Self {
             device,
             readers,
@@ -91,7 +86,6 @@ impl Scheduler {
             cores,
             polls: is_tuned,
             caller_affinity,
-            idle_spinner,
         }
     }
 
@@ -133,9 +127,6 @@ impl Scheduler {
             }
         } else {
             BACKLOG.set(BACKLOG.get().saturating_add(1));
-        }
-        if let Some(spinner) = &self.idle_spinner {
-            spinner.note_request(served.caller, served.began.elapsed());
         }
     }
 

@@ -5,12 +5,16 @@ mod barrier;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 
-use fuser::Notifier;
+use fuser::{INodeNo, Notifier};
 
 use super::Settings;
 use super::device::Device;
 use super::scheduler::Scheduler;
 use super::transfers::Transfers;
+use crate::meta::Ino;
+
+/// As the offset of a notice, it drops a file's attributes and leaves its pages.
+const ATTRIBUTES_ONLY: i64 = -1;
 
 pub struct Connection {
     pub transfers: Transfers,
@@ -29,6 +33,12 @@ impl Connection {
 
     pub fn is_mounted(&self) -> bool {
         self.device.is_connected()
+    }
+
+    /// The kernel takes no lock of the file for this, so a request may call it.
+    pub(super) fn drop_cached_attributes(&self, ino: Ino) {
+        // It fails if the kernel has forgotten the file meanwhile.
+        let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), ATTRIBUTES_ONLY, 0);
     }
 
     /// The number of requests so far.

@@ -114,7 +114,7 @@ impl Session {
         config.n_threads = Some(settings.threads);
         let session = handshake::perform(handler, device, config).context(what)?;
         let _ = connection.notifier.set(session.notifier());
-        let sizes = SizePublisher::start(fs, session.notifier())?;
+        let sizes = SizePublisher::start(fs, &connection)?;
         let serving = std::thread::Builder::new()
             .name("fuser".into())
             .spawn(move || session.run().context("the FUSE session failed"))

@@ -26,9 +26,15 @@ fn has_capability(request: &Request, capability: u64) -> bool {
     if let Some(effective) = process_status(request, "CapEff")
         && let Ok(bits) = u64::from_str_radix(&effective, 16)
     {
-        return bits & capability != 0;
+        return bits & capability != 0 && is_in_our_user_namespace(request);
     }
     request.uid() == Some(0)
+}
+
+/// Anyone can have every capability in a namespace of their own.
+fn is_in_our_user_namespace(request: &Request) -> bool {
+    let uid_map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
+    uid_map(&request.pid().to_string()) == uid_map("self")
 }
 
 fn may_keep_set_ids(request: &Request) -> bool {
@@ -54,8 +60,8 @@ impl Handler {
         let clear_mode = self.set_ids_to_drop(request, ino)?;
         if clear_mode != 0 {
             self.fs.set_attributes(ino, &Changes { clear_mode, ..Changes::default() })?;
-            // The answer to a write carries no attributes, so the kernel has to be told.
-            self.fs.mark_size_stale(ino);
+            // The answer to a write carries no attributes, and the kernel would go on running the file set-id.
+            self.connection.drop_cached_attributes(ino);
         }
         Ok(())
     }

@@ -102,9 +102,18 @@ fn a_change_by_another_user_drops_setuid_setgid_and_capabilities() {
 fn a_chown_that_names_nobody_drops_no_bit_of_anothers_file() {
     let mut rig = shared(&["--allow-other"]);
     rig.sh("install -m 6755 /dev/null mnt/tool");
-    rig.sh(&as_user(7001, "chown : mnt/tool"));
+    rig.sh(&as_user(7001, "chown : mnt/tool; unshare -Ur chown : mnt/tool || true"));
     rig.remount(&[]);
     rig.prints("stat -c %a mnt/tool", "6755");
+}
+
+#[test]
+fn a_file_that_another_user_has_changed_does_not_run_setuid_for_a_moment() {
+    let rig = shared(&["--allow-other", "-o", "suid"]);
+    for change in ["echo >> mnt/id", "fallocate -l 1M mnt/id", "cat mnt/plain 1<> mnt/id"] {
+        rig.sh("install /usr/bin/id mnt/plain; install -m 4757 /usr/bin/id mnt/id");
+        rig.prints(&as_user(7001, &format!("{change}; mnt/id -u")), "7001");
+    }
 }
 
 #[test]

@@ -90,9 +90,7 @@ impl Server {
     fn wait_for_end(&self) -> Result<()> {
         let mut event = self.events.recv().ok();
         if let Some(Event::TerminationSignal) = event {
-            if let Err(error) = self.admin.flusher.flush() {
-                tracing::warn!("cannot get the pages that the kernel holds: {error}");
-            }
+            self.fetch_dirty_pages();
             process::detach_mount(&self.mount);
             event = self.events.recv_timeout(GRACE).ok();
         }
@@ -104,6 +102,15 @@ impl Server {
         );
         self.admin.connection.wait_for_queued_writes();
         Ok(())
+    }
+
+    fn fetch_dirty_pages(&self) {
+        let is_detached_or_covered = mounts::open_directory(&self.mount.device).is_none();
+        if is_detached_or_covered {
+            self.admin.connection.fetch_dirty_pages_of(&self.maintenance.fs().held_inodes());
+        } else if let Err(error) = self.admin.flusher.flush() {
+            tracing::warn!("cannot get the pages that the kernel holds: {error}");
+        }
     }
 }
 

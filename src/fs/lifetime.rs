@@ -39,6 +39,10 @@ impl Fs {
         self.holds.0.lock().entry(ino).or_default().0 += 1;
     }
 
+    pub fn held_inodes(&self) -> Vec<Ino> {
+        self.holds.0.lock().keys().copied().collect()
+    }
+
     pub(super) fn is_held(&self, ino: Ino) -> bool {
         self.holds.0.lock().contains_key(&ino)
     }

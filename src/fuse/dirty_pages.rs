@@ -29,6 +29,15 @@ impl Connection {
         self.wait_for_queued_writes();
         Ok(())
     }
+
+    /// The same for all these files, on a mount that `syncfs` cannot reach. It empties the kernel's cache of them.
+    pub fn fetch_dirty_pages_of(&self, files: &[Ino]) {
+        for ino in files {
+            // It fails if the kernel has forgotten the file meanwhile.
+            let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), 0, TO_THE_END as i64);
+        }
+        self.wait_for_queued_writes();
+    }
 }
 
 impl Handler {

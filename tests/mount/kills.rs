@@ -190,6 +190,7 @@ fn every_way_to_sync_covers_many_files_with_dirty_pages(mode: WriteMode) {
     for (flags, ending) in [
         (&[][..], "crimpfs sync mnt && kill -KILL $0"),
         (&[], "kill -TERM $0"),
+        (&[], "umount -il mnt && kill -TERM $0"),
         (&["--wait-on-sync"], "sync -f mnt && kill -KILL $0"),
         (&["--wait-on-sync"], "sync && kill -KILL $0"),
     ] {

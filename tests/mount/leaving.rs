@@ -153,7 +153,7 @@ fn unmounting_a_copy_or_a_bind_mount_syncs_and_leaves_the_daemon_running() {
 fn umount_waits_through_the_helper() {
     run(&format!(
         r#"{HELPER}
-        for flags in '' -c -nv "-N $$"; do
+        for flags in '' -c -nv; do
             start; umount $flags "$PWD/mnt"; is_free; kept
         done
         start --wait-on-sync; umount mnt; is_free; kept
@@ -162,6 +162,7 @@ fn umount_waits_through_the_helper() {
         refuses 32 'is busy' umount mnt 3< mnt/data
         exec 3< mnt/data; umount -l mnt; is_gone mnt; cmp data - <&3; exec 3<&-
         wait $daemon
+        start; umount -N $$ "$PWD/mnt"; is_gone mnt; wait $daemon; kept
         start; umount -f mnt; is_gone mnt; wait $daemon
         start; kill -9 $daemon; wait $daemon || true; umount mnt; is_gone mnt
         refuses 1 'unknown flag -x' umount.fuse.crimpfs mnt -x

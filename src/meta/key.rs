@@ -170,6 +170,11 @@ pub fn position_key() -> Key {
     Table::State.key().number(0)
 }
 
+/// While a full disk keeps the database from finishing an apply, this row names the commit of which it has a part.
+pub fn unfinished_apply_key() -> Key {
+    Table::State.key().number(2)
+}
+
 pub fn totals_key() -> Key {
     Table::State.key().number(1)
 }

@@ -242,7 +242,13 @@ impl Tables {
         match self.with_database(|| &*copy, write) {
             Ok(fresh) => *copy = Some(fresh),
             Err(Error::NoSpace) => {}
-            Err(error) => return Err(error),
+            Err(error) => {
+                if error.is_failure() && !matches!(error, Error::Damaged(_)) {
+                    // The old file may have been replaced already, and then must not be appended to.
+                    *copy = None;
+                }
+                return Err(error);
+            }
         }
         Ok(())
     }

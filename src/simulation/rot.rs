@@ -215,9 +215,19 @@ fn a_damaged_record_that_a_full_database_took_in_part_costs_no_older_data() {
     fs.store().force_commit().unwrap();
     disk.set_capacity(Some(disk.usage().unwrap() + (200 << 10)));
     assert!(matches!(fs.store().apply(), Err(Error::NoSpace)));
-    let disk = disk.after_kill();
-    disk.set_capacity(None);
-    disk.rot(&tail.file_name(), |bytes| bytes[end_of_record as usize - 1000] ^= 1);
-    repair(&(Arc::new(disk.clone()) as Arc<dyn Disk>), &mut |_| Ok(())).unwrap();
-    assert_eq!(model.difference(&Picture::take_whole(&open(&disk, options).unwrap())), None);
+    for is_cut_short in [false, true] {
+        let disk = disk.after_kill();
+        disk.set_capacity(None);
+        let within_record = end_of_record as usize - 1000;
+        disk.rot(&tail.file_name(), |bytes| match is_cut_short {
+            true => bytes.truncate(within_record),
+            false => bytes[within_record] ^= 1,
+        });
+        assert!(matches!(open(&disk, options.clone()), Err(Error::Damaged(_))));
+        let read_only = open(&disk, Options { access: Access::ReadOnly, ..options.clone() });
+        assert_eq!(model.difference(&Picture::take_whole(&read_only.unwrap())), None);
+        repair(&(Arc::new(disk.clone()) as Arc<dyn Disk>), &mut |_| Ok(())).unwrap();
+        let repaired = open(&disk, options.clone()).unwrap();
+        assert_eq!(model.difference(&Picture::take_whole(&repaired)), None);
+    }
 }

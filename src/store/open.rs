@@ -224,13 +224,21 @@ fn recover(disk: &Arc<dyn Disk>, salt: u64, options: &Options) -> Result<Recover
     let segments = Arc::new(Segments::new(Arc::clone(disk), salt, options.segment_size)?);
     segments.note_table_bytes(tables.size());
     let mut meta = Meta::new(Arc::clone(&tables), salt, only_in_copy);
-    let found =
+    let mut found =
         segments.recover(applied, |record| meta.replay(&record.payload, record.decoded_len))?;
+    let has_rows_of_lost_commits = tables.has_rows_beyond(found.end.commit)?;
+    if has_rows_of_lost_commits && found.lost.is_none() {
+        let file = found.end.segment.file_name();
+        found.lost = Some(Damage::LostCommit { commit: found.end.commit + 1, file });
+    }
     if let Some(lost) = &found.lost {
-        if options.is_for_use() {
+        if has_rows_of_lost_commits && !options.is_for_use() {
+            tables.go_back_to_copy()?;
+        }
+        let has_no_whole_tree = tables.has_rows_beyond(found.end.commit)?;
+        if options.is_for_use() || (has_no_whole_tree && !options.repair) {
             return Err(lost.clone().with_advice().into());
         }
-        tables.go_back_to_copy()?;
     }
     segments.owe_to_tables(meta.disk_needed());
     if options.access == Access::ReadWrite {

@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::meta::batch::FAST_LEVEL;
 use crate::meta::copy::Copy;
 use crate::meta::encoding::Row;
-use crate::meta::key::{Key, position_key};
+use crate::meta::key::{Key, position_key, unfinished_apply_key};
 use crate::meta::{Layer, sql};
 use crate::segments::Position;
 
@@ -38,12 +38,19 @@ impl Tables {
         let mut changes: Vec<RowChange> =
             layer.iter().map(|(key, change)| RowChange { key, value: change.bytes() }).collect();
         changes.push(RowChange { key: &position_key, value: Some(&position_value) });
+        let unfinished_key = unfinished_apply_key();
+        changes.push(RowChange { key: &unfinished_key, value: None });
         let mut copy = self.copy.lock();
         match self.write_both(&mut copy, position.commit, &changes, &changes) {
             Err(Error::NoSpace) => {
-                let (rows, only_position) = changes.split_at(layer.len());
+                let (rows, only_state) = changes.split_at(layer.len());
+                let commit = position.commit.encode();
+                self.write_database(
+                    &copy,
+                    &[RowChange { key: &unfinished_key, value: Some(&commit) }],
+                )?;
                 self.write_rows_to_full_disk(&copy, rows)?;
-                self.write_both(&mut copy, position.commit, &changes, only_position)?;
+                self.write_both(&mut copy, position.commit, &changes, only_state)?;
             }
             result => result?,
         }
@@ -54,6 +61,12 @@ impl Tables {
             self.rewrite_copy(&mut copy, FAST_LEVEL)?;
         }
         Ok(())
+    }
+
+    /// Whether the database has some rows of a commit after this one, and so holds a tree that never existed.
+    pub fn has_rows_beyond(&self, commit: u64) -> Result<bool> {
+        let Some(value) = self.get(&unfinished_apply_key())? else { return Ok(false) };
+        Ok(u64::take(&mut &value[..]).is_some_and(|unfinished| unfinished > commit))
     }
 
     /// Changes neither file if either finds no space.

@@ -106,12 +106,11 @@ impl Tables {
         }
     }
 
-    /// For a store whose later records are lost. On a full disk the database may have taken some of their rows, and
-    /// then holds a tree that never existed. The copy takes a commit whole or not at all.
+    /// For a database that has some rows of commits whose records are lost. The copy takes a commit whole or not at all.
     pub fn go_back_to_copy(&self) -> Result<()> {
         let copy = self.copy.lock();
         let Some(copy) = &*copy else { return Ok(()) };
-        let reason = format!("{} may hold a part of the lost commits", sql::NAME);
+        let reason = format!("{} holds a part of the lost commits", sql::NAME);
         let mut database = self.database.write();
         self.rebuild(&mut database, copy, &reason)?;
         self.rebuilds.fetch_add(1, Relaxed);

@@ -83,6 +83,9 @@ impl Fs {
             if from <= extent.start && extent.end() <= to {
                 return Ok(Need::Free);
             }
+            if extent.start < from && to < extent.end() {
+                return Ok(Need::Grow);
+            }
         }
         Ok(Need::Keep)
     }

@@ -91,7 +91,9 @@ impl Fs {
         let pieces =
             pieces::cut(&self.choosers, write.ino, &write.policy, write.offset, write.data);
         let most_bytes = pieces.iter().map(|piece| Segments::worst_case(piece.range.len())).sum();
-        let need = if pieces.is_empty() { Need::Keep } else { Need::Grow };
+        let adds_nothing = pieces.is_empty()
+            && self.need_of_hole(write.ino, write.offset, write.end())? != Need::Grow;
+        let need = if adds_nothing { Need::Keep } else { Need::Grow };
         self.store.change_with_data(need, most_bytes, |txn, buffers| {
             txn.update_inode(write.ino, |txn, inode| {
                 self.map_pieces(txn, buffers, inode, write, pieces)

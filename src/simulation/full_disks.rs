@@ -125,8 +125,9 @@ fn a_disk_that_names_have_filled_lets_them_all_be_deleted() {
         // In this order no page of the database becomes free for a long time.
         Rng::with_seed(1).shuffle(&mut numbers);
         for (done, number) in numbers.into_iter().enumerate() {
-            fs.unlink(Ino::ROOT, &long_name(number))
-                .unwrap_or_else(|error| panic!("{host:?}, {is_then_taken}, after {done}: {error}"));
+            fs.unlink(Ino::ROOT, &long_name(number)).unwrap_or_else(|error| {
+                panic!("{host:?}, {is_then_taken}, after {done}: {error}, {}", listing(&disk))
+            });
         }
         settle(&fs);
         assert!(disk.usage().unwrap() < 1 << 20, "{host:?}: {:?}", disk.usage());

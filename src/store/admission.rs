@@ -1,7 +1,7 @@
 //! Decides whether memory and disk allow a user's change, and makes room for it on a full disk.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -21,6 +21,9 @@ use crate::threads::blocking;
 const BALLAST_KEPT_FOR_DELETING: f64 = 0.6;
 /// The same for a deletion. The rest is for the records that freeing the space takes.
 const BALLAST_KEPT_FOR_FREEING: f64 = 0.25;
+/// The ballast is refilled out of the reserve. So only this many changes that free nothing may use it, until the
+/// disk has had room for new data again.
+const MAX_KEEPING_ON_BALLAST: u64 = 256;
 const LOG_FULL_DISK_EVERY: Duration = Duration::from_secs(60);
 
 /// What a change does to the store's size, which decides whether a full disk refuses it.
@@ -56,6 +59,7 @@ impl Need {
 
 pub(super) struct Admission {
     pub is_closing: AtomicBool,
+    pub keeping_on_ballast: AtomicU64,
     pub full_disk_logged_at: Mutex<Option<Instant>>,
     pub disk: Arc<dyn Disk>,
     pub segments: Arc<Segments>,
@@ -81,6 +85,9 @@ impl Admission {
             Err(Error::NoSpace) => self.admit_on_full_disk(need, bytes)?,
             result => result?,
         }
+        if need == Need::Grow {
+            self.keeping_on_ballast.store(0, Ordering::Relaxed);
+        }
         self.metadata.count_user_change();
         Ok(())
     }
@@ -102,7 +109,11 @@ impl Admission {
     fn may_use_ballast(&self, need: Need) -> bool {
         match need {
             Need::Grow => false,
-            Need::Keep => self.segments.ballast_left() > BALLAST_KEPT_FOR_DELETING,
+            Need::Keep => {
+                self.segments.ballast_left() > BALLAST_KEPT_FOR_DELETING
+                    && self.keeping_on_ballast.fetch_add(1, Ordering::Relaxed)
+                        < MAX_KEEPING_ON_BALLAST
+            }
             Need::Free => self.segments.ballast_left() > BALLAST_KEPT_FOR_FREEING,
         }
     }

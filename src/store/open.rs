@@ -131,6 +131,7 @@ impl Store {
         });
         let admission = Admission {
             is_closing: Default::default(),
+            keeping_on_ballast: Default::default(),
             full_disk_logged_at: Default::default(),
             disk: disk.clone(),
             segments: segments.clone(),

@@ -122,6 +122,11 @@ fn transact(
     Ok(transaction.commit()?)
 }
 
+/// Moves the WAL's transactions into the database, and gives its space back.
+fn checkpoint(connection: &Connection) -> Result<()> {
+    Ok(connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))?)
+}
+
 fn page_count(connection: &Connection) -> Result<u64> {
     Ok(connection.query_row("PRAGMA page_count", [], |row| row.get::<_, i64>(0))? as u64)
 }
@@ -235,11 +240,15 @@ impl Database {
     }
 
     /// One durable transaction, then a checkpoint, so that the WAL is empty nearly all the time.
-    /// `NoSpace` means that nothing has changed, and that the WAL has given its space back.
+    /// `NoSpace` means that nothing has changed, and that this transaction holds no space in the WAL.
     pub fn write(&self, fill: impl FnOnce(&mut Writer) -> Result<()>) -> Result<()> {
         let mut writer = self.writer.lock();
         let mut connection = self.reuse_or_connect(writer.take())?;
         connection.execute_batch("PRAGMA synchronous = FULL")?;
+        if self.disk.size_of(WAL)? > 0 {
+            // Adding to a WAL that lacks the room to be emptied would use up whatever space is freed for that.
+            checkpoint(&connection)?;
+        }
         let written = transact(&mut connection, |writer| {
             let pages_before = page_count(writer.connection)?;
             fill(writer)?;
@@ -250,9 +259,7 @@ impl Database {
             return written;
         }
         // If this finds no space or meets an outage, the transaction stands in the WAL, and a later checkpoint will move it.
-        connection
-            .query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |_| Ok(()))
-            .or_else(|error| Error::from(error).ignore_temporary())?;
+        checkpoint(&connection).or_else(Error::ignore_temporary)?;
         *writer = Some(connection);
         written
     }

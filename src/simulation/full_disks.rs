@@ -254,6 +254,32 @@ fn deleting_frees_space_although_the_disk_filled_before_the_database_took_many_n
 }
 
 #[test]
+fn a_log_that_the_database_had_no_room_for_is_emptied_before_it_takes_more() {
+    let (start, node) = (Simulated::on(Host::LikeExt4), NewNode::new(Kind::File, 0o644, 0, 0));
+    let options = Options { segment_size: 32 << 20, ..options() };
+    let fs = open(&start, options.clone()).unwrap();
+    (0..100).for_each(|number| _ = fs.create(Ino::ROOT, Some(&long_name(number)), &node).unwrap());
+    fs.commit().unwrap();
+    let mut stuck_logs = 0;
+    for free in (0..200 << 10).step_by(4096) {
+        let disk = start.after_kill();
+        let fs = open(&disk, options.clone()).unwrap();
+        disk.set_capacity(Some(disk.usage().unwrap() + free));
+        fs.store().apply().or_else(Error::ignore_no_space).unwrap();
+        let stuck = disk.size_of("meta.db-wal").unwrap();
+        if stuck == 0 {
+            continue;
+        }
+        stuck_logs += 1;
+        disk.set_capacity(Some(disk.usage().unwrap() + 4096));
+        (0..100).for_each(|number| fs.unlink(Ino::ROOT, &long_name(number)).unwrap());
+        settle(&fs);
+        assert_eq!(disk.size_of("meta.db-wal").unwrap(), 0, "{free} free: {}", listing(&disk));
+    }
+    assert!(stuck_logs > 0);
+}
+
+#[test]
 fn a_damaged_database_is_rebuilt_with_nothing_free() {
     for host in HOSTS {
         let (disk, node) = (Simulated::on(host), NewNode::new(Kind::File, 0o644, 0, 0));

@@ -54,6 +54,9 @@ impl Maintenance {
         store.compact_segments(effort, &mut || watch(Progress::default()))?;
         if effort == Effort::Thorough {
             store.compact_metadata()?;
+        }
+        if repacks(effort) {
+            // The reserve follows the store's size, and no commit need come after this round.
             store.return_unused_room()?;
         }
         Ok(())

@@ -237,8 +237,10 @@ def require_flat(what: str, samples: Sequence[int], slack: int) -> None:
 def run_load(store: Store, workers: int, seconds: float, seed: int) -> None:
     pid, stop = store.mount(), multiprocessing.Event()
     counters = [store.root / f"steps-{number}" for number in range(workers)]
-    for counter in counters:
+    for number, counter in enumerate(counters):
         counter.touch()
+        # On a busy machine, optimize may come before a worker has started.
+        (store.root / "mnt" / str(number)).mkdir()
     processes = [
         multiprocessing.Process(target=work, args=(store.root, number, seed, stop), daemon=True)
         for number in range(workers)

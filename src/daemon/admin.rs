@@ -24,7 +24,7 @@ use super::mounts::{self, Mount};
 use super::schedule::{Schedule, Status};
 use super::view::View;
 use super::{Config, logging, process};
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs};
 use crate::fuse::{Connection, Session, SizePublisher};
 use crate::maintain::Maintenance;
@@ -71,10 +71,9 @@ impl Admin {
         session: &Session,
         schedule: &Schedule,
         mount: &Mount,
+        socket: channel::AdminSocket,
         events: mpsc::Sender<Event>,
     ) -> Result<Arc<Self>> {
-        let (listener, socket_name) =
-            channel::listen(mount).context("cannot open the admin channel")?;
         let admin = Arc::new(Self {
             fs: Arc::clone(maintenance.fs()),
             maintenance: Arc::clone(maintenance),
@@ -83,7 +82,7 @@ impl Admin {
             flusher: Flusher::new(Arc::clone(&session.connection), mount.device.clone()),
             status: Arc::clone(&schedule.status),
             device: mount.device.clone(),
-            socket_name,
+            socket_name: socket.name,
             allow_other: config.allow_other,
             clients: Slots::new(mount.uid),
             calls: Slots::new(mount.uid),
@@ -92,7 +91,7 @@ impl Admin {
         });
         let accepting = Arc::clone(&admin);
         process::spawn("admin", move || {
-            for stream in listener.incoming() {
+            for stream in socket.listener.incoming() {
                 if stream.and_then(|stream| accepting.accept(stream)).is_err() {
                     // Most likely we are out of descriptors, which takes a moment to pass.
                     std::thread::sleep(ACCEPT_RETRY);

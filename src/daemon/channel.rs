@@ -138,12 +138,17 @@ fn prefix(mount: &Mount) -> String {
     format!("crimpfs/{}/", mount.device)
 }
 
-/// Gives the socket's name too.
-pub fn listen(mount: &Mount) -> io::Result<(UnixListener, String)> {
+pub struct AdminSocket {
+    pub listener: UnixListener,
+    pub name: String,
+}
+
+pub fn listen(mount: &Mount) -> io::Result<AdminSocket> {
     let mut random = [0; 8];
     rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
     let name = format!("{}{:016x}", prefix(mount), u64::from_le_bytes(random));
-    Ok((UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?, name))
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name)?)?;
+    Ok(AdminSocket { listener, name })
 }
 
 /// A connection to each socket that has the mount's prefix and its owner. Anyone can make such a name

@@ -8,9 +8,9 @@ use super::admin::Admin;
 use super::events::{Event, Events};
 use super::mounts::{self, Mount};
 use super::schedule::Schedule;
-use super::{Config, kernel, process};
+use super::{Config, channel, kernel, process};
 use crate::disk::Access;
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
 use crate::maintain::Maintenance;
 use crate::store::{Effort, Timers};
@@ -55,13 +55,22 @@ impl Server {
         let Some(mount) = mounts::at(&config.mountpoint)? else {
             return Err(Error::Failed("the new mount is not in the mount table".into()));
         };
+        // Once the mount answers, a command must find the socket.
+        let socket = channel::listen(&mount).context("cannot open the admin channel")?;
         let (forward, forwarded) = mpsc::channel();
         let session = kernel::start_session(config, &fs, device, &mount, forward)?;
         let timers = Timers::start(fs.store())?;
         let maintenance = Arc::new(Maintenance::new(&fs));
         let schedule = Schedule::start(&maintenance, &session.connection, config.cold_after)?;
-        let admin =
-            Admin::start(config, &maintenance, &session, &schedule, &mount, events.sender.clone())?;
+        let admin = Admin::start(
+            config,
+            &maintenance,
+            &session,
+            &schedule,
+            &mount,
+            socket,
+            events.sender.clone(),
+        )?;
         admin.serve_forwarded(forwarded)?;
         let Events { sender, receiver } = events;
         process::spawn("session", move || {

@@ -271,7 +271,10 @@ fn a_log_that_the_database_had_no_room_for_is_emptied_before_it_takes_more() {
             continue;
         }
         stuck_logs += 1;
-        disk.set_capacity(Some(disk.usage().unwrap() + 4096));
+        fs.store().force_commit().unwrap();
+        disk.set_capacity(Some(disk.usage().unwrap() + (16 << 10)));
+        fs.store().apply().or_else(Error::ignore_no_space).unwrap();
+        assert!(disk.size_of("meta.db-wal").unwrap() <= stuck, "{free} free: {}", listing(&disk));
         (0..100).for_each(|number| fs.unlink(Ino::ROOT, &long_name(number)).unwrap());
         settle(&fs);
         assert_eq!(disk.size_of("meta.db-wal").unwrap(), 0, "{free} free: {}", listing(&disk));

@@ -176,16 +176,22 @@ fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_h
         model.apply(&op).unwrap();
     }
     fs.close().unwrap();
-    let mut saw_no_database = false;
-    for operations_left in 0.. {
+    let compact = |fault: Option<u64>| {
         let disk = start.after_kill();
         let fs = open(&disk, options()).unwrap();
         disk.rot("meta.copy", |bytes| bytes[100] ^= 1);
-        disk.set_fault(Fault::Stop, operations_left);
-        if fs.store().compact_metadata().is_ok() {
-            break;
+        let before = disk.operations();
+        if let Some(operations_left) = fault {
+            disk.set_fault(Fault::Stop, operations_left);
         }
-        let disk = disk.after_power_cut(&mut rng);
+        assert!(fs.store().compact_metadata().is_ok() || disk.has_failed());
+        (disk.operations() - before, disk)
+    };
+    let (operations, _) = compact(None);
+    let mut saw_no_database = false;
+    // The database is replaced near the end.
+    for operations_left in operations - 24..operations {
+        let disk = compact(Some(operations_left)).1.after_power_cut(&mut rng);
         saw_no_database |= disk.open("meta.db").is_err();
         let fs = open(&disk, options()).unwrap();
         assert_eq!(fs.meta().totals.files, 1000, "after {operations_left} operations");

@@ -166,14 +166,17 @@ fn rot_in_a_commit_that_the_database_lacks_is_refused_and_not_rolled_back() {
 
 #[test]
 fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_had_rotted() {
-    let (mut rng, start, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
+    let (mut rng, start) = (Rng::with_seed(1), Simulated::default());
     let fs = open(&start, options()).unwrap();
-    let name = |number: u64| (Ino::ROOT, format!("{number:0100}").into_bytes());
-    let create = |number| Op::Create(name(number), NewNode::new(Kind::File, 0o644, 0, 0));
-    let remove = (0..2000).step_by(2).map(|number| Op::Remove(name(number), false));
-    for op in (0..2000).map(create).chain([Op::Apply]).chain(remove) {
-        op.run(&fs).unwrap();
-        model.apply(&op).unwrap();
+    let name = |number: u64| format!("{number:0200}").into_bytes();
+    let node = NewNode::new(Kind::File, 0o644, 0, 0);
+    for number in 0..1000 {
+        fs.create(Ino::ROOT, Some(&name(number)), &node).unwrap();
+    }
+    // The copy becomes one dump, so that no older commit can be got out of its beginning.
+    fs.store().compact_metadata().unwrap();
+    for number in (0..1000).step_by(2) {
+        fs.unlink(Ino::ROOT, &name(number)).unwrap();
     }
     fs.close().unwrap();
     let compact = |fault: Option<u64>| {
@@ -194,7 +197,7 @@ fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_h
         let disk = compact(Some(operations_left)).1.after_power_cut(&mut rng);
         saw_no_database |= disk.open("meta.db").is_err();
         let fs = open(&disk, options()).unwrap();
-        assert_eq!(fs.meta().totals.files, 1000, "after {operations_left} operations");
+        assert_eq!(fs.meta().totals.files, 500, "after {operations_left} operations");
     }
     assert!(saw_no_database);
 }

@@ -109,6 +109,8 @@ def small_files(fs: Filesystem, results: Results, inputs: Path) -> None:
     if fs.name == "crimpfs":
         source = fs.host / "source"
         work.untar(source, inputs / "tree.tar")
+        # An earlier run had a store at this path on another disk, and import would refuse for that.
+        run(fs.binary, "init", fs.host / "imported")
         work.make_durable(fs.host)
         results.time("import the source tree", fs, lambda: run(fs.binary, "import", source, fs.host / "imported"))
 

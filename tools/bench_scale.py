@@ -101,7 +101,7 @@ def activity(fs: Filesystem) -> tuple[int, int]:
 
 
 def report_latency(inputs: Path, binary: Path) -> None:
-    with fresh("crimpfs", inputs / "crimpfs", binary) as fs:
+    with fresh("root", inputs / "crimpfs", binary) as fs:
         create_files(fs.root / "tree", 20_000, work.load(inputs / "big"))
         fs.make_cold()
         names = [name_of(fs.root / "tree", index) for index in random.Random(1).sample(range(20_000), 3000)]
@@ -123,7 +123,7 @@ def report_latency(inputs: Path, binary: Path) -> None:
 def report(inputs: Path, binary: Path) -> None:
     big, columns = work.load(inputs / "big"), []
     for factor in (1, 10):
-        with fresh("crimpfs", inputs / "crimpfs", binary, gibibytes=10) as fs:
+        with fresh("root", inputs / "crimpfs", binary, gibibytes=10) as fs:
             columns.append(at_size(fs, big, factor))
     print("| | 100,000 files, 2 GiB file | 1,000,000 files, 20 GiB file | Ratio |\n|---|--:|--:|--:|")
     for row, one in columns[0].items():

@@ -93,5 +93,5 @@ PARTS = {"small": small, "archive": archive, "programs": programs, "overwritten"
 def report(parts: list[str], inputs: Path, binary: Path) -> None:
     print("| Data | Whole store, MB | Beside | Cost |\n|---|--:|---|---|")
     for part in parts:
-        with fresh("crimpfs", inputs / "crimpfs", binary) as fs:
+        with fresh("root", inputs / "crimpfs", binary) as fs:
             PARTS[part](fs, inputs)

@@ -9,8 +9,15 @@ from pathlib import Path
 
 from workloads import make_durable, run
 
-# "writeback" is crimpfs mounted with --writeback.
-NAMES = ["crimpfs", "writeback", "ext4", "btrfs", "ntfs-3g", "bindfs"]
+# With this before its command, a daemon has an ordinary user's scheduling rights.
+WITHOUT_SCHEDULING_RIGHTS = ["prlimit", "--nice=0", "setpriv", "--bounding-set=-sys_nice", "--inh-caps=-sys_nice"]
+# The ways in which crimpfs is mounted: what comes before the command, and its flags.
+MODES: dict[str, tuple[list[str], list[str]]] = {
+    "user": (WITHOUT_SCHEDULING_RIGHTS, []),
+    "root": ([], []),
+    "writeback": (WITHOUT_SCHEDULING_RIGHTS, ["--writeback"]),
+}
+OTHER_PEERS = ["ext4", "ntfs-3g", "bindfs"]
 
 
 class Filesystem:
@@ -18,7 +25,7 @@ class Filesystem:
 
     def __init__(self, name: str, place: Path, device: str, binary: Path) -> None:
         self.name, self.device, self.binary = name, device, binary
-        self.is_crimpfs = name in ("crimpfs", "writeback")
+        self.is_crimpfs = name in MODES
         self.is_stacked = self.is_crimpfs or name == "bindfs"
         self.host = place / "host"
         self.root = place / "mnt" if self.is_stacked else self.host
@@ -30,7 +37,7 @@ class Filesystem:
 
     def format(self) -> None:
         if self.name == "btrfs":
-            run("mkfs.btrfs", "-f", self.device)
+            run("mkfs.btrfs", "-f", "-m", "single", self.device)
         elif self.name == "ntfs-3g":
             run("mkntfs", "--fast", "--force", "--enable-compression", self.device)
         else:
@@ -50,9 +57,10 @@ class Filesystem:
             self.start_daemon()
 
     def start_daemon(self, *flags: str) -> None:
-        command = [str(self.binary), "mount", str(self.store), str(self.root), "--foreground", *flags]
-        if self.name == "writeback":
-            command.append("--writeback")
+        prefix, mode_flags = MODES[self.name]
+        # PostgreSQL will not run as root, so others must be let in.
+        mount = [str(self.binary), "mount", str(self.store), str(self.root), "--foreground", "--allow-other"]
+        command = [*prefix, *mount, *mode_flags, *flags]
         self.daemon = subprocess.Popen(command, stderr=subprocess.DEVNULL)
         deadline = time.monotonic() + 60
         while not self.is_served():

@@ -1,10 +1,12 @@
-"""The benchmark's workloads. Each takes a directory and returns once its work is durable."""
+"""The benchmark's workloads. Those on one file return once their work is durable."""
 
 import ctypes
 import mmap
 import os
 import random
 import subprocess
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 KIB = 1 << 10
@@ -12,6 +14,7 @@ MIB = 1 << 20
 TIMEOUT = 1800
 RANDOM_OPERATIONS = 10_000
 APPENDS = 1024
+LOG_LINES = 20_000
 
 
 def run(*command: str | Path, cwd: Path | None = None) -> str:
@@ -19,6 +22,12 @@ def run(*command: str | Path, cwd: Path | None = None) -> str:
     if done.returncode != 0:
         raise SystemExit(f"{' '.join(map(str, command))} failed: {done.stderr.strip()}")
     return done.stdout
+
+
+def at_once(*steps: Callable[[], object]) -> None:
+    with ThreadPoolExecutor(len(steps)) as pool:
+        for result in [pool.submit(step) for step in steps]:
+            result.result()
 
 
 def make_durable(directory: Path) -> None:
@@ -66,6 +75,10 @@ def read_tree(directory: Path) -> None:
     run("tar", "-cf", "/dev/zero", "-C", directory, ".")
 
 
+def grep(directory: Path) -> None:
+    run("grep", "-rc", "spin_lock_irqsave", directory)
+
+
 def random_offsets(path: Path) -> list[int]:
     blocks, generator = path.stat().st_size // (4 * KIB), random.Random(1)
     return [generator.randrange(blocks) * 4 * KIB for _ in range(RANDOM_OPERATIONS)]
@@ -89,3 +102,11 @@ def append_with_fsync(path: Path, data: memoryview) -> None:
         for index in range(APPENDS):
             file.write(data[index * 4 * KIB : (index + 1) * 4 * KIB])
             os.fsync(file.fileno())
+
+
+def append_lines(path: Path) -> None:
+    for number in range(LOG_LINES):
+        with path.open("a") as file:
+            file.write(f"request {number} was served\n")
+    with path.open("a") as file:
+        os.fsync(file.fileno())

@@ -261,7 +261,9 @@ fn a_users_long_optimize_gives_way_to_anothers() {
     for number in 0..60 {
         rig.put(format!("mnt/7001/{number}"), prose(MIB, number));
     }
-    rig.sh("seq 9000 > mnt/7002/short; chown -R 7001 mnt/7001; chown -R 7002 mnt/7002");
+    rig.sh("chown -R 7001 mnt/7001; chown -R 7002 mnt/7002");
+    // Written by its owner, it shares no pack with the other files.
+    rig.sh(&as_user(7002, "seq 9000 > mnt/7002/short"));
     let waiting = || rig.stat("mnt/7001", "waiting_bytes");
     let before = waiting();
     let script = as_user(7001, "exec crimpfs optimize mnt/7001 --profile small");

@@ -259,7 +259,7 @@ impl Segments {
     }
 
     pub fn restore_reserve(&self) -> Result<()> {
-        self.lock_tail()?.refill_room()
+        self.lock_tail()?.restore_reserve()
     }
 
     /// Gives the slack back to the host, and fits the reserve to the store.

@@ -58,6 +58,8 @@ pub(super) struct Room {
     ballast: u64,
     step: u64,
     reserve: Reserve,
+    /// Work that frees space is using the reserve's space, so nobody else may take that back for the reserve.
+    is_reserve_released: bool,
     reserve_on_append: ReserveOnAppend,
     /// A host that copies on write may report space as free for many seconds after it was taken.
     host_counts_late: bool,
@@ -97,6 +99,7 @@ impl Room {
             len: 0,
             ballast: 0,
             step: MIN_STEP,
+            is_reserve_released: false,
             reserve_on_append: ReserveOnAppend::Stays,
             uncounted: 0,
         })
@@ -169,7 +172,17 @@ impl Room {
 
     /// Gives back the reserve, except its part for the room. False if that is nothing.
     pub fn release_reserve(&mut self) -> Result<bool> {
+        self.is_reserve_released = true;
         self.reserve.shrink_to(self.unallocated())
+    }
+
+    pub fn restore_reserve(&mut self, end: &TailEnd) -> Result<()> {
+        self.is_reserve_released = false;
+        self.refill(end)
+    }
+
+    fn reserve_to_keep(&self, margins: &Margins, urgency: Urgency) -> u64 {
+        if self.is_reserve_released { 0 } else { margins.reserve_to_keep(urgency, &self.accounts) }
     }
 
     /// Makes the room cover all that has been promised, or fails with `NoSpace`.
@@ -194,7 +207,7 @@ impl Room {
         } else {
             MIN_BALLAST.min(spare - shortfall)
         };
-        let reserve_to_keep = margins.reserve_to_keep(urgency, &self.accounts);
+        let reserve_to_keep = self.reserve_to_keep(&margins, urgency);
         let request = Request { shortfall, ahead, reserve_to_keep, spare };
         let is_taken = if self.is_in_tail() {
             self.take_in_tail(end, &request, urgency)?
@@ -318,7 +331,7 @@ impl Room {
     }
 
     /// Sets the ballast and the reserve for the store's present size, and takes what the host has of them.
-    pub fn refill(&mut self, end: &TailEnd) -> Result<()> {
+    fn refill(&mut self, end: &TailEnd) -> Result<()> {
         let ballast = ballast_for(self.files.total_size());
         self.accounts.replace_debit(self.ballast, ballast);
         self.ballast = ballast;
@@ -329,8 +342,8 @@ impl Room {
         while more >= HOST_BLOCK && !self.grow(end, more)? {
             more /= 2;
         }
-        let wanted = self.margins(space).reserve_to_keep(Urgency::LeaveHeadroom, &self.accounts)
-            + self.unallocated();
+        let wanted =
+            self.reserve_to_keep(&self.margins(space), Urgency::LeaveHeadroom) + self.unallocated();
         if self.reserve.len() > wanted + wanted / EXCESS_PARTS {
             self.reserve.shrink_to(wanted)?;
         }

@@ -150,8 +150,8 @@ impl Tail {
         self.room.take_from_host(&self.end, urgency)
     }
 
-    pub fn refill_room(&mut self) -> Result<()> {
-        self.room.refill(&self.end)
+    pub fn restore_reserve(&mut self) -> Result<()> {
+        self.room.restore_reserve(&self.end)
     }
 
     pub fn release_slack(&mut self) -> Result<()> {

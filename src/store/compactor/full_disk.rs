@@ -38,6 +38,7 @@ impl Compactor {
         if history.last_attempt == Some(self.commits.version_and_free_space()?) {
             return Ok(());
         }
+        let user_changes = self.metadata.user_changes();
         let mut result = self.take_every_step(history);
         if matches!(result, Err(Error::NoSpace))
             && self.health.stop_on_failure(self.segments.release_reserve())?
@@ -46,7 +47,9 @@ impl Compactor {
             result = self.take_every_step(history);
         }
         self.health.stop_on_failure(self.segments.restore_reserve())?;
-        if !matches!(result, Err(Error::Unavailable { .. })) {
+        // What was deleted meanwhile may have come too late for some of the steps.
+        let has_seen_everything = self.metadata.user_changes() == user_changes;
+        if has_seen_everything && !matches!(result, Err(Error::Unavailable { .. })) {
             history.last_attempt = Some(self.commits.version_and_free_space()?);
         }
         result
@@ -173,9 +176,29 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::disk::simulated::Simulated;
+    use crate::disk::Disk;
+    use crate::disk::simulated::{Host, Simulated};
     use crate::segments::frame::{Frame, Kind};
     use crate::store::{Options, Store};
+
+    #[test]
+    fn a_released_reserve_is_not_taken_back_by_other_changes() {
+        for host in [Host::LikeExt4, Host::LikeExfat] {
+            let disk = Simulated::on(host);
+            disk.set_capacity(Some(16 << 20));
+            let options = Options { create: true, workers: 0, ..Options::default() };
+            let store = Store::open(Arc::new(disk.clone()), &options).unwrap();
+            let reserve = || disk.open("reserve").unwrap().allocated().unwrap();
+            let whole = reserve();
+            assert!(store.segments.release_reserve().unwrap());
+            store.segments.promise(1, Urgency::LeaveReserve).unwrap();
+            store.segments.release_promise(1);
+            store.segments.release_slack().unwrap();
+            assert!(reserve() + (64 << 10) < whole, "{host:?}: {} of {whole}", reserve());
+            store.segments.restore_reserve().unwrap();
+            assert!(reserve() >= whole, "{host:?}: {} of {whole}", reserve());
+        }
+    }
 
     #[test]
     fn punching_a_chunk_that_never_had_a_row_undoes_no_commit() {

@@ -12,8 +12,7 @@ use crate::disk::simulated::{Fault, Host, Simulated};
 use crate::error::Error;
 use crate::fs::NewNode;
 use crate::meta::{Ino, Kind};
-use crate::store::Effort;
-use crate::store::Options;
+use crate::store::{Effort, Options};
 
 const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
 

@@ -11,6 +11,7 @@ mod outages;
 mod power_cuts;
 mod rot;
 mod sequences;
+mod unfinished_applies;
 mod workload;
 
 use std::ops::Deref;

@@ -4,13 +4,11 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::faults::create;
 use super::model::{Model, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::{Fault, Simulated};
 use crate::disk::{Access, Disk};
-use crate::error::Error;
 use crate::fs::NewNode;
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
@@ -200,43 +198,4 @@ fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_h
         assert_eq!(fs.meta().totals.files, 500, "after {operations_left} operations");
     }
     assert!(saw_no_database);
-}
-
-#[test]
-fn a_damaged_record_that_a_full_database_took_in_part_costs_no_older_data() {
-    let (mut rng, disk, mut model) = (Rng::with_seed(1), Simulated::default(), Model::new());
-    let options = Options { segment_size: 32 << 20, ..options() };
-    let fs = open(&disk, options.clone()).unwrap();
-    for number in 0..100 {
-        for op in [create(number), Op::Write(Ino(2 + number), 0, b"long since synced".into())] {
-            op.run(&fs).unwrap();
-            model.apply(&op).unwrap();
-        }
-    }
-    fs.store().apply().unwrap();
-    for ino in (2..102).map(Ino) {
-        let noise = (0..3000).map(|_| rng.u8(..)).collect();
-        Op::Truncate(ino, 0).run(&fs).unwrap();
-        Op::Xattr(ino, b"user.noise".into(), Some(noise)).run(&fs).unwrap();
-    }
-    fs.commit().unwrap();
-    let (tail, end_of_record) = fs.store().segments().sizes().pop_last().unwrap();
-    fs.store().force_commit().unwrap();
-    disk.set_capacity(Some(disk.usage().unwrap() + (200 << 10)));
-    assert!(matches!(fs.store().apply(), Err(Error::NoSpace)));
-    for is_cut_short in [false, true] {
-        let disk = disk.after_kill();
-        disk.set_capacity(None);
-        let within_record = end_of_record as usize - 1000;
-        disk.rot(&tail.file_name(), |bytes| match is_cut_short {
-            true => bytes.truncate(within_record),
-            false => bytes[within_record] ^= 1,
-        });
-        assert!(matches!(open(&disk, options.clone()), Err(Error::Damaged(_))));
-        let read_only = open(&disk, Options { access: Access::ReadOnly, ..options.clone() });
-        assert_eq!(model.difference(&Picture::take_whole(&read_only.unwrap())), None);
-        repair(&(Arc::new(disk.clone()) as Arc<dyn Disk>), &mut |_| Ok(())).unwrap();
-        let repaired = open(&disk, options.clone()).unwrap();
-        assert_eq!(model.difference(&Picture::take_whole(&repaired)), None);
-    }
 }

@@ -45,11 +45,8 @@ impl Tables {
             Err(Error::NoSpace) => {
                 let (rows, only_state) = changes.split_at(layer.len());
                 let commit = position.commit.encode();
-                self.write_database(
-                    &copy,
-                    &[RowChange { key: &unfinished_key, value: Some(&commit) }],
-                )?;
-                self.write_rows_to_full_disk(&copy, rows)?;
+                let mark = RowChange { key: &unfinished_key, value: Some(&commit) };
+                self.write_rows_to_full_disk(&copy, rows, mark)?;
                 self.write_both(&mut copy, position.commit, &changes, only_state)?;
             }
             result => result?,
@@ -113,14 +110,21 @@ impl Tables {
     }
 
     /// Writes rows to the database alone, in transactions as small as it takes.
-    fn write_rows_to_full_disk(&self, copy: &Option<Copy>, rows: &[RowChange]) -> Result<()> {
+    ///
+    /// Each ends with `mark`, since a rebuild takes that away, and so may a row that came from the copy.
+    fn write_rows_to_full_disk(
+        &self,
+        copy: &Option<Copy>,
+        rows: &[RowChange],
+        mark: RowChange,
+    ) -> Result<()> {
         // Deletions go first, since they shrink the file.
         let (deletions, others): (Vec<RowChange>, Vec<RowChange>) =
             rows.iter().partition(|row| row.value.is_none());
         let rebuilds = self.rebuilds.load(Relaxed);
-        self.write_in_small_transactions(copy, &deletions, rebuilds)?;
+        self.write_in_small_transactions(copy, &deletions, mark, rebuilds)?;
         self.require_room_for_new_rows(copy, &others)?;
-        self.write_in_small_transactions(copy, &others, rebuilds)
+        self.write_in_small_transactions(copy, &others, mark, rebuilds)
     }
 
     /// Fails unless all new rows may fit. Writing only some of them gains nothing, and uses space that deleting needs.
@@ -140,13 +144,14 @@ impl Tables {
         &self,
         copy: &Option<Copy>,
         changes: &[RowChange],
+        mark: RowChange,
         rebuilds: u64,
     ) -> Result<()> {
         let mut done = 0;
         let mut len = FIRST_TRANSACTION_ROWS;
         while done < changes.len() {
             let rows = &changes[done..changes.len().min(done + len)];
-            match self.write_database(copy, rows) {
+            match self.write_database(copy, &[rows, &[mark]].concat()) {
                 Ok(()) => {
                     done += rows.len();
                     len = GROWTH * rows.len();

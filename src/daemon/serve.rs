@@ -12,6 +12,7 @@ use super::{Config, channel, kernel, process};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
+use crate::fuse::WriteMode;
 use crate::maintain::Maintenance;
 use crate::store::{Effort, Timers};
 use crate::text::show;
@@ -23,6 +24,7 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Server {
     maintenance: Arc<Maintenance>,
     mount: Mount,
+    write_mode: WriteMode,
     timers: Timers,
     schedule: Schedule,
     admin: Arc<Admin>,
@@ -76,7 +78,8 @@ impl Server {
         process::spawn("session", move || {
             let _ = sender.send(Event::SessionEnded(session.wait_until_unmounted()));
         })?;
-        Ok(Self { maintenance, mount, timers, schedule, admin, events: receiver })
+        let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
+        Ok(Self { maintenance, mount, write_mode, timers, schedule, admin, events: receiver })
     }
 
     /// Returns once the mount is gone and the store is closed.
@@ -116,7 +119,7 @@ impl Server {
     fn fetch_dirty_pages(&self) {
         let is_detached_or_covered = mounts::open_directory(&self.mount.device).is_none();
         if is_detached_or_covered {
-            self.admin.connection.fetch_dirty_pages_of(&self.maintenance.fs().held_inodes());
+            self.admin.connection.fetch_all_dirty_pages(self.maintenance.fs(), self.write_mode);
         } else if let Err(error) = self.admin.flusher.flush() {
             tracing::warn!("cannot get the pages that the kernel holds: {error}");
         }

@@ -6,13 +6,16 @@ use fuser::INodeNo;
 
 use super::active_request::ActiveRequest;
 use super::replies::Answer;
-use super::{Connection, Handler};
+use super::{Connection, Handler, WriteMode};
 use crate::error::{Context, Result};
-use crate::fs::Fs;
-use crate::meta::Ino;
+use crate::fs::{Fs, MAX_SIZE};
+use crate::meta::{Ino, Kind};
 
 /// The kernel reads this length as "up to the end of the file".
 const TO_THE_END: u64 = 0;
+/// Each range beyond a file's known size ends this many times nearer to it than the one before, down to 1 MiB.
+const SHRINKAGE: u64 = 4;
+const LEAST_BEYOND_SIZE: u64 = 1 << 20;
 
 impl Connection {
     /// Returns once the daemon has all that was written to the file from `start` up to `end`, if there is one.
@@ -30,13 +33,33 @@ impl Connection {
         Ok(())
     }
 
-    /// The same for all these files, on a mount that `syncfs` cannot reach. It empties the kernel's cache of them.
-    pub fn fetch_dirty_pages_of(&self, files: &[Ino]) {
-        for ino in files {
-            // It fails if the kernel has forgotten the file meanwhile.
-            let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), 0, TO_THE_END as i64);
+    /// The same for all files, on a mount that `syncfs` cannot reach. It empties the kernel's cache of them.
+    pub fn fetch_all_dirty_pages(&self, fs: &Fs, write_mode: WriteMode) {
+        for ino in fs.held_inodes() {
+            let known_size = match fs.meta().inode(ino) {
+                Ok(inode) if inode.kind == Kind::File => inode.size,
+                Ok(_) => continue,
+                Err(_) => 0,
+            };
+            let mut end = MAX_SIZE;
+            if write_mode == WriteMode::Back {
+                // The kernel goes through a range upwards, and would follow a program that appends without end. So
+                // it gets ranges that shrink towards the known size, and follows only to the end of one.
+                while end.saturating_sub(known_size) > LEAST_BEYOND_SIZE {
+                    let start = known_size + (end - known_size) / SHRINKAGE;
+                    self.drop_pages(ino, start, end);
+                    end = start;
+                }
+            }
+            self.drop_pages(ino, 0, end);
         }
         self.wait_for_queued_writes();
+    }
+
+    fn drop_pages(&self, ino: Ino, start: u64, end: u64) {
+        // It fails if the kernel has forgotten the file meanwhile.
+        let _ =
+            self.notifier.wait().inval_inode(INodeNo(ino.0), start as i64, (end - start) as i64);
     }
 }
 

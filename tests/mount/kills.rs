@@ -263,6 +263,23 @@ fn the_sync_command_ends_beside_a_writer_that_never_pauses(mode: WriteMode) {
     rig.holds("mnt/file", [0, 1, 2].map(|round| prose(MIB, round)).concat());
 }
 
+#[test]
+fn a_termination_signal_ends_a_detached_mount_beside_a_program_that_keeps_appending() {
+    let mut rig = Live::mounted_in(WriteMode::Back, &[]);
+    // `yes` is never slower than the daemon, and its output takes next to no space.
+    let script = "exec yes 'a line of a log' > mnt/busy";
+    let writer = rig.command("sh").args(["-c", script]).stderr(Stdio::null()).spawn().unwrap();
+    eventually("the writer has begun", || {
+        rig.path("mnt/busy").metadata().is_ok_and(|file| file.len() > MIB as u64)
+    });
+    let written = rig.path("mnt/busy").metadata().unwrap().len();
+    rig.sh(&format!("umount -il mnt; kill -TERM {}", rig.pid()));
+    assert!(rig.wait().success());
+    stop(writer);
+    rig.mount(&[]);
+    rig.sh(&format!("cmp -n {written} mnt/busy <(yes 'a line of a log')"));
+}
+
 fn a_closed_file_is_durable_in_five_seconds_while_the_slowest_encoders_are_saturated(
     mode: WriteMode,
 ) {

@@ -1,14 +1,13 @@
 //! Sets up `tracing`: how much is logged, and whether to standard error, the system's log or a file.
 
+mod file;
 mod flood_limit;
 mod lines;
 mod socket;
 
-use std::fs::File;
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, OnceLock};
 
 use tracing::level_filters::LevelFilter;
 use tracing_log::{AsLog, LogTracer};
@@ -17,6 +16,7 @@ use tracing_subscriber::fmt::writer::BoxMakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::{Registry, reload};
 
+use self::file::LogFile;
 use self::flood_limit::FloodLimit;
 use self::lines::{Lines, Style};
 use self::socket::LogSocket;
@@ -26,8 +26,8 @@ use crate::text::show;
 
 const JOURNAL_SOCKET: &str = "/run/systemd/journal/socket";
 const SYSLOG_SOCKET: &str = "/dev/log";
-/// A log file past this size is set aside when a daemon starts.
-const MAX_FILE_SIZE: u64 = 8 << 20;
+/// A log file past this size is set aside. It holds a few hundred thousand debug lines.
+const MAX_FILE_SIZE: u64 = 32 << 20;
 /// fuser warns of each request that we leave unimplemented on purpose, and its debug lines can hold content.
 const LIBRARY_LEVEL: LevelFilter = LevelFilter::ERROR;
 
@@ -35,7 +35,7 @@ static FILTER: OnceLock<reload::Handle<Targets, Registry>> = OnceLock::new();
 
 enum Output {
     Stderr,
-    File(File),
+    File(LogFile),
     Journal(LogSocket),
     Syslog(LogSocket),
 }
@@ -54,7 +54,8 @@ pub fn turn_off() {
 pub(super) fn start_for_daemon(config: &Config) -> Result<()> {
     let output = match &config.log {
         Some(path) => {
-            let file = open_file(path).context(format_args!("cannot open the log {}", show(path)));
+            let file = LogFile::open(path, MAX_FILE_SIZE)
+                .context(format_args!("cannot open the log {}", show(path)));
             Output::File(file?)
         }
         None if config.foreground => Output::Stderr,
@@ -96,7 +97,7 @@ fn filter(level: LevelFilter) -> Targets {
 fn install(output: Output, prefix: String, level: LevelFilter) {
     let (style, writer) = match output {
         Output::Stderr => (Style::Terminal, BoxMakeWriter::new(io::stderr)),
-        Output::File(file) => (Style::File, BoxMakeWriter::new(file)),
+        Output::File(file) => (Style::File, BoxMakeWriter::new(Mutex::new(file))),
         Output::Journal(socket) => (Style::Journal, BoxMakeWriter::new(Arc::new(socket))),
         Output::Syslog(socket) => (Style::Syslog, BoxMakeWriter::new(Arc::new(socket))),
     };
@@ -122,7 +123,7 @@ fn background_output() -> Output {
     }
     if let Some(directory) = default_directory()
         && std::fs::create_dir_all(&directory).is_ok()
-        && let Ok(file) = open_file(&directory.join("crimpfs.log"))
+        && let Ok(file) = LogFile::open(&directory.join("crimpfs.log"), MAX_FILE_SIZE)
     {
         return Output::File(file);
     }
@@ -137,11 +138,4 @@ fn default_directory() -> Option<PathBuf> {
         Some(directory) => Some(directory.into()),
         None => Some(std::env::home_dir()?.join(".local/state")),
     }
-}
-
-fn open_file(path: &Path) -> io::Result<File> {
-    if path.metadata().is_ok_and(|file| file.len() > MAX_FILE_SIZE) {
-        let _ = std::fs::rename(path, path.with_added_extension("old"));
-    }
-    File::options().append(true).create(true).mode(0o600).open(path)
 }

@@ -126,14 +126,19 @@ impl<'a> LockedDirectory<'a> {
         Ok(locked)
     }
 
-    fn take_writer_lock(&mut self, open: fn(&HostDisk) -> Option<WriterLock>) -> Result<()> {
-        if self.writer_lock.is_none()
-            && let Some(lock) = open(&self.disk)
-        {
-            wait_for_lock(self.path, || Ok(lock.try_lock()))?;
-            self.writer_lock = Some(lock);
+    fn take_writer_lock(
+        &mut self,
+        open: fn(&HostDisk) -> std::io::Result<Option<WriterLock>>,
+    ) -> Result<()> {
+        if self.writer_lock.is_some() {
+            return Ok(());
         }
-        Ok(())
+        self.writer_lock =
+            open(&self.disk).context(format_args!("cannot lock the store {}", show(self.path)))?;
+        match &self.writer_lock {
+            Some(lock) => wait_for_lock(self.path, || lock.try_lock()),
+            None => Ok(()),
+        }
     }
 
     fn into_disk(self) -> Result<Arc<dyn Disk>> {

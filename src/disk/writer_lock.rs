@@ -44,22 +44,33 @@ pub struct WriterLock {
     is_local: bool,
 }
 
+/// The store does without a lock file that is of no use, but not because of an outage.
+fn unless_unusable<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if is_outage(&error) => Err(error),
+        Err(_) => Ok(None),
+    }
+}
+
 impl WriterLock {
-    /// `None` if the file is missing or of no use.
-    pub fn open(disk: &HostDisk) -> Option<Self> {
-        let file = disk.open_to_watch(NAME).ok()?;
-        Some(Self { file, access: disk.access(), is_local: disk.is_local() })
+    /// `None` if the file is missing or of no use. Fails only during an outage.
+    pub fn open(disk: &HostDisk) -> io::Result<Option<Self>> {
+        let file = unless_unusable(disk.open_to_watch(NAME))?;
+        Ok(file.map(|file| Self { file, access: disk.access(), is_local: disk.is_local() }))
     }
 
-    /// `None` if the disk is read-only or full.
-    pub fn create(disk: &HostDisk) -> Option<Self> {
-        disk.create(NAME).ok()?;
+    /// `None` if the disk is read-only or full. Fails only during an outage.
+    pub fn create(disk: &HostDisk) -> io::Result<Option<Self>> {
+        if unless_unusable(disk.create(NAME))?.is_none() {
+            return Ok(None);
+        }
         Self::open(disk)
     }
 
     /// False only if someone else holds it: a host that has no locks keeps nobody out.
-    pub fn try_lock(&self) -> bool {
-        try_flock(&self.file, self.access).unwrap_or(true)
+    pub fn try_lock(&self) -> io::Result<bool> {
+        Ok(unless_unusable(try_flock(&self.file, self.access))?.unwrap_or(true))
     }
 
     /// `None` if the file is empty or damaged. Fails only during an outage.
@@ -71,11 +82,8 @@ impl WriterLock {
             drop_cached_pages(&self.file, 0, TEXT_LEN);
         }
         let mut text = [0; TEXT_LEN];
-        match self.file.read_exact_at(&mut text, 0) {
-            Ok(()) => Ok(WriterId::parse(&text)),
-            Err(error) if is_outage(&error) => Err(error),
-            Err(_) => Ok(None),
-        }
+        let read = unless_unusable(self.file.read_exact_at(&mut text, 0))?;
+        Ok(read.and_then(|()| WriterId::parse(&text)))
     }
 
     pub(super) fn set_last_writer(&self, id: WriterId) -> io::Result<()> {

@@ -174,3 +174,14 @@ fn readers_create_no_lock_file() {
         crimpfs mount store mnt --read-only --log log; crimpfs unmount mnt");
     assert_same(&rig.identity("store"), &before);
 }
+
+#[test]
+fn a_lack_of_descriptors_is_no_reason_to_go_without_the_lock_file() {
+    let rig = Rig::new();
+    rig.run(&["init", "store"]);
+    // One of these limits leaves a descriptor for the directory and none for the file.
+    rig.sh(
+        "for limit in {4..20}; do prlimit --nofile=$limit crimpfs check store || true; done 2> said
+        grep -q 'cannot lock the store .*: Too many open files' said",
+    );
+}

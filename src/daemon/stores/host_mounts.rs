@@ -111,8 +111,14 @@ pub fn refuse_if_absent(store: &Path, salt: Option<u64>) -> Result<()> {
     }
     let store = show(store);
     let point = show(&record.mount.point);
+    let finding = if HostMount::at(&record.mount.point).is_some() {
+        format!(
+            "the filesystem on {point} is not the one that held the store {store}: mount that one"
+        )
+    } else {
+        format!("the disk that holds the store {store} is not mounted on {point}: mount it first")
+    };
     Err(Error::Refused(format!(
-        "the disk that holds the store {store} is not mounted on {point}: mount it first, or run \
-         crimpfs init {store} if that disk is gone for good"
+        "{finding}, or run crimpfs init {store} if that disk is gone for good"
     )))
 }

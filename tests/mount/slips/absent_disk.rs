@@ -46,7 +46,7 @@ fn another_disk_in_its_place_is_refused_and_another_device_number_is_not() {
     unplug(&rig);
     rig.sh("truncate -s 64M other-disk; mkfs.ext4 -q other-disk; mount -o loop other-disk disk");
     rig.put("disk/holiday.jpg", "someone else's");
-    rig.refuses(&["mount", "disk/store", "mnt"], ABSENT);
+    rig.refuses(&["mount", "disk/store", "mnt"], "is not the one that held the store");
     rig.sh("mount -o loop same-disk disk; crimpfs mount disk/store mnt --log log");
 }
 

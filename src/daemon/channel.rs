@@ -27,11 +27,19 @@ pub use ioctl::{IoctlChannel, Probe};
 
 use super::commands::Reply;
 use super::mounts::Mount;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 
 pub const MAX_REQUEST: usize = 64 << 10;
 /// How long either side waits for the other's first message.
 pub const FIRST_MESSAGE_WAIT: Duration = Duration::from_secs(5);
+/// The pause before asking a daemon again that had no room for us.
+const RETRY: Duration = Duration::from_millis(20);
+/// How long a daemon that has closed its store may take to exit.
+const EXIT_WAIT: Duration = Duration::from_secs(30);
+
+fn went_away() -> Error {
+    Error::Failed("the daemon went away before it had answered".into())
+}
 
 pub fn encode(message: &impl Serialize) -> io::Result<Vec<u8>> {
     let body = serde_json::to_vec(message)?;

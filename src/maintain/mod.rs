@@ -22,6 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::segments::Urgency;
+use crate::store::Store;
 use crate::threads::locks::{Mutex, MutexGuard};
 
 /// A job that waits for a lock calls its `Watch` this often.
@@ -74,4 +76,11 @@ fn lock_watched<'a>(mutex: &'a Mutex<()>, watch: Watch) -> Result<MutexGuard<'a,
             return Ok(guard);
         }
     }
+}
+
+/// Comes before each transaction of reclaim, in place of the admission that users' changes have.
+fn prepare_step(store: &Store, watch: Watch) -> Result<()> {
+    watch(Progress::default())?;
+    store.require_room_for_rows(Urgency::UseReserve)?;
+    store.limit_backlog()
 }

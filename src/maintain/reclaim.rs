@@ -2,10 +2,9 @@
 
 use super::repack::Repacker;
 use super::rewrite::Mode;
-use super::{Maintenance, Progress, Watch, lock_watched, rows};
+use super::{Maintenance, Progress, Watch, lock_watched, prepare_step, rows};
 use crate::error::{Error, Result};
 use crate::meta::Table;
-use crate::segments::Urgency;
 use crate::store::{Effort, Store};
 
 /// The hash index is swept once the live chunks in it are less than this many times the dead ones.
@@ -61,13 +60,6 @@ impl Maintenance {
         }
         Ok(())
     }
-}
-
-/// Comes before each transaction of reclaim, in place of the admission that users' changes have.
-pub(super) fn prepare_step(store: &Store, watch: Watch) -> Result<()> {
-    watch(Progress::default())?;
-    store.require_room_for_rows(Urgency::UseReserve)?;
-    store.limit_backlog()
 }
 
 /// Drops the hashes of dead chunks.

@@ -2,10 +2,9 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::Watch;
-use super::reclaim::prepare_step;
 use super::rewrite::{Mode, Rewriter, Target};
 use super::rows::{self, PAGE};
+use super::{Watch, prepare_step};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::{Chore, Extent, Ino, Txn};

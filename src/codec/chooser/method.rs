@@ -61,9 +61,15 @@ impl Method {
 
     pub fn pipeline(self, layout: Option<&Layout>) -> Pipeline {
         let bare = |codec| Pipeline::of(codec, &[]);
-        let delta = || layout.map_or_else(|| bare(&delta::CODEC), delta::pipeline);
+        let delta = || match layout {
+            Some(layout) => Pipeline::of(&delta::CODEC, &delta::arguments(layout)),
+            None => bare(&delta::CODEC),
+        };
         let planes = || Pipeline::of(&planes::CODEC, &[layout.map_or(0, |l| l.width as u32)]);
-        let predicted = |codec| layout.map_or(bare(codec), |l| predictive::pipeline(codec, l));
+        let predicted = |codec| match layout {
+            Some(layout) => Pipeline::of(codec, &predictive::arguments(layout)),
+            None => bare(codec),
+        };
         let named = |name, args: &[u32]| {
             Pipeline::of(registry::by_name(name).unwrap_or(&zstd::CODEC), args)
         };

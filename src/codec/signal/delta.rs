@@ -3,7 +3,7 @@
 use super::detect::{self, Search};
 use super::layout::{Layout, MAX_CHANNELS, Number};
 use super::predictive::{BIG_ENDIAN, ORDER, START, WIDTH, given};
-use crate::codec::{Args, Codec, Error, Param, Pipeline, Result, Role, Values};
+use crate::codec::{Args, Codec, Error, Param, Result, Role, Values};
 
 pub static CODEC: Codec = Codec {
     id: 49,
@@ -35,11 +35,11 @@ const START_ARG: usize = 3;
 /// The settings follow the data, so that the next stage finds the samples where they were.
 const TRAILER: usize = 3;
 
-/// The filter with nothing left for it to find.
-pub fn pipeline(layout: &Layout) -> Pipeline {
+/// The arguments that leave the filter nothing to find.
+pub fn arguments(layout: &Layout) -> [u32; 4] {
     let start = 1 + layout.skip % layout.width;
     let args = [layout.width, 1 + usize::from(layout.big_endian), layout.frame(), start];
-    Pipeline::of(&CODEC, &args.map(|arg| arg as u32))
+    args.map(|arg| arg as u32)
 }
 
 /// The filter's output without its settings.

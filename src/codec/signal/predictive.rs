@@ -3,7 +3,7 @@
 use super::detect::{self, Search};
 use super::layout::{Layout, MAX_CHANNELS, MAX_ROW, Number};
 use super::samples;
-use crate::codec::{Args, Codec, Param, Pipeline, Result, Role, Values};
+use crate::codec::{Args, Codec, Param, Result, Role, Values};
 
 pub static AUDIO: Codec = Codec {
     id: 46,
@@ -96,8 +96,8 @@ fn encode(data: &[u8], args: &Args, search: Search) -> Result<Vec<u8>> {
     Ok(samples::encode(data, &layout))
 }
 
-/// One of the three codecs, with nothing left for it to find.
-pub fn pipeline(codec: &'static Codec, layout: &Layout) -> Pipeline {
+/// The arguments that leave any of the three codecs nothing to find.
+pub fn arguments(layout: &Layout) -> [u32; 7] {
     let args = [
         layout.width,
         1 + usize::from(layout.big_endian),
@@ -107,5 +107,5 @@ pub fn pipeline(codec: &'static Codec, layout: &Layout) -> Pipeline {
         layout.row.max(1),
         layout.column,
     ];
-    Pipeline::of(codec, &args.map(|arg| arg as u32))
+    args.map(|arg| arg as u32)
 }

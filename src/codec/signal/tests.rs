@@ -14,7 +14,7 @@ fn size(spec: &str, data: &[u8]) -> usize {
 }
 
 fn size_with(layout: &Layout, data: &[u8]) -> usize {
-    size(&predictive::pipeline(&predictive::ARRAY, layout).to_string(), data)
+    size(&Pipeline::of(&predictive::ARRAY, &predictive::arguments(layout)).to_string(), data)
 }
 
 #[test]

@@ -7,23 +7,18 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::SocketFlags;
 use rustix::process::{PidfdFlags, pidfd_open};
 
-use super::{FIRST_MESSAGE_WAIT, IoctlChannel, Probe};
+use super::{EXIT_WAIT, FIRST_MESSAGE_WAIT, IoctlChannel, Probe, RETRY, went_away};
 use crate::daemon::commands::{Call, Emit, Reply, Request};
 use crate::daemon::mounts::Mount;
 use crate::error::{Context, Error, Result};
 use crate::text::show;
 
 const MAX_REPLY: usize = 256 << 20;
-/// The pause before asking a daemon again that had no room for us.
-pub(super) const RETRY: Duration = Duration::from_millis(20);
-/// How long a daemon that has closed its store may take to exit.
-pub(super) const EXIT_WAIT: Duration = Duration::from_secs(30);
 
 /// A connection, good for one request.
 pub struct Client {
@@ -98,10 +93,6 @@ impl Client {
             let _ = (&self.stream).read(&mut [0]);
         }
     }
-}
-
-pub(super) fn went_away() -> Error {
-    Error::Failed("the daemon went away before it had answered".into())
 }
 
 fn open_process(stream: &UnixStream) -> Option<OwnedFd> {

@@ -9,8 +9,7 @@ use rustix::io::Errno;
 use rustix::mount::{OpenTreeFlags, open_tree};
 use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
 
-use super::client::{EXIT_WAIT, RETRY, went_away};
-use super::{FIRST_MESSAGE_WAIT, encode, receive};
+use super::{EXIT_WAIT, FIRST_MESSAGE_WAIT, RETRY, encode, receive, went_away};
 use crate::daemon::commands::{Call, Reply};
 use crate::daemon::mounts::Mount;
 use crate::daemon::process;

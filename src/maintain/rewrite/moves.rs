@@ -130,7 +130,7 @@ fn relocate_page(
     Ok(Step { changed_files, resume_after })
 }
 
-/// Relocates the encoded_stretches of one extent that any move covers. True if there were some.
+/// Relocates the parts of one extent that any move covers. True if there were some.
 fn relocate_extent(
     txn: &mut Txn,
     owner: u32,

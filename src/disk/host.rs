@@ -28,6 +28,8 @@ const EXFAT: u32 = 0x2011_bab0;
 const COPY_ON_WRITE: [u32; 3] = [BTRFS, ZFS, BCACHEFS];
 /// The hosts whose caches are never out of date.
 const LOCAL: [u32; 10] = [BTRFS, ZFS, BCACHEFS, EXT4, XFS, TMPFS, F2FS, OVERLAYFS, FAT, EXFAT];
+/// The hosts on which a refused `chmod` means that the file is someone else's.
+const WITH_MODES: [u32; 8] = [BTRFS, ZFS, BCACHEFS, EXT4, XFS, TMPFS, F2FS, OVERLAYFS];
 /// The unit of `st_blocks`.
 const STAT_BLOCK: u64 = 512;
 /// No page is larger than this.
@@ -49,8 +51,8 @@ pub struct HostDisk {
 
 #[derive(Clone, Copy)]
 struct Owner {
-    uid: u32,
-    gid: u32,
+    uid: fs::Uid,
+    gid: fs::Gid,
 }
 
 fn is_on_one_of(types: &[u32], directory: &OwnedFd) -> bool {
@@ -85,7 +87,10 @@ impl HostDisk {
             fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let stat = fs::fstat(&directory)?;
         let is_foreign = rustix::process::geteuid().is_root() && stat.st_uid != 0;
-        let owner = is_foreign.then_some(Owner { uid: stat.st_uid, gid: stat.st_gid });
+        let owner = is_foreign.then_some(Owner {
+            uid: fs::Uid::from_raw_unchecked(stat.st_uid),
+            gid: fs::Gid::from_raw_unchecked(stat.st_gid),
+        });
         let is_local = is_on_one_of(&LOCAL, &directory);
         Ok(Self { directory, access, owner, is_local })
     }
@@ -135,8 +140,20 @@ impl HostDisk {
         if self.access == Access::ReadOnly { OFlags::RDONLY } else { OFlags::RDWR }
     }
 
+    /// On a host without modes, such as FAT or CIFS, its mount options decide who can read the store.
     pub fn make_private(&self) -> io::Result<()> {
-        Ok(fs::fchmod(&self.directory, Mode::RWXU)?)
+        let result = fs::fchmod(&self.directory, Mode::RWXU);
+        if self.lacks_support(result) {
+            tracing::warn!("the host refuses chmod, so other users may be able to read the store");
+            return Ok(());
+        }
+        Ok(result?)
+    }
+
+    /// Whether a `chmod` or `chown` failed because the host keeps no modes or owners.
+    fn lacks_support(&self, result: rustix::io::Result<()>) -> bool {
+        matches!(result, Err(Errno::PERM | Errno::ACCESS | Errno::OPNOTSUPP | Errno::NOSYS))
+            && !is_on_one_of(&WITH_MODES, &self.directory)
     }
 
     fn writable(&self) -> io::Result<&OwnedFd> {
@@ -162,7 +179,10 @@ impl Disk for HostDisk {
             file => file?,
         };
         if let Some(Owner { uid, gid }) = self.owner {
-            std::os::unix::fs::fchown(&file, Some(uid), Some(gid))?;
+            let result = fs::fchown(&file, Some(uid), Some(gid));
+            if !self.lacks_support(result) {
+                result?;
+            }
         }
         Ok(Arc::new(HostFile(file)))
     }

@@ -5,7 +5,7 @@ use rustix::io::Errno;
 
 use super::Fs;
 use super::write::end_of;
-use crate::error::Result;
+use crate::error::{Context, Error, Result};
 use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
 use crate::store::Need;
 use crate::threads::blocking;
@@ -14,6 +14,8 @@ use crate::threads::blocking;
 const STEP: usize = 256;
 /// The extents that a seek passes under one hold of the lock.
 const SEEK_STEP: usize = 8 * STEP;
+/// Programs preallocate to learn early that a file will not fit. Few files compress better than this.
+const BEST_RATIO: u64 = 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Seek {
@@ -94,7 +96,8 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, growth: Growth) -> Result<()> {
         let end = end_of(offset, len)?;
         self.trim(ino)?;
-        self.store.change(Need::Keep, |txn| {
+        let need = self.require_plausible_room(ino, offset, len)?;
+        self.store.change(need, |txn| {
             txn.update_inode(ino, |txn, inode| {
                 inode.require_file()?;
                 inode.touch();
@@ -102,6 +105,35 @@ impl Fs {
             })
         })?;
         Ok(())
+    }
+
+    /// Refuses a range whose holes could not be filled even at `BEST_RATIO`. Gives what filling them needs.
+    pub fn require_plausible_room(&self, ino: Ino, offset: u64, len: u64) -> Result<Need> {
+        let inode = self.meta().inode(ino)?;
+        let inside_file = end_of(offset, len)?.min(inode.size).saturating_sub(offset);
+        // Counting the range's own extents could take long, so all of the file's data is taken to lie in it.
+        let holes = len - inside_file.min(inode.mapped);
+        if holes == 0 {
+            return Ok(Need::Keep);
+        }
+        let host = self.store.disk().space().context("cannot ask the host for its free space")?;
+        let missing = (holes / BEST_RATIO).saturating_sub(host.free);
+        // Some hosts report no size at all.
+        if host.total > 0 && missing > 0 && missing > self.reusable_bytes()? {
+            return Err(Error::NoSpace);
+        }
+        Ok(Need::Grow)
+    }
+
+    /// What the store has of the host beside its chunks and tables: room for appends, and deleted data.
+    fn reusable_bytes(&self) -> Result<u64> {
+        let total = self.store.disk().usage().context_of_read("cannot measure the store")?;
+        let mut used = self.store.tables().size();
+        for row in self.meta().usage() {
+            let (_, usage) = row?;
+            used += usage.stored;
+        }
+        Ok(total.saturating_sub(used))
     }
 
     pub fn make_hole(&self, ino: Ino, offset: u64, len: u64, growth: Growth) -> Result<()> {

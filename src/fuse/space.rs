@@ -6,7 +6,9 @@ use super::replies::Answer;
 use crate::error::{Context, Result};
 use crate::fs::{Fs, MAX_NAME};
 
-const BLOCK: u32 = 4096;
+const SMALLEST_BLOCK: u32 = 4096;
+/// A 32-bit program without large-file support gets EOVERFLOW for any larger count.
+const MAX_COUNT: u64 = u32::MAX as u64;
 /// Inodes are limited only by space, and each takes less than this.
 const BYTES_PER_INODE: u64 = 256;
 
@@ -27,6 +29,16 @@ impl Space {
             used_inodes: fs.meta().totals.inodes,
         })
     }
+
+    /// It grows past 16 TiB, so that the blocks can be counted.
+    fn block_size(&self) -> u32 {
+        let needed = self.total_bytes.div_ceil(MAX_COUNT).next_power_of_two();
+        needed.clamp(SMALLEST_BLOCK.into(), 1 << 31) as u32
+    }
+
+    fn free_inodes(&self) -> u64 {
+        (self.available_bytes / BYTES_PER_INODE).min(MAX_COUNT.saturating_sub(self.used_inodes))
+    }
 }
 
 impl Answer for Space {
@@ -37,17 +49,17 @@ impl Answer for Space {
     }
 
     fn send(self, reply: ReplyStatfs) {
-        let blocks = |bytes: u64| bytes / u64::from(BLOCK);
-        let free_inodes = self.available_bytes / BYTES_PER_INODE;
+        let block_size = self.block_size();
+        let blocks = |bytes: u64| bytes / u64::from(block_size);
         reply.statfs(
             blocks(self.total_bytes),
             blocks(self.free_bytes),
             blocks(self.available_bytes),
-            self.used_inodes + free_inodes,
-            free_inodes,
-            BLOCK,
+            self.used_inodes + self.free_inodes(),
+            self.free_inodes(),
+            block_size,
             MAX_NAME as u32,
-            BLOCK,
+            block_size,
         );
     }
 }

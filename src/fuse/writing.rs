@@ -110,6 +110,9 @@ impl Handler {
         self.drop_set_ids_unless_privileged(request, at.ino)?;
         let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
         let growth = if keeps_size { Growth::KeepSize } else { Growth::Extend };
+        if mode & libc::FALLOC_FL_ZERO_RANGE != 0 {
+            self.fs.require_plausible_room(at.ino, at.offset, len)?;
+        }
         if mode & zeroing_modes != 0 {
             self.fs.make_hole(at.ino, at.offset, len, growth)
         } else {

@@ -11,6 +11,7 @@ mod content;
 mod corpus;
 mod damage;
 mod full_disk;
+mod hosts;
 mod kills;
 mod leaving;
 mod lifecycle;

@@ -22,7 +22,7 @@ use rustix::process::Pid;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use client::Client;
+pub use client::{Client, SOCKET_DIRECTORY_MODE, SOCKET_DIRECTORY_PREFIX, SOCKET_NAME};
 pub use ioctl::{IoctlChannel, Probe};
 
 use super::commands::Reply;

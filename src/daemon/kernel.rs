@@ -103,6 +103,7 @@ pub fn start_session(
         write_mode,
         threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: waits_on_sync(config),
+        allows_others: config.allow_other,
     };
     let session = Session::start(fs, device, &settings, forwarded)?;
     raise_readahead(config, mount);

@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
-pub use namespace::{Name, NewNode, RenameMode};
+pub use namespace::{Name, NewNode, RenameMode, Whiteout};
 pub use policy::PolicyInForce;
 pub use ranges::{Growth, Seek};
 pub use write::Times;

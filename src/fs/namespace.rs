@@ -1,6 +1,10 @@
-//! Names: looking up, creating, linking, removing and renaming. Permissions are the caller's to check.
+//! Names: looking up, creating, linking and removing. Permissions are the caller's to check.
+
+mod rename;
 
 use rustix::io::Errno;
+
+pub use rename::{RenameMode, Whiteout};
 
 use super::{Attributes, Fs, MAX_LINKS, MAX_NAME, acl};
 use crate::error::Result;
@@ -47,13 +51,6 @@ impl Node {
 enum Expected {
     Directory,
     NoDirectory,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RenameMode {
-    Replace,
-    NoReplace,
-    Exchange,
 }
 
 impl NewNode {
@@ -158,25 +155,6 @@ fn drop_link(txn: &mut Txn, entry: &Entry, expected: Expected) -> Result<Option<
     }
     txn.add_chore(Chore::Orphan, entry.ino.0);
     Ok(Some(entry.ino))
-}
-
-/// Gives an entry's inode a new parent, unless that would put a directory inside itself.
-fn reparent(txn: &mut Txn, entry: &Entry, parent: Ino) -> Result<()> {
-    if entry.kind == Kind::Directory && txn.inode(entry.ino)?.parent != parent {
-        let mut above = parent;
-        while above != Ino::ROOT {
-            if above == entry.ino {
-                return Err(Errno::INVAL.into());
-            }
-            above = txn.inode(above)?.parent;
-        }
-    }
-    txn.update_inode(entry.ino, |_, inode| {
-        inode.parent = parent;
-        inode.ctime = Time::now();
-        Ok(())
-    })?;
-    Ok(())
 }
 
 /// Adds an inode that inherits from its directory, and has no name yet.
@@ -292,53 +270,5 @@ impl Fs {
             self.delete_once_released(ino);
         }
         Ok(())
-    }
-
-    pub fn rename(&self, from: Name, to: Name, mode: RenameMode) -> Result<()> {
-        let orphan = self.store.change(Need::Keep, |txn| self.rename_in(txn, from, to, mode))?;
-        if let Some(ino) = orphan {
-            self.delete_once_released(ino);
-        }
-        Ok(())
-    }
-
-    /// Gives the inode that was replaced, if that has left it an orphan.
-    fn rename_in(
-        &self,
-        txn: &mut Txn,
-        from: Name,
-        to: Name,
-        mode: RenameMode,
-    ) -> Result<Option<Ino>> {
-        let source = find(txn, from.directory, from.name)?.ok_or(Errno::NOENT)?;
-        let target = find(txn, to.directory, to.name)?;
-        match (&target, mode) {
-            (Some(_), RenameMode::NoReplace) => return Err(Errno::EXIST.into()),
-            (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
-            (Some(target), _) if target.ino == source.ino => return Ok(None),
-            _ => {}
-        }
-        reparent(txn, &source, to.directory)?;
-        let mut moves_a_directory = source.kind == Kind::Directory;
-        let mut orphan = None;
-        let mut now_at_source = None;
-        match &target {
-            Some(target) if mode == RenameMode::Exchange => {
-                reparent(txn, target, from.directory)?;
-                now_at_source = Some(Node::of(target));
-                moves_a_directory |= target.kind == Kind::Directory;
-            }
-            Some(target) if source.kind == Kind::Directory => {
-                orphan = drop_link(txn, target, Expected::Directory)?;
-            }
-            Some(target) => orphan = drop_link(txn, target, Expected::NoDirectory)?,
-            None => {}
-        }
-        set_entry(txn, from, Some(&source), now_at_source)?;
-        set_entry(txn, to, target.as_ref(), Some(Node::of(&source)))?;
-        if moves_a_directory && from.directory != to.directory {
-            self.policies.forget_inherited();
-        }
-        Ok(orphan)
     }
 }

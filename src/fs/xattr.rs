@@ -54,6 +54,14 @@ impl Fs {
         Ok(list)
     }
 
+    /// Whether `set_xattr` looks at its caller for this name.
+    pub fn xattr_depends_on_caller(&self, ino: Ino, name: &[u8]) -> Result<bool> {
+        if name == acl::ACCESS {
+            return Ok(self.meta().inode(ino)?.mode & SET_GID != 0);
+        }
+        Ok(name == POLICY_XATTR)
+    }
+
     /// `None` removes it.
     pub fn set_xattr(
         &self,

@@ -1,10 +1,15 @@
 //! `chattr` and `lsattr`: the compression flags, as a view of the policy.
 
+use fuser::{IoctlFlags, ReplyIoctl, Request};
 use rustix::io::Errno;
+use rustix::ioctl::{Opcode, opcode};
 
+use super::active_request::ActiveRequest;
+use super::replies::IoctlOutput;
+use super::{Handler, callers};
 use crate::codec::{Policy, Profile};
 use crate::error::Result;
-use crate::fs::{Caller, Fs};
+use crate::fs::Fs;
 use crate::meta::Ino;
 
 const COMPRESS: u32 = 0x4;
@@ -16,36 +21,71 @@ const GET_FLAGS: u32 = 0x6601;
 const SET_FLAGS: u32 = 0x6602;
 const GET_EXTENDED: u32 = 0x581f;
 const SET_EXTENDED: u32 = 0x5820;
+/// The size of `struct fsxattr`.
+const EXTENDED_LEN: usize = 28;
 
-/// Gives the bytes of the answer. The kernel checks the owner only for some codes, and not at all before
-/// Linux 5.13.
-pub fn ioctl(
-    fs: &Fs,
-    caller: &Caller,
-    ino: Ino,
-    command: u32,
-    input: &[u8],
-    out_len: usize,
-) -> Result<Vec<u8>> {
-    let command = command & TYPE_AND_NUMBER;
-    if matches!(command, SET_FLAGS | SET_EXTENDED) && !caller.owns(&fs.meta().inode(ino)?) {
-        return Err(Errno::PERM.into());
+/// The request as the kernel made it.
+pub struct Ioctl<'a> {
+    pub ino: Ino,
+    pub command: u32,
+    pub origin: IoctlFlags,
+    pub input: &'a [u8],
+    pub out_len: usize,
+}
+
+impl Ioctl<'_> {
+    /// The kernel takes up only the exact codes for its own word size, and passes any other on unchecked.
+    fn has_kernels_own_code(&self) -> bool {
+        let set_flags = if self.origin.contains(IoctlFlags::FUSE_IOCTL_32BIT) {
+            opcode::write::<u32>(b'f', 2)
+        } else {
+            opcode::write::<u64>(b'f', 2)
+        };
+        let set_extended = opcode::write::<[u8; EXTENDED_LEN]>(b'X', 32);
+        !self.origin.contains(IoctlFlags::FUSE_IOCTL_COMPAT)
+            && [set_flags, set_extended].contains(&(self.command as Opcode))
     }
-    let mut answer = match command {
-        GET_FLAGS => flags(fs, ino)?.to_ne_bytes().to_vec(),
-        SET_FLAGS => {
-            let wanted = input.first_chunk().ok_or(Errno::INVAL)?;
-            set_flags(fs, ino, u32::from_ne_bytes(*wanted))?;
-            Vec::new()
+}
+
+impl Handler {
+    pub fn flags_ioctl(
+        &self,
+        active: ActiveRequest,
+        request: &Request,
+        asked: &Ioctl,
+        reply: ReplyIoctl,
+    ) {
+        active.answer(reply, || self.run_ioctl(request, asked).map(IoctlOutput));
+    }
+
+    /// Gives the bytes of the answer.
+    fn run_ioctl(&self, request: &Request, asked: &Ioctl) -> Result<Vec<u8>> {
+        let Ioctl { ino, input, out_len, .. } = *asked;
+        let fs = &self.fs;
+        let command = asked.command & TYPE_AND_NUMBER;
+        let is_checked = self.agreed.checks_flag_setters && asked.has_kernels_own_code();
+        if matches!(command, SET_FLAGS | SET_EXTENDED)
+            && !is_checked
+            && !callers::identify(request).owns(&fs.meta().inode(ino)?)
+        {
+            return Err(Errno::PERM.into());
         }
-        // The kernel asks for these along with the flags. We have none of them.
-        GET_EXTENDED => Vec::new(),
-        SET_EXTENDED if input.iter().all(|byte| *byte == 0) => Vec::new(),
-        SET_EXTENDED => return Err(Errno::OPNOTSUPP.into()),
-        _ => return Err(Errno::NOTTY.into()),
-    };
-    answer.resize(out_len, 0);
-    Ok(answer)
+        let mut answer = match command {
+            GET_FLAGS => flags(fs, ino)?.to_ne_bytes().to_vec(),
+            SET_FLAGS => {
+                let wanted = input.first_chunk().ok_or(Errno::INVAL)?;
+                set_flags(fs, ino, u32::from_ne_bytes(*wanted))?;
+                Vec::new()
+            }
+            // The kernel asks for these along with the flags. We have none of them.
+            GET_EXTENDED => Vec::new(),
+            SET_EXTENDED if input.iter().all(|byte| *byte == 0) => Vec::new(),
+            SET_EXTENDED => return Err(Errno::OPNOTSUPP.into()),
+            _ => return Err(Errno::NOTTY.into()),
+        };
+        answer.resize(out_len, 0);
+        Ok(answer)
+    }
 }
 
 /// As on btrfs, the mount's own setting shows as neither flag.

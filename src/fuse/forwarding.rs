@@ -4,10 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::{ReplyEmpty, ReplyIoctl, Request};
 
-use super::Handler;
 use super::active_request::{ActiveRequest, Trace};
 use super::replies::IoctlOutput;
-use super::translate::caller;
+use super::{Handler, callers};
 use crate::error::Result;
 
 /// The ioctl that carries a message to the daemon's admin side, and its answer back: `_IOWR(0xC5, 1, [u8; 4096])`.
@@ -53,7 +52,7 @@ impl Handler {
         message: &[u8],
         reply: ReplyIoctl,
     ) {
-        let uid = caller(request).uid;
+        let uid = callers::uid(request);
         let call = IncomingCall { uid, message: message.to_vec(), reply, trace: active.defer() };
         let _ = self.forwarded.send(Forwarded::Call(call));
     }

@@ -7,15 +7,17 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
-use fuser::{Config, InitFlags, KernelConfig, Session, SessionACL};
+use fuser::{Config, InitFlags, KernelConfig, Session, SessionACL, Version};
 use rustix::io::{read, retry_on_intr, write};
 use rustix::net::{
     AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, recv, shutdown, socketpair,
 };
 
-use super::{Handler, Settings, WriteMode};
+use super::{Handler, Settings, WriteMode, callers};
 use crate::fs::MAX_WRITE;
 
+/// The version of its protocol.
+const LINUX_5_14: Version = Version(7, 34);
 /// How many large page writes another request can find queued before it.
 const MAX_BACKGROUND: usize = 8;
 /// The kernel refuses a read of less than 8 KiB.
@@ -32,7 +34,14 @@ pub fn lowest_congestion_threshold() -> u64 {
     limit.trim().parse().unwrap_or(SMALL_USER_LIMIT)
 }
 
-pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<()> {
+/// What differs between the kernels that we support.
+#[derive(Default)]
+pub struct Agreed {
+    /// The kernel checks the caller of the ioctls that set a file's flags.
+    pub checks_flag_setters: bool,
+}
+
+pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<Agreed> {
     let mut needed = InitFlags::FUSE_DO_READDIRPLUS
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_POSIX_ACL
@@ -49,10 +58,14 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<(
             "the kernel lacks {missing:?}: Linux 5.11 or later is needed"
         )));
     }
+    // With this, Linux 6.12 and later name no user in any request. Only a mount for several users needs it.
+    if settings.allows_others && callers::can_identify_by_thread() {
+        let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+    }
     let _ = config.set_max_write(MAX_WRITE as u32);
     // Page writes that have to wait must never occupy all the threads.
     let _ = config.set_max_background(MAX_BACKGROUND.min(settings.threads / 2) as u16);
-    Ok(())
+    Ok(Agreed { checks_flag_setters: config.kernel_abi() >= LINUX_5_14 })
 }
 
 /// fuser reads INIT from a socket and answers into it. The device then takes that socket's place.

@@ -1,6 +1,7 @@
 //! The only place that names fuser: it translates requests, delegates to `Fs` and replies.
 
 mod active_request;
+mod callers;
 mod connection;
 mod device;
 mod dirty_pages;
@@ -10,6 +11,7 @@ mod forgetting;
 mod forwarding;
 mod handshake;
 mod listing;
+mod names;
 mod replies;
 mod requests;
 mod scheduler;
@@ -22,6 +24,7 @@ mod times;
 mod transfers;
 mod translate;
 mod writing;
+mod xattrs;
 
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -32,6 +35,7 @@ use std::thread::JoinHandle;
 use fuser::Config;
 use parking_lot::Mutex;
 
+pub use callers::UNKNOWN_USER;
 pub use connection::Connection;
 pub use first_requests::close_descriptors_of_this_thread;
 pub use forwarding::{CALL, CALL_LEN, Forwarded, IncomingCall, PendingSync};
@@ -64,6 +68,7 @@ pub struct Settings {
     pub threads: usize,
     /// The mount is of the kind for which the kernel sends SYNCFS and DESTROY.
     pub waits_on_sync: bool,
+    pub allows_others: bool,
 }
 
 /// What the request threads share.
@@ -77,6 +82,9 @@ struct Handler {
     last_writers: times::LastWriters,
     logged_losses: writing::LoggedLosses,
     last_capability_removal: Mutex<Option<set_ids::CapabilityRemoval>>,
+    /// Set-id bits were once left for the write that follows. Until then, writes need not look for any.
+    has_put_off_set_ids: AtomicBool,
+    agreed: handshake::Agreed,
     /// Tells whether the kernel passes `syncfs` on.
     has_seen_syncfs: Arc<AtomicBool>,
 }
@@ -108,6 +116,8 @@ impl Session {
             last_writers: Default::default(),
             logged_losses: Default::default(),
             last_capability_removal: Mutex::new(None),
+            has_put_off_set_ids: AtomicBool::new(false),
+            agreed: Default::default(),
             has_seen_syncfs: Arc::clone(&has_seen_syncfs),
         };
         let mut config = Config::default();

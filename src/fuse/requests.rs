@@ -11,15 +11,15 @@ use fuser::*;
 use rustix::io::Errno as Posix;
 
 use super::active_request::catch_panic;
-use super::replies::{Data, Entry, IoctlOutput, UnnamedFile, Xattr};
+use super::flags::Ioctl;
+use super::replies::{Data, Entry, UnnamedFile, Xattr};
 use super::scheduler::Load;
 use super::setattr::Setattr;
 use super::space::Space;
-use super::translate::{Quoted, caller, caller_for_xattr, new_node, rename_mode, xattr_mode};
+use super::translate::{Quoted, new_node, xattr_mode};
 use super::writing::Position;
-use super::{CALL, Handler, flags, handshake, listing};
-use crate::error::Result;
-use crate::fs::{Attributes, Name, NewNode, XattrMode};
+use super::{CALL, Handler, handshake, listing};
+use crate::fs::{Name, NewNode, XattrMode};
 use crate::meta::Kind;
 
 thread_local! {
@@ -36,20 +36,9 @@ macro_rules! decline {
     )*};
 }
 
-impl Handler {
-    fn held_entry(&self, attributes: Attributes) -> Entry {
-        self.fs.hold(attributes.ino);
-        Entry(Some(attributes))
-    }
-
-    fn create_entry(&self, dir: INodeNo, name: &OsStr, node: &NewNode) -> Result<Entry> {
-        Ok(self.held_entry(self.fs.create(dir.into(), Some(name.as_bytes()), node)?))
-    }
-}
-
 impl Filesystem for Handler {
     fn init(&mut self, req: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        handshake::configure(config, &self.settings)?;
+        self.agreed = handshake::configure(config, &self.settings)?;
         self.connection.device.decline_interrupts(req.unique().0)
     }
 
@@ -213,7 +202,7 @@ impl Filesystem for Handler {
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let line = format_args!(
@@ -223,7 +212,7 @@ impl Filesystem for Handler {
         );
         let from = Name { directory: dir.into(), name: name.as_bytes() };
         let to = Name { directory: new_dir.into(), name: new_name.as_bytes() };
-        self.begin(req, line).answer(reply, || self.fs.rename(from, to, rename_mode(flags)?));
+        self.begin(req, line).answer(reply, || self.rename_entry(from, to, flags, owner));
     }
 
     fn read(
@@ -317,18 +306,13 @@ impl Filesystem for Handler {
     ) {
         let len = value.len();
         let line = format_args!("setxattr ino={ino} name={} len={len} flags={flags}", Quoted(name));
-        self.begin(req, line).answer(reply, || {
-            let caller = caller_for_xattr(req, name);
-            self.fs.set_xattr(&caller, ino.into(), name.as_bytes(), Some(value), xattr_mode(flags))
-        });
+        let set = || self.change_xattr(req, ino.into(), name, Some(value), xattr_mode(flags));
+        self.begin(req, line).answer(reply, set);
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let active = self.begin(req, format_args!("removexattr ino={ino} name={}", Quoted(name)));
-        active.answer(reply, || {
-            self.note_removed_xattr(req, ino.into(), name.as_bytes());
-            self.fs.set_xattr(&caller(req), ino.into(), name.as_bytes(), None, XattrMode::Any)
-        });
+        active.answer(reply, || self.change_xattr(req, ino.into(), name, None, XattrMode::Any));
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, len: u32, reply: ReplyXattr) {
@@ -338,7 +322,7 @@ impl Filesystem for Handler {
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, len: u32, reply: ReplyXattr) {
-        let list = || Xattr::for_buffer(self.fs.xattr_names(ino.into(), caller(req).uid)?, len);
+        let list = || Xattr::for_buffer(self.xattr_names(req, ino.into())?, len);
         self.begin(req, format_args!("listxattr ino={ino} len={len}")).answer(reply, list);
     }
 
@@ -347,7 +331,7 @@ impl Filesystem for Handler {
         req: &Request,
         ino: INodeNo,
         _: FileHandle,
-        _: IoctlFlags,
+        origin: IoctlFlags,
         command: u32,
         input: &[u8],
         out_len: u32,
@@ -357,10 +341,8 @@ impl Filesystem for Handler {
         if command == CALL {
             return self.forward_call(active, req, input, reply);
         }
-        active.answer(reply, || {
-            flags::ioctl(&self.fs, &caller(req), ino.into(), command, input, out_len as usize)
-                .map(IoctlOutput)
-        });
+        let asked = Ioctl { ino: ino.into(), command, origin, input, out_len: out_len as usize };
+        self.flags_ioctl(active, req, &asked, reply);
     }
 
     fn fallocate(

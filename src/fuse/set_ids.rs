@@ -1,9 +1,14 @@
 //! Which set-id bits a change of content or owner clears. The kernel leaves that to us.
+//!
+//! It says with a write or a truncation whether the bits must go. But an overlay passes those on with the rights
+//! of whoever mounted it, so then it never says so, and the calling thread's own rights decide.
+
+use std::sync::atomic::Ordering::SeqCst;
 
 use fuser::Request;
 
 use super::Handler;
-use super::translate::{caller_with_all_groups, process_status};
+use super::callers::{self, Capability, has_capability};
 use crate::error::Result;
 use crate::fs::Changes;
 use crate::meta::{Ino, Kind};
@@ -11,8 +16,6 @@ use crate::meta::{Ino, Kind};
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
-const CAP_FOWNER: u64 = 1 << 3;
-const CAP_FSETID: u64 = 1 << 4;
 const CAPABILITIES: &[u8] = b"security.capability";
 
 /// The kernel takes a file's capabilities off just before some changes, in the thread that makes them.
@@ -22,23 +25,8 @@ pub struct CapabilityRemoval {
     ino: Ino,
 }
 
-fn has_capability(request: &Request, capability: u64) -> bool {
-    if let Some(effective) = process_status(request, "CapEff")
-        && let Ok(bits) = u64::from_str_radix(&effective, 16)
-    {
-        return bits & capability != 0 && is_in_our_user_namespace(request);
-    }
-    request.uid() == Some(0)
-}
-
-/// Anyone can have every capability in a namespace of their own.
-fn is_in_our_user_namespace(request: &Request) -> bool {
-    let uid_map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
-    uid_map(&request.pid().to_string()) == uid_map("self")
-}
-
 fn may_keep_set_ids(request: &Request) -> bool {
-    has_capability(request, CAP_FSETID)
+    has_capability(request, Capability::KeepSetIds)
 }
 
 impl Handler {
@@ -51,7 +39,7 @@ impl Handler {
         }
         // Without group execute, set-gid is no privilege, and stays for those who could set it again.
         let keeps_set_gid = inode.mode & (SET_GID | GROUP_EXECUTE) == SET_GID
-            && (caller_with_all_groups(request).groups.contains(&inode.gid)
+            && (callers::identify(request).groups.contains(&inode.gid)
                 || may_keep_set_ids(request));
         Ok(if keeps_set_gid { bits & !SET_GID } else { bits })
     }
@@ -68,11 +56,15 @@ impl Handler {
 
     /// For fallocate and copies, which unlike writes do not say whether the bits must go.
     pub fn drop_set_ids_unless_privileged(&self, request: &Request, ino: Ino) -> Result<()> {
-        let has_set_ids = self.fs.meta().inode(ino)?.mode & (SET_UID | SET_GID) != 0;
-        if has_set_ids && !may_keep_set_ids(request) {
+        if self.has_set_ids_to_lose(request, ino)? {
             self.drop_set_ids_for_write(request, ino)?;
         }
         Ok(())
+    }
+
+    pub fn has_set_ids_to_lose(&self, request: &Request, ino: Ino) -> Result<bool> {
+        let has_set_ids = self.fs.meta().inode(ino)?.mode & (SET_UID | SET_GID) != 0;
+        Ok(has_set_ids && !may_keep_set_ids(request))
     }
 
     pub fn note_removed_xattr(&self, request: &Request, ino: Ino, name: &[u8]) {
@@ -93,8 +85,11 @@ impl Handler {
         if inode.mode & (SET_UID | SET_GID) == 0 {
             return false;
         }
-        let acts_as_owner = request.uid() == Some(inode.uid) || has_capability(request, CAP_FOWNER);
+        if callers::uid(request) != inode.uid && !has_capability(request, Capability::ActAsOwner) {
+            self.has_put_off_set_ids.store(true, SeqCst);
+            return false;
+        }
         let came_for_capabilities = removal.is_some() && may_keep_set_ids(request);
-        acts_as_owner && !came_for_capabilities
+        !came_for_capabilities
     }
 }

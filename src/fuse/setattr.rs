@@ -103,7 +103,10 @@ impl Handler {
     ) -> Result<Changes> {
         let mut changes = asked.changes();
         let is_empty = Changes { ctime: None, ..changes } == Changes::default();
-        if asked.drop_privileges || (is_empty && self.empty_change_drops_set_ids(request, ino)) {
+        if asked.drop_privileges
+            || (is_empty && self.empty_change_drops_set_ids(request, ino))
+            || (asked.size.is_some() && self.has_set_ids_to_lose(request, ino)?)
+        {
             changes.clear_mode = self.set_ids_to_drop(request, ino)?;
         }
         Ok(changes)

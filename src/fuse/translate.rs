@@ -5,11 +5,9 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, RenameFlags, Request, TimeOrNow};
-use rustix::io::Errno;
+use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, TimeOrNow};
 
-use crate::error::Result;
-use crate::fs::{Attributes, Caller, NewNode, RenameMode, XattrMode};
+use crate::fs::{Attributes, NewNode, XattrMode};
 use crate::meta::{Ino, Kind, Time};
 use crate::text::escape;
 
@@ -81,57 +79,11 @@ pub fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {
     NewNode { umask: umask as u16, ..NewNode::new(kind, mode, owner.uid, owner.gid) }
 }
 
-pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
-    match flags.bits() {
-        0 => Ok(RenameMode::Replace),
-        libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
-        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
-        _ => Err(Errno::INVAL.into()),
-    }
-}
-
 pub fn xattr_mode(flags: i32) -> XattrMode {
     match flags {
         libc::XATTR_CREATE => XattrMode::Create,
         libc::XATTR_REPLACE => XattrMode::Replace,
         _ => XattrMode::Any,
-    }
-}
-
-/// A field of the calling process's `status` file. `None` if that is hidden from us.
-pub fn process_status(request: &Request, field: &str) -> Option<String> {
-    let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
-    for line in String::from_utf8_lossy(&status).lines() {
-        if let Some((name, value)) = line.split_once(':')
-            && name == field
-        {
-            return Some(value.trim().into());
-        }
-    }
-    None
-}
-
-/// The caller with only its primary group, which is all that a request names.
-pub fn caller(request: &Request) -> Caller {
-    Caller { uid: request.uid().unwrap_or(u32::MAX), groups: request.gid().into_iter().collect() }
-}
-
-pub fn caller_with_all_groups(request: &Request) -> Caller {
-    let mut caller = caller(request);
-    for group in process_status(request, "Groups").unwrap_or_default().split_whitespace() {
-        if let Ok(group) = group.parse() {
-            caller.groups.push(group);
-        }
-    }
-    caller
-}
-
-/// Setting an ACL can change the mode, and whether set-gid stays then depends on the caller's groups.
-pub fn caller_for_xattr(request: &Request, name: &OsStr) -> Caller {
-    if name.as_bytes().starts_with(b"system.") && request.uid() != Some(0) {
-        caller_with_all_groups(request)
-    } else {
-        caller(request)
     }
 }
 

@@ -2,6 +2,7 @@
 //! `fallocate` and `copy_file_range`.
 
 use std::num::NonZeroUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use fuser::{Request, WriteFlags};
@@ -69,6 +70,8 @@ impl Handler {
         self.note_writer(request, at.ino);
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.drop_set_ids_for_write(request, at.ino)?;
+        } else if self.has_put_off_set_ids.load(SeqCst) {
+            self.drop_set_ids_unless_privileged(request, at.ino)?;
         }
         self.fs.write_with(at.ino, at.offset, data, self.times())?;
         Ok(Written(data.len() as u32))

@@ -7,6 +7,7 @@ mod samples;
 
 mod admin;
 mod attributes;
+mod containers;
 mod content;
 mod corpus;
 mod damage;

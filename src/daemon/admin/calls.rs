@@ -1,19 +1,25 @@
 //! Answers the calls and the syncs that come through the mount itself.
 
 use std::ffi::OsStr;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 
+use rustix::fs::{Mode, OFlags};
+
 use super::{Admin, catch_panic, not_yours};
+use crate::daemon::channel::{SOCKET_DIRECTORY_MODE, SOCKET_DIRECTORY_PREFIX, SOCKET_NAME};
 use crate::daemon::commands::{Call, Reply};
 use crate::daemon::{channel, process};
 use crate::error::{Context, Error, Result};
-use crate::fuse::{CALL_LEN, Forwarded, IncomingCall, PendingSync};
+use crate::fuse::{CALL_LEN, Forwarded, IncomingCall, PendingSync, UNKNOWN_USER};
 use crate::threads::Pool;
 
 /// JSON takes at most six bytes for a character, and the rest of a reply is short.
 const MAX_TEXT: usize = CALL_LEN / 7;
+const UNSEEN: &str = "it does not see our temporary directory";
 
 impl Admin {
     /// One thread takes them all in, so whatever may wait runs on another.
@@ -65,15 +71,35 @@ impl Admin {
             Call::Sync { since } => self.sync(since).map(|()| Reply::Done),
             // A guest can only have removed a copy, in a namespace of their own.
             Call::Unmounted { since } if self.calls.is_guest(uid) => Ok(self.sync_and_stay(since)),
+            Call::ConnectTo(path) if uid == UNKNOWN_USER => self.connect_to_owners_command(&path),
             Call::ConnectTo(_) if self.calls.is_guest(uid) => Err(not_yours()),
             Call::Unmounted { since } => self.after_unmount(since),
-            Call::ConnectTo(path) => {
-                UnixStream::connect(OsStr::from_bytes(&path))
-                    .and_then(|stream| self.accept(stream))
-                    .context("it does not see our temporary directory")?;
-                Ok(Reply::Done)
-            }
+            Call::ConnectTo(path) => self.connect_to(Path::new(OsStr::from_bytes(&path))),
         }
+    }
+
+    fn connect_to(self: &Arc<Self>, socket: &Path) -> Result<Reply> {
+        UnixStream::connect(socket).and_then(|stream| self.accept(stream)).context(UNSEEN)?;
+        Ok(Reply::Done)
+    }
+
+    /// For a caller outside our pid namespace, whom a mount that can be ID-mapped does not name. The socket must
+    /// be one that a command of root or of the mount's owner has made for us.
+    fn connect_to_owners_command(self: &Arc<Self>, path: &[u8]) -> Result<Reply> {
+        let parent = Path::new(OsStr::from_bytes(path)).parent().ok_or_else(not_yours)?;
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let directory = rustix::fs::open(parent, flags, Mode::empty()).context(UNSEEN)?;
+        let status = rustix::fs::fstat(&directory)?;
+        // Unlike the caller's path, this one cannot come to lead elsewhere.
+        let held = PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()));
+        let real_path = held.read_link().context(UNSEEN)?;
+        let name = real_path.file_name().unwrap_or_default().as_bytes();
+        let is_commands = name.starts_with(SOCKET_DIRECTORY_PREFIX.as_bytes())
+            && Mode::from_raw_mode(status.st_mode).bits() == SOCKET_DIRECTORY_MODE;
+        if !is_commands || self.calls.is_guest(status.st_uid) {
+            return Err(not_yours());
+        }
+        self.connect_to(&held.join(SOCKET_NAME))
     }
 }
 

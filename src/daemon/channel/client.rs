@@ -18,6 +18,10 @@ use crate::daemon::mounts::Mount;
 use crate::error::{Context, Error, Result};
 use crate::text::show;
 
+/// A command that has the daemon connect to it listens in a temporary directory of its own.
+pub const SOCKET_DIRECTORY_PREFIX: &str = "crimpfs-";
+pub const SOCKET_DIRECTORY_MODE: u32 = 0o711;
+pub const SOCKET_NAME: &str = "socket";
 const MAX_REPLY: usize = 256 << 20;
 
 /// A connection, good for one request.
@@ -153,12 +157,14 @@ fn reach(mount: &Mount) -> Result<Greeted> {
 /// Unlike an abstract socket, one that has a path is in reach of every network namespace.
 fn have_daemon_connect(channel: &IoctlChannel) -> Result<UnixStream> {
     let what = "cannot make a socket in the temporary directory";
-    let directory = tempfile::Builder::new().prefix("crimpfs-").tempdir().context(what)?;
-    let path = directory.path().join("socket");
+    let directory =
+        tempfile::Builder::new().prefix(SOCKET_DIRECTORY_PREFIX).tempdir().context(what)?;
+    let path = directory.path().join(SOCKET_NAME);
     let listener = UnixListener::bind(&path).context(what)?;
     // The daemon may be another user's.
     std::fs::set_permissions(&path, Permissions::from_mode(0o666)).context(what)?;
-    std::fs::set_permissions(directory.path(), Permissions::from_mode(0o711)).context(what)?;
+    std::fs::set_permissions(directory.path(), Permissions::from_mode(SOCKET_DIRECTORY_MODE))
+        .context(what)?;
     channel.call(&Call::ConnectTo(path.as_os_str().as_bytes().to_vec()))?;
     listener.set_nonblocking(true).context(what)?;
     let (stream, _) = listener.accept().context(what)?;

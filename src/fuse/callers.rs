@@ -1,0 +1,80 @@
+//! Who has made a request.
+//!
+//! A request names the calling thread, and its user and primary group. On a mount that can be ID-mapped it
+//! names only the thread. The rest comes from /proc, where it cannot change while the thread waits for us.
+
+use fuser::Request;
+
+use crate::fs::Caller;
+
+/// The user of a caller that the daemon cannot see. It owns nothing.
+pub const UNKNOWN_USER: u32 = u32::MAX;
+/// The `Uid` and `Gid` lines have the real, effective, saved and filesystem ids.
+const FILESYSTEM_ID: usize = 3;
+
+/// A thread's `status` file. It is empty if that is hidden from us.
+struct Status(String);
+
+impl Status {
+    fn read(thread: &str) -> Self {
+        let text = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
+        Self(String::from_utf8_lossy(&text).into_owned())
+    }
+
+    /// A thread of the kernel, such as an NFS server's, shows as root whoever it acts for.
+    fn of_caller(request: &Request) -> Self {
+        let status = Self::read(&request.pid().to_string());
+        if status.words("Kthread").eq(["1"]) { Self(String::new()) } else { status }
+    }
+
+    fn words(&self, field: &str) -> impl Iterator<Item = &str> {
+        let value = self.0.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_default().split_whitespace()
+    }
+
+    fn id(&self, field: &str) -> Option<u32> {
+        self.words(field).nth(FILESYSTEM_ID)?.parse().ok()
+    }
+}
+
+/// Whether /proc shows other users' threads to the daemon, and under the numbers that requests give.
+pub fn can_identify_by_thread() -> bool {
+    let has_own_proc = Status::read("self").words("NSpid").count() == 1;
+    has_own_proc && rustix::process::geteuid().is_root()
+}
+
+pub fn uid(request: &Request) -> u32 {
+    request.uid().or_else(|| Status::of_caller(request).id("Uid")).unwrap_or(UNKNOWN_USER)
+}
+
+/// The user, with all of their groups.
+pub fn identify(request: &Request) -> Caller {
+    let status = Status::of_caller(request);
+    let mut groups: Vec<u32> =
+        status.words("Groups").filter_map(|group| group.parse().ok()).collect();
+    groups.extend(request.gid().or_else(|| status.id("Gid")));
+    Caller { uid: request.uid().or_else(|| status.id("Uid")).unwrap_or(UNKNOWN_USER), groups }
+}
+
+/// The values are the kernel's numbers.
+#[derive(Clone, Copy)]
+pub enum Capability {
+    ActAsOwner = 3,
+    KeepSetIds = 4,
+}
+
+pub fn has_capability(request: &Request, capability: Capability) -> bool {
+    let status = Status::of_caller(request);
+    if let Some(effective) = status.words("CapEff").next()
+        && let Ok(bits) = u64::from_str_radix(effective, 16)
+    {
+        return bits & (1 << capability as u32) != 0 && is_in_our_user_namespace(request);
+    }
+    request.uid() == Some(0)
+}
+
+/// Anyone can have every capability in a namespace of their own.
+fn is_in_our_user_namespace(request: &Request) -> bool {
+    let uid_map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
+    uid_map(&request.pid().to_string()) == uid_map("self")
+}

@@ -75,6 +75,7 @@ impl NewNode {
             atime: now,
             mtime: now,
             ctime: now,
+            birth: Some(now),
             has_xattrs: false,
             random_reads: false,
             is_trimming: false,
@@ -191,6 +192,18 @@ impl Fs {
             self.hold(attributes.ino);
         }
         Ok(found)
+    }
+
+    /// As `lookup_and_hold`, by number. It finds only what still has a name.
+    pub fn find_and_hold(&self, ino: Ino) -> Result<Option<Attributes>> {
+        let meta = self.meta();
+        let Some(inode) = meta.find_inode(ino)? else { return Ok(None) };
+        if inode.nlink == 0 {
+            return Ok(None);
+        }
+        let attributes = self.attributes_in(&meta, ino, inode)?;
+        self.hold(ino);
+        Ok(Some(attributes))
     }
 
     fn lookup_in(&self, meta: &Meta, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {

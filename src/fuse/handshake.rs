@@ -46,6 +46,7 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_EXPORT_SUPPORT
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_NO_OPEN_SUPPORT

@@ -3,10 +3,10 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{FileAttr, FileType, INodeNo, ReplyDirectoryPlus};
+use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyDirectoryPlus};
 
 use super::replies::Listed;
-use super::translate::{GENERATION, TTL, absent, file_attr};
+use super::translate::{TTL, absent, file_attr, generation};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::Ino;
@@ -32,7 +32,7 @@ pub fn list(
         }
         // The kernel takes nothing from these two but the number and the type.
         let attr = FileAttr { ino: INodeNo(ino.0), kind: FileType::Directory, ..absent() };
-        let is_full = reply.add(attr.ino, dot_offset, name, &TTL, &attr, GENERATION);
+        let is_full = reply.add(attr.ino, dot_offset, name, &TTL, &attr, Generation(0));
         if is_full {
             return Ok(listed);
         }
@@ -42,10 +42,11 @@ pub fn list(
     let below_serial = offset.checked_sub(ENTRY_OFFSET).unwrap_or(u64::MAX);
     for entry in meta.entries(directory, below_serial) {
         let entry = entry?;
-        let attr = file_attr(&fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?);
+        let found = fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?;
+        let attr = file_attr(&found);
         let name = OsStr::from_bytes(&entry.name);
         let is_full =
-            reply.add(attr.ino, ENTRY_OFFSET + entry.serial, name, &TTL, &attr, GENERATION);
+            reply.add(attr.ino, ENTRY_OFFSET + entry.serial, name, &TTL, &attr, generation(&found));
         if is_full {
             break;
         }

@@ -1,4 +1,4 @@
-//! The requests that make and move names. Each inode in an answer is held from then on.
+//! The requests that look up, make and move names. Each inode in an answer is held from then on.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,8 +10,22 @@ use super::Handler;
 use super::replies::Entry;
 use crate::error::Result;
 use crate::fs::{Attributes, Name, NewNode, RenameMode, Whiteout};
+use crate::meta::Ino;
 
 impl Handler {
+    /// The kernel asks for `.` and `..` only to open a file handle. It calls the handle stale if they are absent.
+    pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Entry> {
+        let found = match name {
+            b"." => self.fs.find_and_hold(directory)?,
+            b".." => {
+                let parent = self.fs.meta().inode(directory)?.parent;
+                self.fs.find_and_hold(parent)?
+            }
+            _ => self.fs.lookup_and_hold(directory, name)?,
+        };
+        Ok(Entry(found))
+    }
+
     pub fn held_entry(&self, attributes: Attributes) -> Entry {
         self.fs.hold(attributes.ino);
         Entry(Some(attributes))

@@ -2,7 +2,7 @@
 
 use fuser::*;
 
-use super::translate::{GENERATION, TTL, absent, file_attr};
+use super::translate::{TTL, absent, file_attr, generation};
 use crate::error::Result;
 use crate::fs::Attributes;
 
@@ -76,6 +76,22 @@ impl Answer for Attributes {
     }
 }
 
+/// The attributes with the birth time.
+pub struct Statx(pub Attributes);
+
+impl Answer for Statx {
+    type Reply = ReplyStatx;
+
+    fn describe(&self) -> String {
+        self.0.describe()
+    }
+
+    fn send(self, reply: ReplyStatx) {
+        let btime = self.0.inode.birth.map(Into::into);
+        reply.statx(&TTL, &StatxAttr { btime, ..file_attr(&self.0).into() });
+    }
+}
+
 /// What a name leads to, if anything. The kernel holds that inode from the reply until it says to forget it.
 pub struct Entry(pub Option<Attributes>);
 
@@ -90,11 +106,10 @@ impl Answer for Entry {
     }
 
     fn send(self, reply: ReplyEntry) {
-        let attr = match &self.0 {
-            Some(attributes) => file_attr(attributes),
-            None => absent(),
-        };
-        reply.entry(&TTL, &attr, GENERATION);
+        match &self.0 {
+            Some(found) => reply.entry(&TTL, &file_attr(found), generation(found)),
+            None => reply.entry(&TTL, &absent(), Generation(0)),
+        }
     }
 }
 
@@ -110,7 +125,13 @@ impl Answer for UnnamedFile {
     fn send(self, reply: ReplyCreate) {
         // The kernel takes the one link away by itself.
         let attr = FileAttr { nlink: 1, ..file_attr(&self.0) };
-        reply.created(&TTL, &attr, GENERATION, FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        reply.created(
+            &TTL,
+            &attr,
+            generation(&self.0),
+            FileHandle(0),
+            FopenFlags::FOPEN_KEEP_CACHE,
+        );
     }
 }
 

@@ -12,7 +12,7 @@ use rustix::io::Errno as Posix;
 
 use super::active_request::catch_panic;
 use super::flags::Ioctl;
-use super::replies::{Data, Entry, UnnamedFile, Xattr};
+use super::replies::{Data, Statx, UnnamedFile, Xattr};
 use super::scheduler::Load;
 use super::setattr::Setattr;
 use super::space::Space;
@@ -43,20 +43,19 @@ impl Filesystem for Handler {
     }
 
     // We keep no state for open files. Without `create`, the kernel uses `mknod`.
-    // fuser would decline the last three itself, but without telling the scheduler.
+    // fuser would decline the last two itself, but without telling the scheduler.
     decline! {
         open(OpenFlags, bool) -> ReplyOpen;
         opendir(OpenFlags) -> ReplyOpen;
         create(&OsStr, u32, u32, i32, bool, Owner) -> ReplyCreate;
         flush(FileHandle, LockOwner) -> ReplyEmpty;
-        statx(Option<FileHandle>, u32, StatxMask) -> ReplyStatx;
         poll(FileHandle, PollNotifier, PollEvents, PollFlags) -> ReplyPoll;
         bmap(u32, u64) -> ReplyBmap;
     }
 
     fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let active = self.begin(req, format_args!("lookup dir={dir} name={}", Quoted(name)));
-        active.answer(reply, || self.fs.lookup_and_hold(dir.into(), name.as_bytes()).map(Entry));
+        active.answer(reply, || self.look_up(dir.into(), name.as_bytes()));
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, lookups: u64) {
@@ -66,6 +65,19 @@ impl Filesystem for Handler {
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let active = self.begin(req, format_args!("getattr ino={ino}"));
         active.answer(reply, || self.fs.attributes(ino.into()));
+    }
+
+    fn statx(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let active = self.begin(req, format_args!("statx ino={ino}"));
+        active.answer(reply, || self.fs.attributes(ino.into()).map(Statx));
     }
 
     fn setattr(

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, Owner, TimeOrNow};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::fs::{Attributes, NewNode, XattrMode};
 use crate::meta::{Ino, Kind, Time};
@@ -13,8 +14,6 @@ use crate::text::escape;
 
 /// Every change passes through this kernel, so what it has cached stays right.
 pub const TTL: Duration = Duration::from_secs(86_400);
-/// Inode numbers are never reused.
-pub const GENERATION: Generation = Generation(0);
 const FILE_BLOCK: u32 = 128 << 10;
 const DIRECTORY_SIZE: u32 = 4096;
 /// The unit of `st_blocks`.
@@ -66,6 +65,18 @@ pub fn file_attr(Attributes { ino, inode, stored }: &Attributes) -> FileAttr {
         rdev: inode.rdev,
         blksize: if is_file { FILE_BLOCK } else { DIRECTORY_SIZE },
         flags: 0,
+    }
+}
+
+/// A file handle is an inode number and these 32 bits. A crash takes back the numbers that were not committed,
+/// so a handle could otherwise lead to a later file. The kernel wants zero for the root.
+pub fn generation(Attributes { ino, inode, .. }: &Attributes) -> Generation {
+    match inode.birth {
+        Some(birth) if *ino != Ino::ROOT => {
+            let hash = xxh3_64_with_seed(&birth.secs.to_le_bytes(), birth.nanos.into());
+            Generation((hash as u32).max(1).into())
+        }
+        _ => Generation(0),
     }
 }
 

@@ -90,6 +90,11 @@ fn take_time(input: &mut &[u8], previous: Time) -> Option<Time> {
     Some(Time { secs: previous.secs.wrapping_add(unzigzag(distance)), nanos: nanos as u32 })
 }
 
+/// Most files are born in the tick of their ctime, and this then makes the nanoseconds zero.
+fn xor_nanos(birth: Time, ctime: Time) -> Time {
+    Time { secs: birth.secs, nanos: birth.nanos ^ ctime.nanos }
+}
+
 /// A mask with a bit for each field that is not zero, then those fields.
 fn put_optional(out: &mut Value, fields: [u64; OPTIONAL_FIELDS]) {
     let mut mask = 0;
@@ -150,6 +155,9 @@ impl Row for Inode {
         put_time(out, self.atime, self.ctime);
         out.extend_from_slice(&self.target);
         out.extend_from_slice(self.policy.as_bytes());
+        if let Some(birth) = self.birth {
+            put_time(out, xor_nanos(birth, self.ctime), self.ctime);
+        }
     }
 
     fn take(input: &mut &[u8]) -> Option<Self> {
@@ -160,6 +168,12 @@ impl Row for Inode {
         let mtime = take_time(input, Time::default())?;
         let ctime = take_time(input, mtime)?;
         let atime = take_time(input, ctime)?;
+        let target = input.split_off(..target_len as usize)?.to_vec();
+        let policy = String::from_utf8(input.split_off(..policy_len as usize)?.to_vec()).ok()?;
+        let mut birth = None;
+        if !input.is_empty() {
+            birth = Some(xor_nanos(take_time(input, ctime)?, ctime));
+        }
         Some(Self {
             kind: Kind::of_mode(mode.into())?,
             mode: mode & PERMISSION_BITS,
@@ -175,11 +189,12 @@ impl Row for Inode {
             atime,
             mtime,
             ctime,
+            birth,
             has_xattrs: flags & INODE_HAS_XATTRS != 0,
             random_reads: flags & INODE_RANDOM_READS != 0,
             is_trimming: flags & INODE_IS_TRIMMING != 0,
-            target: input.split_off(..target_len as usize)?.to_vec(),
-            policy: String::from_utf8(input.split_off(..policy_len as usize)?.to_vec()).ok()?,
+            target,
+            policy,
         })
     }
 }
@@ -313,5 +328,27 @@ impl Row for Totals {
             hashed_dead,
             cold_mark,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fs::NewNode;
+
+    /// The first release reads a row only as far as it knows it.
+    #[test]
+    fn a_birth_time_follows_the_row_of_the_first_release() {
+        let mut inode = NewNode::new(Kind::Symlink, 0o777, 7, 8).inode(Ino::ROOT);
+        inode.target = b"target".into();
+        inode.policy = "small".into();
+        let older = Inode { birth: None, ..inode.clone() };
+        assert_eq!(Inode::take(&mut &older.encode()[..]).as_ref(), Some(&older));
+        assert_eq!(inode.encode()[..], [&older.encode()[..], &[0, 0]].concat());
+        for birth in [Time::default(), Time { secs: i64::MIN, nanos: 999_999_999 }] {
+            inode.birth = Some(birth);
+            assert!(inode.encode().starts_with(&older.encode()));
+            assert_eq!(Inode::take(&mut &inode.encode()[..]).as_ref(), Some(&inode));
+        }
     }
 }

@@ -108,6 +108,8 @@ pub struct Inode {
     pub atime: Time,
     pub mtime: Time,
     pub ctime: Time,
+    /// `None` if the first release made it, or has changed it since.
+    pub birth: Option<Time>,
     pub has_xattrs: bool,
     /// It has often been read at random, so it keeps small chunks.
     pub random_reads: bool,

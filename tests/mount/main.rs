@@ -12,6 +12,7 @@ mod content;
 mod corpus;
 mod damage;
 mod full_disk;
+mod handles;
 mod hosts;
 mod kills;
 mod leaving;

@@ -19,6 +19,7 @@ mod output;
 mod policy;
 mod prometheus;
 mod quantities;
+mod remount;
 mod reporter;
 mod stats;
 mod sync;

@@ -7,7 +7,7 @@ use rustix::mount::MountFlags;
 
 use super::mount_options::{self, ColdAfter};
 use super::policy::Choice;
-use super::{Status, output, quantities};
+use super::{Status, output, quantities, remount};
 use crate::daemon::{self, Config};
 use crate::disk::Access;
 use crate::error::Result;
@@ -68,6 +68,9 @@ impl Args {
     pub fn run(self) -> Result<Status> {
         let options = self.options.join(",");
         let mut config = self.config();
+        if remount::is_asked_for(&options) {
+            return remount::run(config, &options);
+        }
         if let Err(problem) = mount_options::apply(&options, &mut config) {
             output::complain(problem);
             return Ok(Status::Usage);
@@ -92,7 +95,7 @@ impl Args {
             allow_other: self.allow_other,
             writeback: self.writeback,
             wait_on_sync: self.wait_on_sync,
-            flags: MountFlags::NOSUID | MountFlags::NODEV,
+            flags: MountFlags::NOSUID | MountFlags::NODEV | MountFlags::NOATIME,
             log: self.log,
             debug: self.debug,
             plain_scheduler: self.plain_scheduler,

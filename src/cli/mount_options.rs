@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::CommandFactory;
 use rustix::mount::MountFlags;
 
-use super::{Cli, quantities};
+use super::{Cli, quantities, remount};
 use crate::codec::{Pipeline, Policy, Profile};
 use crate::daemon::Config;
 use crate::disk::Access;
@@ -34,11 +34,10 @@ struct KernelFlag {
     flag: MountFlags,
 }
 
-const KERNEL_FLAGS: [KernelFlag; 7] = [
+const KERNEL_FLAGS: [KernelFlag; 6] = [
     KernelFlag { set: "nosuid", clear: "suid", flag: MountFlags::NOSUID },
     KernelFlag { set: "nodev", clear: "dev", flag: MountFlags::NODEV },
     KernelFlag { set: "noexec", clear: "exec", flag: MountFlags::NOEXEC },
-    KernelFlag { set: "noatime", clear: "atime", flag: MountFlags::NOATIME },
     KernelFlag { set: "sync", clear: "async", flag: MountFlags::SYNCHRONOUS },
     KernelFlag { set: "dirsync", clear: "nodirsync", flag: MountFlags::DIRSYNC },
     KernelFlag { set: "nosymfollow", clear: "symfollow", flag: MountFlags::NOSYMFOLLOW },
@@ -46,8 +45,11 @@ const KERNEL_FLAGS: [KernelFlag; 7] = [
 /// Meant for mount(8) or systemd, or true of every crimpfs mount. mount(8) passes `rw` unasked, so
 /// that must not undo a request to write nothing.
 const PASSED_OVER: &str = "rw defaults auto noauto user nouser users owner group nofail _netdev \
-    comment default_permissions acl user_xattr relatime norelatime strictatime nostrictatime \
+    comment default_permissions acl user_xattr norelatime nostrictatime \
     diratime nodiratime lazytime nolazytime iversion noiversion mand nomand silent loud nonempty";
+
+/// For a remount, mount(8) names all the flags that are to stay, and leaves out the words that clear one.
+const UNLESS_NAMED: &str = "exec,async,nodirsync,symfollow,";
 
 /// `None` is never.
 #[derive(Debug, Clone, Copy)]
@@ -77,7 +79,9 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
         // It appends these two unless their opposites were given, which would defeat our defaults.
         if let Some(mut text) = options.to_str() {
             text = text.strip_suffix(",suid").unwrap_or(text);
-            *options = text.strip_suffix(",dev").unwrap_or(text).to_owned().into();
+            text = text.strip_suffix(",dev").unwrap_or(text);
+            let implied = if remount::is_asked_for(text) { UNLESS_NAMED } else { "" };
+            *options = format!("{implied}{text}").into();
         }
         args.insert(1, "mount".into());
     }
@@ -108,7 +112,7 @@ pub fn apply(options: &str, config: &mut Config) -> Result<(), String> {
 }
 
 /// Splits at the commas outside quotes, and leaves out empty options.
-fn split(list: &str) -> Vec<&str> {
+pub fn split(list: &str) -> Vec<&str> {
     let mut options = Vec::new();
     let mut start = 0;
     let mut is_quoted = false;
@@ -134,7 +138,7 @@ pub fn set(written: &str, value: Option<&str>, config: &mut Config) -> Result<()
         return Ok(());
     }
     if name == "remount" {
-        return Err("remount is not supported: unmount and mount again".into());
+        return Err("remount is only for the command line".into());
     }
     if VALUED.contains(&name) {
         return match value {
@@ -192,6 +196,15 @@ fn set_switch(name: &str, config: &mut Config) -> bool {
         "wait_on_sync" => config.wait_on_sync = true,
         "plain_scheduler" => config.plain_scheduler = true,
         "debug" => config.debug = true,
+        "noatime" => {
+            config.flags.insert(MountFlags::NOATIME);
+            config.flags.remove(MountFlags::NODIRATIME);
+        }
+        // Most reads never reach the daemon, so it cannot be strict. Nor is it told of O_NOATIME on a directory.
+        "relatime" | "atime" | "strictatime" => {
+            config.flags.remove(MountFlags::NOATIME);
+            config.flags.insert(MountFlags::NODIRATIME);
+        }
         // mount(8) swallows `suid` and `dev`, so fstab needs other words for them.
         "allow_suid" => config.flags.remove(MountFlags::NOSUID),
         "allow_dev" => config.flags.remove(MountFlags::NODEV),

@@ -47,7 +47,7 @@ pub struct Admin {
     /// As `Mount::device`.
     device: String,
     socket_name: String,
-    allow_other: bool,
+    config: Config,
     clients: Arc<Slots>,
     /// Apart from `clients`, so that long jobs leave room for a sync.
     calls: Arc<Slots>,
@@ -83,7 +83,7 @@ impl Admin {
             status: Arc::clone(&schedule.status),
             device: mount.device.clone(),
             socket_name: socket.name,
-            allow_other: config.allow_other,
+            config: config.clone(),
             clients: Slots::new(mount.uid),
             calls: Slots::new(mount.uid),
             exit: Exit::default(),
@@ -134,7 +134,7 @@ impl Admin {
         };
         let is_guest = self.clients.is_guest(peer.uid);
         let result = match request.command {
-            _ if is_guest && !self.allow_other => Err(not_yours()),
+            _ if is_guest && !self.config.allow_other => Err(not_yours()),
             Command::AwaitExit | Command::StartDebugging | Command::StopDebugging if is_guest => {
                 Err(not_yours())
             }

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::mounts::Mount;
+use super::remounting::Demands;
 use super::view::View;
 use crate::codec::Policy;
 use crate::error::{Damage, Error, Result};
@@ -85,6 +86,10 @@ pub enum Call {
     ConnectTo(Vec<u8>),
     /// Answered with `StillMounted`, or with `Done` once the store is closed.
     Unmounted { since: SystemTime },
+    /// Fails if the daemon cannot meet them.
+    CheckRemount(Demands),
+    /// Has the daemon look at the mount table again.
+    Remounted,
 }
 
 /// The first three may come any number of times; any other ends the answer.

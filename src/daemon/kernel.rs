@@ -2,6 +2,7 @@
 
 mod block_mount;
 mod fusermount;
+mod remount;
 mod unmount;
 
 use std::ffi::CString;
@@ -13,6 +14,7 @@ use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
+pub use remount::remount;
 pub use unmount::{unmount, unmount_lazily};
 
 use super::mounts::{Mount, TYPE};
@@ -104,6 +106,7 @@ pub fn start_session(
         threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: waits_on_sync(config),
         allows_others: config.allow_other,
+        records_reads: mount.records_reads(),
     };
     let session = Session::start(fs, device, &settings, forwarded)?;
     raise_readahead(config, mount);

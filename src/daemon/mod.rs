@@ -11,6 +11,7 @@ mod kernel;
 pub mod logging;
 pub mod mounts;
 mod process;
+pub mod remounting;
 mod schedule;
 mod serve;
 mod startup;

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{AtFlags, Mode, OFlags, Statx, StatxFlags};
+use rustix::mount::MountFlags;
 
 use crate::error::{Context, Error, Result};
 use crate::text::show;
@@ -14,6 +15,17 @@ use crate::text::show;
 pub const TYPE: &str = "fuse.crimpfs";
 /// The type of a mount that the system's `sync` and `umount` wait for.
 pub const BLOCK_TYPE: &str = "fuseblk.crimpfs";
+const FLAG_NAMES: [(&str, MountFlags); 9] = [
+    ("ro", MountFlags::RDONLY),
+    ("nosuid", MountFlags::NOSUID),
+    ("nodev", MountFlags::NODEV),
+    ("noexec", MountFlags::NOEXEC),
+    ("noatime", MountFlags::NOATIME),
+    ("nodiratime", MountFlags::NODIRATIME),
+    ("nosymfollow", MountFlags::NOSYMFOLLOW),
+    ("sync", MountFlags::SYNCHRONOUS),
+    ("dirsync", MountFlags::DIRSYNC),
+];
 const MAX_FOREIGN_TABLE: u64 = 4 << 20;
 const UNREADABLE: &str = "cannot read the mount table";
 
@@ -31,11 +43,22 @@ pub struct Mount {
     /// Who runs the daemon.
     pub uid: u32,
     pub gid: u32,
-    pub is_read_only: bool,
+    /// Those of this mount, and those of the filesystem that all its mounts share.
+    pub flags: MountFlags,
+    pub filesystem_is_read_only: bool,
     is_ours: bool,
 }
 
 impl Mount {
+    pub fn is_read_only(&self) -> bool {
+        self.flags.contains(MountFlags::RDONLY)
+    }
+
+    /// Whether reading through it should set access times.
+    pub fn records_reads(&self) -> bool {
+        !self.flags.intersects(MountFlags::RDONLY | MountFlags::NOATIME)
+    }
+
     /// Whether its mount point leads to it, and not to a later mount.
     pub fn is_on_top(&self) -> Result<bool> {
         Ok(at(&self.point)?.is_some_and(|top| top.device == self.device))
@@ -71,6 +94,18 @@ fn numeric_option(options: &[u8], prefix: &str) -> Option<u32> {
     options.split(',').find_map(|option| option.strip_prefix(prefix)?.parse().ok())
 }
 
+fn named_flags(options: &[u8]) -> MountFlags {
+    let mut flags = MountFlags::empty();
+    for option in options.split(|byte| *byte == b',') {
+        for (name, flag) in FLAG_NAMES {
+            if option == name.as_bytes() {
+                flags |= flag;
+            }
+        }
+    }
+    flags
+}
+
 fn parse(line: &[u8]) -> Option<Mount> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
     // The number of fields before the dash varies.
@@ -86,7 +121,8 @@ fn parse(line: &[u8]) -> Option<Mount> {
         store: unescape(source),
         uid: numeric_option(options, "user_id=").unwrap_or(0),
         gid: numeric_option(options, "group_id=").unwrap_or(0),
-        is_read_only: flags.starts_with(b"ro"),
+        flags: named_flags(flags) | named_flags(options),
+        filesystem_is_read_only: named_flags(options).contains(MountFlags::RDONLY),
         is_ours: kind == TYPE.as_bytes() || kind == BLOCK_TYPE.as_bytes(),
     })
 }

@@ -51,7 +51,10 @@ impl View {
         let is_in_our_namespace = our_table.iter().any(is_callers);
         // The owner is confined only in a sandbox, and none lies outside our pid namespace.
         if caller.uid == 0 && (is_in_our_namespace || pid.is_none()) {
-            return Ok(Self { root, ..Self::whole() });
+            let is_read_only = our_table
+                .iter()
+                .any(|mount| mount.device == device && mount.filesystem_is_read_only);
+            return Ok(Self { root, is_read_only, ..Self::whole() });
         }
         let table = if is_in_our_namespace {
             our_table
@@ -95,7 +98,7 @@ impl View {
             ));
         }
         let shows_all = root == Ino::ROOT && covered.is_empty();
-        Self { root, covered, is_read_only: mount.is_read_only, shows_all }
+        Self { root, covered, is_read_only: mount.is_read_only(), shows_all }
     }
 }
 

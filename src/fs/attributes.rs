@@ -7,6 +7,8 @@ use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Meta, Time, Txn};
 use crate::store::Need;
 
+const SECONDS_PER_DAY: i64 = 86_400;
+
 #[derive(Debug, Clone)]
 pub struct Attributes {
     pub ino: Ino,
@@ -29,6 +31,13 @@ pub struct Changes {
     pub clear_mode: u16,
 }
 
+impl Inode {
+    fn is_atime_due(&self, now: Time) -> bool {
+        let is_old = now.secs.saturating_sub(self.atime.secs) >= SECONDS_PER_DAY;
+        self.atime != now && (is_old || self.atime <= self.mtime || self.atime <= self.ctime)
+    }
+}
+
 impl Fs {
     pub fn attributes(&self, ino: Ino) -> Result<Attributes> {
         let meta = self.meta();
@@ -37,6 +46,22 @@ impl Fs {
 
     pub fn attributes_in(&self, meta: &Meta, ino: Ino, inode: Inode) -> Result<Attributes> {
         Ok(Attributes { ino, stored: self.stored_size(meta, ino, &inode)?, inode })
+    }
+
+    /// Sets the access time as `relatime` does: if the file has changed since, or a day has passed.
+    /// Gives whether it did.
+    pub fn record_read(&self, ino: Ino) -> Result<bool> {
+        let now = Time::now();
+        if !self.meta().inode(ino)?.is_atime_due(now) {
+            return Ok(false);
+        }
+        self.store.change(Need::Grow, |txn| {
+            txn.update_inode(ino, |_, inode| {
+                inode.atime = now;
+                Ok(())
+            })
+        })?;
+        Ok(true)
     }
 
     pub fn set_attributes(&self, ino: Ino, changes: &Changes) -> Result<Attributes> {

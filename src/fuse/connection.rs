@@ -3,6 +3,7 @@
 mod barrier;
 
 use std::os::fd::OwnedFd;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, Notifier};
@@ -18,6 +19,8 @@ const ATTRIBUTES_ONLY: i64 = -1;
 
 pub struct Connection {
     pub transfers: Transfers,
+    /// Reads set access times. A remount may change that.
+    pub records_reads: AtomicBool,
     pub(super) device: Arc<Device>,
     pub(super) scheduler: Scheduler,
     /// Set once INIT is answered, before any other request.
@@ -28,7 +31,13 @@ impl Connection {
     pub(super) fn new(device: OwnedFd, settings: &Settings) -> Self {
         let device = Arc::new(Device(device));
         let scheduler = Scheduler::new(Arc::clone(&device), settings.threads, settings.scheduling);
-        Self { transfers: Transfers::default(), device, scheduler, notifier: OnceLock::new() }
+        Self {
+            transfers: Transfers::default(),
+            records_reads: AtomicBool::new(settings.records_reads),
+            device,
+            scheduler,
+            notifier: OnceLock::new(),
+        }
     }
 
     pub fn is_mounted(&self) -> bool {

@@ -12,6 +12,7 @@ mod forwarding;
 mod handshake;
 mod listing;
 mod names;
+mod reading;
 mod replies;
 mod requests;
 mod scheduler;
@@ -31,6 +32,7 @@ use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use fuser::Config;
 use parking_lot::Mutex;
@@ -69,6 +71,8 @@ pub struct Settings {
     /// The mount is of the kind for which the kernel sends SYNCFS and DESTROY.
     pub waits_on_sync: bool,
     pub allows_others: bool,
+    /// As `Connection::records_reads`, at first.
+    pub records_reads: bool,
 }
 
 /// What the request threads share.
@@ -85,6 +89,7 @@ struct Handler {
     /// Set-id bits were once left for the write that follows. Until then, writes need not look for any.
     has_put_off_set_ids: AtomicBool,
     agreed: handshake::Agreed,
+    access_time_failed_at: Mutex<Option<Instant>>,
     /// Tells whether the kernel passes `syncfs` on.
     has_seen_syncfs: Arc<AtomicBool>,
 }
@@ -118,6 +123,7 @@ impl Session {
             last_capability_removal: Mutex::new(None),
             has_put_off_set_ids: AtomicBool::new(false),
             agreed: Default::default(),
+            access_time_failed_at: Mutex::new(None),
             has_seen_syncfs: Arc::clone(&has_seen_syncfs),
         };
         let mut config = Config::default();

@@ -1,7 +1,6 @@
 //! One method for each FUSE request, which traces, delegates and replies. They must share one `impl`.
 //! Locks and permission checks are left to the kernel.
 
-use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -12,7 +11,7 @@ use rustix::io::Errno as Posix;
 
 use super::active_request::catch_panic;
 use super::flags::Ioctl;
-use super::replies::{Data, Statx, UnnamedFile, Xattr};
+use super::replies::{Statx, UnnamedFile, Xattr};
 use super::scheduler::Load;
 use super::setattr::Setattr;
 use super::space::Space;
@@ -21,10 +20,6 @@ use super::writing::Position;
 use super::{CALL, Handler, handshake, listing};
 use crate::fs::{Name, NewNode, XattrMode};
 use crate::meta::Kind;
-
-thread_local! {
-    static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
 
 /// Answers ENOSYS, after which the kernel sends no more requests of that kind.
 macro_rules! decline {
@@ -106,7 +101,7 @@ impl Filesystem for Handler {
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let active = self.begin(req, format_args!("readlink ino={ino}"));
-        active.answer(reply, || Ok(Data(self.fs.meta().inode(ino.into())?.target)));
+        active.answer(reply, || self.read_link(ino.into()));
     }
 
     fn mknod(
@@ -234,17 +229,14 @@ impl Filesystem for Handler {
         _: FileHandle,
         offset: u64,
         len: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let transfer = self.connection.transfers.begin_read();
         let mut active = self.begin(req, format_args!("read ino={ino} offset={offset} len={len}"));
         active.set_load(Load::of_read(len as usize));
-        READ_BUFFER.with_borrow_mut(|buffer| {
-            let result = catch_panic(|| self.fs.read(ino.into(), offset, len as usize, buffer));
-            active.reply(reply, result.map(|()| Data(buffer)));
-        });
+        self.read_data(&active, Position { ino: ino.into(), offset }, len as usize, flags, reply);
         // The transfer ends first, since the end of the request may park this thread.
         drop(transfer);
     }

@@ -136,6 +136,7 @@ impl Handler {
             blocking::announce();
         }
         let copied = self.fs.share(from.ino, from.offset, to.ino, to.offset, len.min(MAX_COPY))?;
+        self.record_read(from.ino);
         Ok(Written(copied as u32))
     }
 }

@@ -92,14 +92,14 @@ fn suid_and_dev_are_off_until_asked_for() {
             mount -t fuse.crimpfs -o "$options" "$PWD/store" mnt
             shows VFS-OPTIONS mnt "$expected"
             crimpfs unmount mnt
-        done <<< 'defaults rw,nosuid,nodev,relatime
-            nosuid rw,nosuid,nodev,relatime
-            nodev,noexec rw,nosuid,nodev,noexec,relatime
-            allow_suid rw,nodev,relatime
-            allow_dev,allow_suid rw,relatime
-            read_only ro,nosuid,nodev,relatime'
+        done <<< 'defaults rw,nosuid,nodev,noatime
+            nosuid rw,nosuid,nodev,noatime
+            nodev,noexec rw,nosuid,nodev,noexec,noatime
+            allow_suid rw,nodev,noatime
+            allow_dev,allow_suid rw,noatime
+            read_only ro,nosuid,nodev,noatime'
         crimpfs mount store mnt -o dev,suid
-        shows VFS-OPTIONS mnt rw,relatime
+        shows VFS-OPTIONS mnt rw,noatime
         crimpfs unmount mnt"#,
     );
 }

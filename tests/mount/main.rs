@@ -5,6 +5,7 @@ mod harness;
 mod live;
 mod samples;
 
+mod access_times;
 mod admin;
 mod attributes;
 mod containers;
@@ -26,6 +27,7 @@ mod posix;
 mod programs;
 mod read_only;
 mod reclaim;
+mod remount;
 mod reports;
 mod scale;
 mod scheduler;

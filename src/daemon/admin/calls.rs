@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, mpsc};
 
 use rustix::fs::{Mode, OFlags};
@@ -12,6 +13,7 @@ use rustix::fs::{Mode, OFlags};
 use super::{Admin, catch_panic, not_yours};
 use crate::daemon::channel::{SOCKET_DIRECTORY_MODE, SOCKET_DIRECTORY_PREFIX, SOCKET_NAME};
 use crate::daemon::commands::{Call, Reply};
+use crate::daemon::mounts::{self, Mount};
 use crate::daemon::{channel, process};
 use crate::error::{Context, Error, Result};
 use crate::fuse::{CALL_LEN, Forwarded, IncomingCall, PendingSync, UNKNOWN_USER};
@@ -73,9 +75,22 @@ impl Admin {
             Call::Unmounted { since } if self.calls.is_guest(uid) => Ok(self.sync_and_stay(since)),
             Call::ConnectTo(path) if uid == UNKNOWN_USER => self.connect_to_owners_command(&path),
             Call::ConnectTo(_) if self.calls.is_guest(uid) => Err(not_yours()),
+            Call::CheckRemount(_) if self.calls.is_guest(uid) && uid != UNKNOWN_USER => {
+                Err(not_yours())
+            }
+            Call::CheckRemount(demands) => demands.check(&self.config).map(|()| Reply::Done),
+            Call::Remounted => self.follow_mount_table().map(|()| Reply::Done),
             Call::Unmounted { since } => self.after_unmount(since),
             Call::ConnectTo(path) => self.connect_to(Path::new(OsStr::from_bytes(&path))),
         }
+    }
+
+    /// Anyone may ask for this, since it takes nothing from the caller.
+    fn follow_mount_table(&self) -> Result<()> {
+        let mut own_mounts = mounts::all()?;
+        own_mounts.retain(|mount| mount.device == self.device);
+        self.connection.records_reads.store(own_mounts.iter().any(Mount::records_reads), SeqCst);
+        Ok(())
     }
 
     fn connect_to(self: &Arc<Self>, socket: &Path) -> Result<Reply> {

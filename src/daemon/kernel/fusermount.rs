@@ -15,6 +15,7 @@ use crate::text::escape;
 
 /// Searched after PATH, which mount(8) takes away and a service manager may set to anything.
 const USUAL_DIRECTORIES: [&str; 3] = ["/usr/bin", "/bin", "/usr/local/bin"];
+/// It does not know `nodiratime`.
 const FLAG_NAMES: [(MountFlags, &str); 6] = [
     (MountFlags::RDONLY, "ro"),
     (MountFlags::NOEXEC, "noexec"),

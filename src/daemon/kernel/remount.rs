@@ -1,0 +1,23 @@
+//! Changes the flags of a mount.
+
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, mount_remount};
+
+use crate::daemon::mounts::Mount;
+use crate::error::{Context, Error, Result};
+use crate::text::show;
+
+pub fn remount(mount: &Mount, mut flags: MountFlags) -> Result<()> {
+    // Told nothing about access times, the kernel would keep what it has.
+    flags.set(MountFlags::RELATIME, !flags.contains(MountFlags::NOATIME));
+    let point = show(&mount.point);
+    match mount_remount(&mount.point, flags, "") {
+        Err(Errno::PERM) => Err(Error::Refused(format!(
+            "only root may remount {point}: unmount it, and mount it again"
+        ))),
+        Err(Errno::BUSY) => Err(Error::Refused(format!(
+            "{point} is busy: a file is open for writing, or is deleted and still open"
+        ))),
+        result => result.context(format_args!("cannot remount {point}")),
+    }
+}

@@ -58,6 +58,7 @@ pub fn seeds_for_header() -> Vec<Vec<u8>> {
     let seeds = [
         format!("{plain}\0{later}"),
         plain,
+        body("format 1\nfeatures protection\nsalt 1"),
         body("format 2\nfeatures\nsalt 1"),
         body("format 1\nfeatures snapshots\nsalt 1"),
     ];

@@ -25,6 +25,23 @@ const VERSION: u64 = 1;
 /// No build reads more of a twin than this.
 const MAX_LEN: usize = 4096;
 
+/// Something that a build which does not know it would misread or destroy.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Feature {
+    /// Inodes may be immutable or append-only.
+    Protection,
+}
+
+impl Feature {
+    const ALL: [Self; 1] = [Self::Protection];
+
+    fn word(self) -> &'static str {
+        match self {
+            Self::Protection => "protection",
+        }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Header {
     salt: u64,
@@ -134,8 +151,8 @@ fn refuse_if_newer(text: &str) -> Result<()> {
             "the store has format {version}, and this crimpfs reads up to {VERSION}: upgrade crimpfs"
         )));
     }
-    let features = value_in(text, "features").unwrap_or_default();
-    if let Some(feature) = features.split_whitespace().next() {
+    let is_known = |word: &str| Feature::ALL.iter().any(|feature| feature.word() == word);
+    if let Some(feature) = features_in(text).find(|word| !is_known(word)) {
         let feature = escape(feature.as_bytes());
         return Err(Error::Refused(format!(
             "the store needs the unknown feature \"{feature}\": upgrade crimpfs"
@@ -148,6 +165,10 @@ fn refuse_if_newer(text: &str) -> Result<()> {
 fn value_in<'a>(text: &'a str, key: &str) -> Option<&'a str> {
     let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(' '))?;
     Some(value.trim())
+}
+
+fn features_in(text: &str) -> impl Iterator<Item = &str> {
+    value_in(text, "features").unwrap_or_default().split_whitespace()
 }
 
 fn version_in(text: &str) -> Option<u64> {
@@ -239,11 +260,30 @@ impl Header {
         write_whole(disk, name, |file| file.write_at(self.text().as_bytes(), 0).context(name))
     }
 
+    pub fn has_feature(&self, feature: Feature) -> bool {
+        features_in(&self.body).any(|word| word == feature.word())
+    }
+
+    /// The feature may be used once this has succeeded. It writes nothing if both twins have the word.
+    pub fn add_feature(&mut self, disk: &dyn Disk, feature: Feature) -> Result<()> {
+        let mut words: Vec<_> = features_in(&self.body).collect();
+        if !self.has_feature(feature) {
+            words.push(feature.word());
+        } else if self.is_in_both_twins(disk)? {
+            return Ok(());
+        }
+        let line = words.join(" ");
+        self.change(disk, "features", &line)
+    }
+
+    fn is_in_both_twins(&self, disk: &dyn Disk) -> Result<bool> {
+        Ok(read_twin(disk, NAMES[0])? == self.text() && read_twin(disk, NAMES[1])? == self.text())
+    }
+
     /// Sets one line in both twins, and keeps all others. A power cut leaves the old header or the new.
     ///
     /// What the line stands for, such as a feature, may be used only after this has succeeded: until then the
     /// loss of one twin could bring the old header back. After a failure the call may be repeated.
-    #[cfg_attr(not(test), expect(dead_code, reason = "format 1 has no feature to add yet"))]
     pub fn change(&mut self, disk: &dyn Disk, key: &str, value: &str) -> Result<()> {
         let sequence = self.sequence.saturating_add(1);
         let body = with_line(&self.body, key, value);

@@ -26,7 +26,7 @@ pub use metadata::View;
 pub use open::{Options, REPAIR_MARK};
 pub use timers::Timers;
 
-use crate::disk::headers::Header;
+use crate::disk::headers::{Feature, Header};
 use crate::disk::{Access, Disk};
 use crate::error::{Damage, Error, Result};
 use crate::meta::{Meta, Tables, Txn};
@@ -36,7 +36,9 @@ use crate::threads::locks::MappedRwLockReadGuard;
 
 pub struct Store {
     disk: Arc<dyn Disk>,
-    header: Header,
+    salt: u64,
+    /// No other lock is taken under this one.
+    header: parking_lot::Mutex<Header>,
     lost_commits: Option<Damage>,
     segments: Arc<Segments>,
     tables: Arc<Tables>,
@@ -65,12 +67,18 @@ impl Store {
         &*self.disk
     }
 
-    pub fn header(&self) -> &Header {
-        &self.header
+    pub fn header(&self) -> parking_lot::MutexGuard<'_, Header> {
+        self.header.lock()
+    }
+
+    /// Must succeed before the first change that uses the feature.
+    pub fn add_feature(&self, feature: Feature) -> Result<()> {
+        self.health.check_writable()?;
+        self.health.stop_on_failure(self.header().add_feature(&*self.disk, feature))
     }
 
     pub fn salt(&self) -> u64 {
-        self.header.salt()
+        self.salt
     }
 
     pub fn segments(&self) -> &Segments {

@@ -143,7 +143,8 @@ impl Store {
         };
         Ok(Self {
             disk,
-            header,
+            salt: header.salt(),
+            header: parking_lot::Mutex::new(header),
             lost_commits,
             segments,
             tables,

@@ -143,3 +143,25 @@ fn a_power_cut_at_any_step_of_a_change_leaves_the_old_header_or_the_new() {
     }
     assert!(cuts_between_twins > 0);
 }
+
+#[test]
+fn a_known_feature_does_not_hide_an_unknown_one() {
+    let (disk, mut header) = new_store();
+    header.change(&disk, "features", "protection snapshots").unwrap();
+    assert!(probe(&disk).unwrap_err().to_string().contains("\"snapshots\""));
+}
+
+#[test]
+fn adding_a_feature_again_writes_only_if_a_twin_lacks_it() {
+    let (disk, old) = new_store();
+    let mut header = old.clone();
+    for _ in 0..2 {
+        header.add_feature(&disk, Feature::Protection).unwrap();
+        assert_eq!(header.sequence, 1);
+    }
+    old.write_twin(&disk, NAMES[1]).unwrap();
+    header.add_feature(&disk, Feature::Protection).unwrap();
+    assert_both_hold(&disk, &header);
+    assert!(header.body.contains("\nfeatures protection\n"));
+    assert!(twins(&disk).header.has_feature(Feature::Protection));
+}

@@ -97,12 +97,11 @@ pub fn start_session(
     mount: &Mount,
     forwarded: mpsc::Sender<Forwarded>,
 ) -> Result<Session> {
-    let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
     let scheduling = if config.plain_scheduler { Scheduling::Plain } else { Scheduling::Tuned };
     let settings = Settings {
         mountpoint: mount.point.clone(),
         scheduling,
-        write_mode,
+        write_mode: write_mode(config, fs)?,
         threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: waits_on_sync(config),
         allows_others: config.allow_other,
@@ -111,6 +110,20 @@ pub fn start_session(
     let session = Session::start(fs, device, &settings, forwarded)?;
     raise_readahead(config, mount);
     Ok(session)
+}
+
+/// The kernel's cache would take any write to a protected file, and sends an append as whole pages.
+fn write_mode(config: &Config, fs: &Fs) -> Result<WriteMode> {
+    if !config.writeback || config.flags.contains(MountFlags::RDONLY) {
+        return Ok(WriteMode::Through);
+    }
+    if fs.has_protected_files()? {
+        tracing::warn!(
+            "--writeback is left off, since the store has immutable or append-only files"
+        );
+        return Ok(WriteMode::Through);
+    }
+    Ok(WriteMode::Back)
 }
 
 /// Only root may do this. Other users rely on our own prefetching.

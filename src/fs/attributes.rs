@@ -2,6 +2,7 @@
 
 use rustix::io::Errno;
 
+use super::protection::Effect;
 use super::{Fs, MAX_SIZE, acl};
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Meta, Time, Txn};
@@ -29,6 +30,17 @@ pub struct Changes {
     pub ctime: Option<Time>,
     /// Set-id bits to clear, unless `mode` sets them.
     pub clear_mode: u16,
+    /// Both times are the present, as `touch` sets them.
+    pub is_touch: bool,
+}
+
+impl Changes {
+    /// An append may move the times on, and clear set-id bits.
+    fn effect(&self) -> Effect {
+        let sets_times = (self.atime.is_some() || self.mtime.is_some()) && !self.is_touch;
+        let sets_rights = self.mode.is_some() || self.uid.is_some() || self.gid.is_some();
+        if sets_times || sets_rights || self.size.is_some() { Effect::Alters } else { Effect::Adds }
+    }
 }
 
 impl Inode {
@@ -74,6 +86,7 @@ impl Fs {
             need = self.need_of_hole(ino, size, u64::MAX)?;
         }
         let attributes = self.store.change(need, |txn| {
+            self.permit(txn, ino, changes.effect())?;
             let inode =
                 txn.update_inode(ino, |txn, inode| change_inode(txn, ino, inode, changes))?;
             self.attributes_in(txn, ino, inode)

@@ -11,6 +11,7 @@ mod paths;
 mod pieces;
 mod policy;
 mod prefetch;
+mod protection;
 mod ranges;
 mod read;
 mod sizes;
@@ -19,6 +20,7 @@ mod write;
 mod xattr;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
@@ -30,6 +32,7 @@ pub use xattr::XattrMode;
 
 use crate::codec::Policy;
 use crate::disk::Disk;
+use crate::disk::headers::Feature;
 use crate::error::{Error, Result};
 use crate::meta::{Ino, Kind, Meta};
 use crate::store::{Options, Store};
@@ -48,6 +51,8 @@ pub struct Fs {
     choosers: pieces::Choosers,
     prefetch: prefetch::Prefetch,
     sizes: sizes::Sizes,
+    /// Unset in a store that has never had a protected inode, and during a repair.
+    enforces_protection: AtomicBool,
     /// The file that the log last named as unreadable, so that it is not named for each of its pages.
     last_unreadable: parking_lot::Mutex<Option<Ino>>,
 }
@@ -56,6 +61,7 @@ impl Fs {
     /// The caller holds the store's lock.
     pub fn open(disk: Arc<dyn Disk>, options: Options) -> Result<Arc<Self>> {
         let store = Store::open(disk, &options)?;
+        let has_protection = store.header().has_feature(Feature::Protection);
         let fs = Self {
             prefetch: prefetch::Prefetch::start(Arc::clone(store.chunks()), options.workers)?,
             store,
@@ -63,6 +69,7 @@ impl Fs {
             holds: Default::default(),
             choosers: Default::default(),
             sizes: Default::default(),
+            enforces_protection: AtomicBool::new(has_protection && !options.repair),
             last_unreadable: Default::default(),
         };
         if options.is_for_use() {

@@ -6,9 +6,10 @@ use rustix::io::Errno;
 
 pub use rename::{RenameMode, Whiteout};
 
+use super::protection::Effect;
 use super::{Attributes, Fs, MAX_LINKS, MAX_NAME, acl};
 use crate::error::Result;
-use crate::meta::{Chore, Entry, Ino, Inode, Kind, Meta, Time, Txn};
+use crate::meta::{Chore, Entry, Ino, Inode, Kind, Meta, Protection, Time, Txn};
 use crate::store::Need;
 
 const MAX_TARGET: usize = 4095;
@@ -79,6 +80,7 @@ impl NewNode {
             has_xattrs: false,
             random_reads: false,
             is_trimming: false,
+            protection: Protection::default(),
             target: self.target.clone(),
             policy: String::new(),
         }
@@ -222,6 +224,7 @@ impl Fs {
             return Err(Errno::NAMETOOLONG.into());
         }
         self.store.change(Need::Grow, |txn| {
+            self.permit(txn, directory, Effect::Adds)?;
             let mut inode = node.inode(directory);
             if name.is_none() {
                 inode.nlink = 0;
@@ -243,6 +246,8 @@ impl Fs {
     pub fn link(&self, ino: Ino, directory: Ino, name: &[u8]) -> Result<Attributes> {
         self.store.change(Need::Grow, |txn| {
             require_free(txn, directory, name)?;
+            self.permit(txn, directory, Effect::Adds)?;
+            self.permit(txn, ino, Effect::Alters)?;
             let inode = txn.update_inode(ino, |txn, inode| {
                 self.require_not_deleted(ino, inode)?;
                 if inode.kind == Kind::Directory {
@@ -272,9 +277,15 @@ impl Fs {
         self.remove(Name { directory, name }, Expected::Directory)
     }
 
+    fn permit_removal(&self, meta: &Meta, at: Name, entry: &Entry) -> Result<()> {
+        self.permit(meta, at.directory, Effect::Alters)?;
+        self.permit(meta, entry.ino, Effect::Alters)
+    }
+
     fn remove(&self, at: Name, expected: Expected) -> Result<()> {
         let orphan = self.store.change(Need::Free, |txn| {
             let entry = find(txn, at.directory, at.name)?.ok_or(Errno::NOENT)?;
+            self.permit_removal(txn, at, &entry)?;
             let orphan = drop_link(txn, &entry, expected)?;
             set_entry(txn, at, Some(&entry), None)?;
             Ok(orphan)

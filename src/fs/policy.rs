@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::Fs;
+use super::protection::Effect;
 use crate::codec::Policy;
 use crate::error::{Damage, Result};
 use crate::meta::{Ino, Inode, Kind, Meta};
@@ -113,6 +114,7 @@ impl Fs {
     /// `None` goes back to inheriting. Data that is already stored stays as it is until it is optimized.
     pub fn set_policy(&self, ino: Ino, policy: Option<&Policy>) -> Result<()> {
         self.store.change(Need::Keep, |txn| {
+            self.permit(txn, ino, Effect::Adds)?;
             txn.update_inode(ino, |_, inode| {
                 if !matches!(inode.kind, Kind::File | Kind::Directory) {
                     return Err(Errno::INVAL.into());

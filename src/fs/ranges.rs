@@ -4,6 +4,7 @@
 use rustix::io::Errno;
 
 use super::Fs;
+use super::protection::Effect;
 use super::write::end_of;
 use crate::error::{Context, Error, Result};
 use crate::meta::{Chore, Extent, Ino, Inode, Time, Txn};
@@ -98,6 +99,7 @@ impl Fs {
         self.trim(ino)?;
         let need = self.require_plausible_room(ino, offset, len)?;
         self.store.change(need, |txn| {
+            self.permit(txn, ino, Effect::Adds)?;
             txn.update_inode(ino, |txn, inode| {
                 inode.require_file()?;
                 inode.touch();
@@ -142,7 +144,11 @@ impl Fs {
         let mut from = offset;
         loop {
             let need = self.need_of_hole(ino, from, end)?;
-            match self.store.change(need, |txn| hole_step(txn, ino, from, end, growth))? {
+            let step = |txn: &mut Txn| {
+                self.permit(txn, ino, Effect::Alters)?;
+                hole_step(txn, ino, from, end, growth)
+            };
+            match self.store.change(need, step)? {
                 Some(resume) => from = resume,
                 None => return Ok(()),
             }
@@ -207,6 +213,7 @@ impl Fs {
         before.require_file()?;
         self.require_not_deleted(source, &original)?;
         self.require_not_deleted(target, &before)?;
+        self.permit(txn, target, Effect::Alters)?;
         let source_policy = self.policy_in(txn, source, &original)?.policy;
         let target_policy = self.policy_in(txn, target, &before)?.policy;
         if original.uid != before.uid || source_policy != target_policy {

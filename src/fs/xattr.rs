@@ -3,6 +3,7 @@
 use rustix::io::Errno;
 
 use super::acl::{self, Acl};
+use super::protection::Effect;
 use super::{Caller, Fs, MAX_NAME};
 use crate::codec::Policy;
 use crate::error::Result;
@@ -81,8 +82,10 @@ impl Fs {
             None => Need::Keep,
         };
         let change = Change { caller, ino, name, value, mode };
-        self.store
-            .change(need, |txn| txn.update_inode(ino, |txn, inode| change.make(txn, inode)))?;
+        self.store.change(need, |txn| {
+            self.permit(txn, ino, Effect::Alters)?;
+            txn.update_inode(ino, |txn, inode| change.make(txn, inode))
+        })?;
         Ok(())
     }
 
@@ -90,6 +93,7 @@ impl Fs {
         if !caller.owns(&self.meta().inode(ino)?) {
             return Err(Errno::PERM.into());
         }
+        self.permit(&self.meta(), ino, Effect::Alters)?;
         let Some(text) = text else { return self.set_policy(ino, None) };
         match String::from_utf8_lossy(text).trim_end_matches('\0').trim() {
             "inherit" => self.set_policy(ino, None),

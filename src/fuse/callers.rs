@@ -61,6 +61,7 @@ pub fn identify(request: &Request) -> Caller {
 pub enum Capability {
     ActAsOwner = 3,
     KeepSetIds = 4,
+    SetProtection = 9,
 }
 
 pub fn has_capability(request: &Request, capability: Capability) -> bool {

@@ -64,6 +64,16 @@ impl Connection {
 }
 
 impl Handler {
+    /// The kernel keeps the pages of a write locked until that is answered, so another thread has to wait for them.
+    pub fn drop_pages_after_answer(&self, ino: Ino, offset: u64, len: usize) {
+        let connection = Arc::clone(&self.connection);
+        self.page_fetcher.submit(move || {
+            // It fails if the kernel has forgotten the file meanwhile.
+            let _ =
+                connection.notifier.wait().inval_inode(INodeNo(ino.0), offset as i64, len as i64);
+        });
+    }
+
     /// For `work` that fetches dirty pages. The request threads must stay free to serve those, so it runs
     /// and replies on another.
     pub fn answer_on_fetcher<A: Answer<Reply: Send + 'static>>(

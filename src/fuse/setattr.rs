@@ -34,6 +34,10 @@ impl Setattr {
             mtime: self.mtime.map(Time::from),
             ctime: self.ctime.map(Time::from),
             clear_mode: 0,
+            is_touch: matches!(
+                (self.atime, self.mtime),
+                (Some(TimeOrNow::Now), Some(TimeOrNow::Now))
+            ),
         }
     }
 

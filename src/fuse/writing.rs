@@ -60,6 +60,15 @@ impl Handler {
         }
     }
 
+    /// The kernel puts bytes into its cache before it asks, so those that are refused must be dropped from it.
+    fn permit_write(&self, at: &Position, len: usize) -> Result<()> {
+        let result = self.fs.permit_write(at.ino, at.offset);
+        if result.is_err() {
+            self.drop_pages_after_answer(at.ino, at.offset, len);
+        }
+        result
+    }
+
     pub fn write_for_caller(
         &self,
         request: &Request,
@@ -67,6 +76,7 @@ impl Handler {
         data: &[u8],
         flags: WriteFlags,
     ) -> Result<Written> {
+        self.permit_write(&at, data.len())?;
         self.note_writer(request, at.ino);
         if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) {
             self.drop_set_ids_for_write(request, at.ino)?;
@@ -78,9 +88,11 @@ impl Handler {
     }
 
     pub fn write_pages(&self, at: Position, data: &[u8]) -> Result<Written> {
-        if let Err(error) =
-            catch_panic(|| self.fs.write_with(at.ino, at.offset, data, self.times()))
-        {
+        let write = || {
+            self.permit_write(&at, data.len())?;
+            self.fs.write_with(at.ino, at.offset, data, self.times())
+        };
+        if let Err(error) = catch_panic(write) {
             self.report_lost_pages(at, error.errno());
             return Err(error);
         }

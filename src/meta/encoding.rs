@@ -6,7 +6,7 @@
 use smallvec::SmallVec;
 
 use super::rows::{HashedStart, KIND_SHIFT, PERMISSION_BITS};
-use super::{Chunk, Entry, Ino, Inode, Kind, Stored, Time, Totals, Usage};
+use super::{Chunk, Entry, Ino, Inode, Kind, Protection, Stored, Time, Totals, Usage};
 use crate::codec::varint;
 use crate::segments::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
 
@@ -20,6 +20,8 @@ const USUAL_NLINK: u32 = 1;
 const INODE_HAS_XATTRS: u64 = 1;
 const INODE_RANDOM_READS: u64 = 2;
 const INODE_IS_TRIMMING: u64 = 4;
+const INODE_IS_IMMUTABLE: u64 = 8;
+const INODE_IS_APPEND_ONLY: u64 = 16;
 const CHUNK_OPTIMIZED: u64 = 1;
 const CHUNK_LOST: u64 = 2;
 /// An entry has the file type in this many bits, below the inode number.
@@ -134,7 +136,9 @@ impl Row for Inode {
     fn put(&self, out: &mut Value) {
         let flags = flag(self.has_xattrs, INODE_HAS_XATTRS)
             | flag(self.random_reads, INODE_RANDOM_READS)
-            | flag(self.is_trimming, INODE_IS_TRIMMING);
+            | flag(self.is_trimming, INODE_IS_TRIMMING)
+            | flag(self.protection.is_immutable, INODE_IS_IMMUTABLE)
+            | flag(self.protection.is_append_only, INODE_IS_APPEND_ONLY);
         let optional = [
             self.uid.into(),
             self.gid.into(),
@@ -193,6 +197,10 @@ impl Row for Inode {
             has_xattrs: flags & INODE_HAS_XATTRS != 0,
             random_reads: flags & INODE_RANDOM_READS != 0,
             is_trimming: flags & INODE_IS_TRIMMING != 0,
+            protection: Protection {
+                is_immutable: flags & INODE_IS_IMMUTABLE != 0,
+                is_append_only: flags & INODE_IS_APPEND_ONLY != 0,
+            },
             target,
             policy,
         })

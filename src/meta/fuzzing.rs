@@ -4,7 +4,9 @@ use std::fmt::Debug;
 
 use super::encoding::Row;
 use super::key::take_number;
-use super::{Chunk, Entry, Ino, Inode, Key, Kind, Stored, Table, Time, Totals, Usage, batch};
+use super::{
+    Chunk, Entry, Ino, Inode, Key, Kind, Protection, Stored, Table, Time, Totals, Usage, batch,
+};
 use crate::codec::ZSTD;
 use crate::error::Result;
 use crate::segments::{ChunkId, Position, Slice};
@@ -100,6 +102,7 @@ pub fn seeds_for_rows() -> Vec<Vec<u8>> {
         target: b"target".into(),
         policy: "small".into(),
         birth: Some(Time { secs: 1 << 31, nanos: 5 }),
+        protection: Protection { is_immutable: true, is_append_only: true },
         ..bare_inode
     };
     let stored =

@@ -25,7 +25,8 @@ pub use key::{BelongsTo, Key, Role, Table};
 pub use layer::Layer;
 pub use overlay::Meta;
 pub use rows::{
-    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Reference, Stored, Time, Totals, Usage, Xattr,
+    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Protection, Reference, Stored, Time, Totals,
+    Usage, Xattr,
 };
 pub use tables::{FILES, Opened, Tables};
 pub use txn::Txn;

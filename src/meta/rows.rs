@@ -88,6 +88,19 @@ impl Kind {
     }
 }
 
+/// What `chattr +i` and `+a` set.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Protection {
+    pub is_immutable: bool,
+    pub is_append_only: bool,
+}
+
+impl Protection {
+    pub fn is_set(self) -> bool {
+        self.is_immutable || self.is_append_only
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Inode {
     pub kind: Kind,
@@ -115,6 +128,7 @@ pub struct Inode {
     pub random_reads: bool,
     /// Extents remain beyond its size.
     pub is_trimming: bool,
+    pub protection: Protection,
     pub target: Vec<u8>,
     /// Empty if inherited.
     pub policy: String,

@@ -9,6 +9,7 @@ pub mod locks;
 mod model;
 mod outages;
 mod power_cuts;
+mod protection;
 mod rot;
 mod sequences;
 mod unfinished_applies;

@@ -3,11 +3,13 @@
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{self as sys, AtFlags, Mode, OFlags, SeekFrom, Stat, Timespec, Timestamps};
+use rustix::fs::{
+    self as sys, AtFlags, IFlags, Mode, OFlags, SeekFrom, Stat, Timespec, Timestamps,
+};
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
-use crate::meta::{Kind, Time};
+use crate::meta::{Kind, Protection, Time};
 
 pub const ACLS: [&[u8]; 2] = [b"system.posix_acl_access", b"system.posix_acl_default"];
 /// The kernel's limit on a value, and on a list of names.
@@ -85,6 +87,29 @@ pub fn timestamps(atime: Time, mtime: Time) -> Timestamps {
 pub fn path_of(fd: BorrowedFd, kind: Kind) -> Option<String> {
     (!matches!(kind, Kind::File | Kind::Directory))
         .then(|| format!("/proc/self/fd/{}", fd.as_raw_fd()))
+}
+
+/// None for a kind of file or a filesystem that has no flags.
+pub fn protection(fd: BorrowedFd, kind: Kind) -> Protection {
+    if !matches!(kind, Kind::File | Kind::Directory) {
+        return Protection::default();
+    }
+    let flags = sys::ioctl_getflags(fd).unwrap_or(IFlags::empty());
+    Protection {
+        is_immutable: flags.contains(IFlags::IMMUTABLE),
+        is_append_only: flags.contains(IFlags::APPEND),
+    }
+}
+
+pub fn add_protection(fd: BorrowedFd, protection: Protection) -> rustix::io::Result<()> {
+    let mut flags = sys::ioctl_getflags(fd)?;
+    if protection.is_immutable {
+        flags |= IFlags::IMMUTABLE;
+    }
+    if protection.is_append_only {
+        flags |= IFlags::APPEND;
+    }
+    sys::ioctl_setflags(fd, flags)
 }
 
 pub fn changed() -> Error {

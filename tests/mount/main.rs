@@ -25,6 +25,7 @@ mod optimize;
 mod policy;
 mod posix;
 mod programs;
+mod protection;
 mod read_only;
 mod reclaim;
 mod remount;

@@ -5,6 +5,7 @@ use rustix::io::Errno;
 use super::{Expected, Name, NewNode, Node, add_inode, drop_link, find, set_entry};
 use crate::error::Result;
 use crate::fs::Fs;
+use crate::fs::protection::Effect;
 use crate::meta::{Entry, Ino, Kind, Time, Txn};
 use crate::store::Need;
 
@@ -90,6 +91,11 @@ impl Fs {
             (None, RenameMode::Exchange) => return Err(Errno::NOENT.into()),
             (Some(target), _) if target.ino == source.ino => return Ok(None),
             _ => {}
+        }
+        self.permit_removal(txn, from, &source)?;
+        match &target {
+            Some(target) => self.permit_removal(txn, to, target)?,
+            None => self.permit(txn, to.directory, Effect::Adds)?,
         }
         reparent(txn, &source, to.directory)?;
         let mut moves_a_directory = source.kind == Kind::Directory;

@@ -2,6 +2,7 @@
 //! descriptor of its directory under a name that was checked, so nothing lands outside the destination.
 
 mod attributes;
+mod protection;
 mod selection;
 mod tree;
 

@@ -8,6 +8,7 @@ use rustix::fs::{self as sys, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
 use super::attributes;
+use super::protection::Protector;
 use super::selection::{Listing, Selection};
 use crate::error::{Damage, Error, Result};
 use crate::fs::Fs;
@@ -15,7 +16,7 @@ use crate::maintain::Progress;
 use crate::meta::{Entry, Ino, Inode, Kind, Time};
 use crate::transfer::content::Copier;
 use crate::transfer::cursor::Cursor;
-use crate::transfer::host::{ACLS, Identity, Node, Status};
+use crate::transfer::host::{self, ACLS, Identity, Node, Status};
 use crate::transfer::{Observer, Transferred, join};
 
 /// Others get no access to anything until it has its own mode.
@@ -51,6 +52,7 @@ struct Extractor<'a> {
     linked: HashMap<Ino, (Vec<u8>, Vec<u8>)>,
     /// The directories above, since damage could make a loop.
     entered: HashSet<Ino>,
+    protector: Protector,
     /// The name under which a file is written.
     unfinished: String,
     progress: Progress,
@@ -67,11 +69,14 @@ impl Job<'_> {
             observer,
             linked: HashMap::new(),
             entered: HashSet::new(),
+            protector: Protector::default(),
             unfinished: format!(".crimpfs-unfinished-{}-{}", std::process::id(), Time::now().nanos),
             progress: Progress { total: self.total, ..Progress::default() },
             transferred: Transferred::default(),
         };
-        extractor.walk().map(|()| extractor.transferred)
+        extractor.walk()?;
+        extractor.protector.finish(&mut extractor.linker, extractor.observer);
+        Ok(extractor.transferred)
     }
 }
 
@@ -157,13 +162,16 @@ impl Extractor<'_> {
             self.observer.problem(&path, &Damage::Rows(text).into());
         }
         let root = self.job.is_fresh.then(|| self.cursor.fd());
-        if let Some(fd) = left.as_ref().map(AsFd::as_fd).or(root)
-            && let Err(error) =
-                attributes::restore(self.job.fs, level.ino, &inode, fd, level.has_acls)
+        let Some(fd) = left.as_ref().map(AsFd::as_fd).or(root) else { return Ok(()) };
+        if inode.protection.is_set() && host::protection(fd, inode.kind) == inode.protection {
+            // An earlier run has finished it.
+            return Ok(());
+        }
+        if let Err(error) = attributes::restore(self.job.fs, level.ino, &inode, fd, level.has_acls)
         {
             self.observer.problem(&path, &error);
         }
-        Ok(())
+        self.protector.add_directory(&path, fd, inode.protection)
     }
 
     fn leaf(&mut self, entry: &Entry, has_acls: bool) -> Result<()> {
@@ -198,6 +206,7 @@ impl Extractor<'_> {
             }
             Err(error) => return Err(error),
         }
+        self.protector.add_file(&self.cursor, name, inode.protection)?;
         if inode.nlink > 1 && is_first {
             self.linked.insert(entry.ino, (self.cursor.path().to_vec(), name.to_vec()));
         }

@@ -2,7 +2,7 @@
 
 use std::os::fd::BorrowedFd;
 
-use super::Owners;
+use super::{Folder, Owners};
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Changes, Fs, XattrMode};
 use crate::meta::Ino;
@@ -19,6 +19,13 @@ pub fn copy(
     owners: &Owners,
     ino: Ino,
 ) -> Result<Option<Error>> {
+    let stored = fs.meta().inode(ino)?;
+    if stored.protection.is_set() {
+        // An earlier run has finished it, unless the source differs in this.
+        let is_finished = host::protection(fd, source.kind) == stored.protection;
+        let text = "it is immutable or append-only in the store, and keeps its attributes";
+        return Ok(if is_finished { None } else { Some(Error::Refused(text.into())) });
+    }
     let status = &owners.of_copy(source);
     let set = |name, value| fs.set_xattr(&Caller::default(), ino, name, value, XattrMode::Any);
     let (mut xattrs, mut shortfall) = match host::xattrs(fd, status.kind) {
@@ -31,8 +38,7 @@ pub fn copy(
         // Like setuid, these were granted to a file that its new owner could not change.
         xattrs.retain(|(name, _)| name != CAPABILITIES);
     }
-    let has_xattrs = fs.meta().inode(ino)?.has_xattrs;
-    if has_xattrs {
+    if stored.has_xattrs {
         // A new inode inherits these from its directory, whether or not its source has them.
         let absent = |acl: &&[u8]| xattrs.iter().all(|(name, _)| name != acl);
         ACLS.into_iter().filter(absent).try_for_each(|acl| set(acl, None))?;
@@ -55,6 +61,15 @@ pub fn copy(
     fs.set_attributes(ino, &changes).map(|_| shortfall)
 }
 
-pub fn times(status: &Status) -> Changes {
+/// Undoes what adding names has done to a directory's times, unless it is protected.
+pub fn restore_times(fs: &Fs, folder: &Folder) -> Result<()> {
+    let is_protected = fs.meta().inode(folder.ino)?.protection.is_set();
+    if !is_protected {
+        fs.set_attributes(folder.ino, &times(&folder.status))?;
+    }
+    Ok(())
+}
+
+fn times(status: &Status) -> Changes {
     Changes { atime: Some(status.atime), mtime: Some(status.mtime), ..Changes::default() }
 }

@@ -9,7 +9,7 @@ use super::{Folder, Owners, attributes};
 use crate::error::{Error, Result};
 use crate::fs::{Fs, MAX_WRITE, NewNode};
 use crate::maintain::Progress;
-use crate::meta::{Ino, Kind};
+use crate::meta::{Ino, Kind, Protection};
 use crate::transfer::content::Copier;
 use crate::transfer::cursor::Cursor;
 use crate::transfer::host::{self, Identity, Node, Status};
@@ -27,6 +27,8 @@ struct Importer<'a> {
     /// Files with names still to come. None of their names leaves the source before all are stored, or
     /// a resumed import could not tell that they belong together.
     linked: HashMap<Identity, Copied>,
+    /// Protection comes last, since it forbids links and new names.
+    to_protect: HashMap<Ino, Protection>,
     progress: Progress,
     transferred: Transferred,
 }
@@ -48,17 +50,25 @@ pub fn tree(
         observer,
         remover: is_move.then(|| Remover::new(fs, root, store.fd())).transpose()?,
         linked: HashMap::new(),
+        to_protect: HashMap::new(),
         progress,
         transferred: Transferred::default(),
     };
     importer.walk(root)?;
-    let Importer { remover, linked, observer, mut transferred, .. } = importer;
+    let Importer { remover, linked, to_protect, observer, mut transferred, .. } = importer;
     if let Some(mut remover) = remover {
         // Their other names lie outside the source.
         let mut rest: Vec<_> = linked.into_values().collect();
         rest.sort_by_key(|copied| copied.ino);
         rest.into_iter().try_for_each(|copied| remover.add(copied, observer))?;
         transferred.removed = remover.finish(observer)?;
+    }
+    for (ino, protection) in to_protect {
+        // `--move` takes a copy out again if its source has changed.
+        let stored = fs.meta().find_inode(ino)?;
+        if stored.is_some_and(|inode| inode.nlink > 0 && !inode.protection.is_set()) {
+            fs.set_protection(ino, protection)?;
+        }
     }
     Ok(transferred)
 }
@@ -73,7 +83,7 @@ impl Importer<'_> {
         let mut walk = Walk::new(root)?;
         while let (Some(event), Some(folder)) = (walk.step()?, folders.last().cloned()) {
             let Event::Entry(name, kind) = event else {
-                self.fs.set_attributes(folder.ino, &attributes::times(&folder.status))?;
+                attributes::restore_times(self.fs, &folder)?;
                 folders.pop();
                 continue;
             };
@@ -105,6 +115,14 @@ impl Importer<'_> {
         Ok(())
     }
 
+    /// Only root's import keeps protection, since nobody else could take it off again.
+    fn note_protection(&mut self, source: BorrowedFd, kind: Kind, ino: Ino) {
+        let protection = host::protection(source, kind);
+        if protection.is_set() && rustix::process::geteuid().is_root() {
+            self.to_protect.insert(ino, protection);
+        }
+    }
+
     fn directory(&mut self, inside: &Cursor, parent: Ino, name: &[u8]) -> Result<Rc<Folder>> {
         let status = self.owners.of_copy(&Status::of(inside.fd())?);
         if status.identity == self.store {
@@ -131,6 +149,7 @@ impl Importer<'_> {
             self.observer.problem(inside.path(), &error);
             self.remover.iter_mut().for_each(|remover| remover.spare(status.identity));
         }
+        self.note_protection(inside.fd(), Kind::Directory, ino);
         Ok(Rc::new(Folder { path: inside.path().to_vec(), ino, status }))
     }
 
@@ -151,6 +170,7 @@ impl Importer<'_> {
             (Some(_), _) => return Err(conflict()),
             (None, None) => self.create(&node, folder.ino, name)?,
         };
+        self.note_protection(node.fd.as_fd(), kind, ino);
         let is_new = existing.is_none();
         let bytes = if kind == Kind::File && known.is_none() { status.size } else { 0 };
         if is_new {
@@ -188,7 +208,7 @@ impl Importer<'_> {
             // Until the link is made, the store lacks a name that must not leave the source.
             let is_complete = std::mem::take(&mut copied.is_complete);
             self.fs.link(ino, name.folder.ino, &name.name)?;
-            self.fs.set_attributes(name.folder.ino, &attributes::times(&name.folder.status))?;
+            attributes::restore_times(self.fs, &name.folder)?;
             name.ino = ino;
             copied.is_complete = is_complete;
         }

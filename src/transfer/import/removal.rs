@@ -104,7 +104,7 @@ impl<'a> Remover<'a> {
         let mut stamped = HashSet::new();
         for Name { folder, .. } in self.batch.iter().flat_map(|copied| &copied.names) {
             if stamped.insert(folder.ino) {
-                self.fs.set_attributes(folder.ino, &attributes::times(&folder.status))?;
+                attributes::restore_times(self.fs, folder)?;
             }
         }
         // What is read back must be what will stay.

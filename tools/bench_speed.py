@@ -1,6 +1,7 @@
 """Times the workloads on each filesystem in turn."""
 
 import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -99,7 +100,7 @@ def size_of_source_tree(fs: Filesystem, results: Results, inputs: Path) -> None:
 
 
 # Each group gets a fresh filesystem, so that none finds its content stored already.
-PARTS = {
+PARTS: dict[str, list[Callable[[Filesystem, Results, Path], None]]] = {
     "files": [small_files, three_untars],
     "bulk": [big_file, further_big_files],
     "databases": [sqlite_and_postgres],

@@ -9,6 +9,7 @@ use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::{Fault, Simulated};
 use crate::disk::{Access, Disk};
+use crate::error::Error;
 use crate::fs::NewNode;
 use crate::maintain::repair::{check_store, repair};
 use crate::meta::{Ino, Kind};
@@ -198,4 +199,21 @@ fn a_power_cut_while_the_database_is_compacted_loses_nothing_although_its_copy_h
         assert_eq!(fs.meta().totals.files, 500, "after {operations_left} operations");
     }
     assert!(saw_no_database);
+}
+
+#[test]
+fn a_repair_of_chunks_that_finds_the_disk_full_lets_the_store_be_mounted_and_emptied() {
+    let (disk, mut data) = (Simulated::default(), vec![0; 4 << 20]);
+    let options = Options { segment_size: 32 << 20, ..options() };
+    let fs = open(&disk, options.clone()).unwrap();
+    let file = fs.create(Ino::ROOT, Some(b"file"), &NewNode::new(Kind::File, 0o644, 0, 0)).unwrap();
+    Rng::with_seed(1).fill(&mut data);
+    fs.write(file.ino, 0, &data).unwrap();
+    fs.close().unwrap();
+    disk.rot("segment-00000001", |bytes| bytes[60_000] ^= 1);
+    disk.remove(RESERVE).unwrap();
+    disk.set_capacity(Some(disk.usage().unwrap()));
+    let shared: Arc<dyn Disk> = Arc::new(disk.clone());
+    assert!(matches!(repair(&shared, &mut |_| Ok(())), Err(Error::NoSpace)));
+    open(&disk, options).unwrap().unlink(Ino::ROOT, b"file").unwrap();
 }

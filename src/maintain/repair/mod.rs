@@ -84,9 +84,8 @@ impl Repair<'_> {
             for name in FILES {
                 self.keep_a_copy(name)?;
             }
+            self.mark_as_unfinished()?;
         }
-        self.disk.create(REPAIR_MARK).context(REPAIR_MARK)?;
-        self.sync_directory()?;
         let fs = self.open_or_salvage()?;
         let store = fs.store();
         self.repair_rows(&fs, &before, watch)?;
@@ -109,6 +108,13 @@ impl Repair<'_> {
             self.done.push("restored both copies of the metadata".into());
         }
         Ok(self.combine(before, after))
+    }
+
+    /// Keeps mounts out. Marking chunks as lost needs none of this, since each step leaves a whole tree. So on a full
+    /// disk the user can still mount, and delete what the repair lacks the room for.
+    fn mark_as_unfinished(&self) -> Result<()> {
+        self.disk.create(REPAIR_MARK).context(REPAIR_MARK)?;
+        self.sync_directory()
     }
 
     fn open_or_salvage(&mut self) -> Result<Arc<Fs>> {
@@ -137,6 +143,7 @@ impl Repair<'_> {
         let store = fs.store();
         let mut found = check(store, watch)?;
         if found.inconsistent || before.inconsistent {
+            self.mark_as_unfinished()?;
             rebuild_indexes(store)?;
             for loss in rebuild_tree(fs)? {
                 self.note_loss(loss);

@@ -172,8 +172,8 @@ impl Room {
 
     /// Gives back the reserve, except its part for the room. False if that is nothing.
     pub fn release_reserve(&mut self) -> Result<bool> {
-        self.is_reserve_released = true;
-        self.reserve.shrink_to(self.unallocated())
+        self.is_reserve_released = self.reserve.shrink_to(self.unallocated())?;
+        Ok(self.is_reserve_released)
     }
 
     pub fn restore_reserve(&mut self, end: &TailEnd) -> Result<()> {
@@ -196,7 +196,10 @@ impl Room {
             self.uncounted = 0;
             margins = self.margins(disk.checked_space()?);
         }
-        let spare = margins.spare(urgency, &self.accounts);
+        let mut spare = margins.spare(urgency, &self.accounts);
+        if self.is_reserve_released && urgency != Urgency::UseReserve {
+            spare = spare.min(margins.free.saturating_sub(margins.reserve_for_reclaim()));
+        }
         if spare < shortfall || (urgency == Urgency::LeaveHeadroom && spare == 0) {
             return Err(Error::NoSpace);
         }

@@ -46,6 +46,7 @@ pub struct Mount {
     /// Those of this mount, and those of the filesystem that all its mounts share.
     pub flags: MountFlags,
     pub filesystem_is_read_only: bool,
+    pub is_id_mapped: bool,
     is_ours: bool,
 }
 
@@ -123,6 +124,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         gid: numeric_option(options, "group_id=").unwrap_or(0),
         flags: named_flags(flags) | named_flags(options),
         filesystem_is_read_only: named_flags(options).contains(MountFlags::RDONLY),
+        is_id_mapped: flags.split(|byte| *byte == b',').any(|flag| flag == b"idmapped"),
         is_ours: kind == TYPE.as_bytes() || kind == BLOCK_TYPE.as_bytes(),
     })
 }

@@ -62,6 +62,12 @@ impl View {
             mounts::table_of(pid.ok_or_else(not_shown)?.as_raw_pid())?
         };
         let mount = table.iter().find(|mount| is_callers(mount)).ok_or_else(not_shown)?;
+        // The daemon would compare the caller with owners that this mount does not show.
+        if mount.is_id_mapped && caller.uid != 0 {
+            return Err(Error::Refused(
+                "permission denied: only root may run this command on an ID-mapped mount".into(),
+            ));
+        }
         Ok(Self::of_mount(fs, &table, mount, root))
     }
 

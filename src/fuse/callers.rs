@@ -11,6 +11,8 @@ use crate::fs::Caller;
 pub const UNKNOWN_USER: u32 = u32::MAX;
 /// The `Uid` and `Gid` lines have the real, effective, saved and filesystem ids.
 const FILESYSTEM_ID: usize = 3;
+/// The inode number that Linux gives that namespace.
+const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 
 /// A thread's `status` file. It is empty if that is hidden from us.
 struct Status(String);
@@ -37,10 +39,11 @@ impl Status {
     }
 }
 
-/// Whether /proc shows other users' threads to the daemon, and under the numbers that requests give.
+/// Whether /proc shows the daemon every thread that may call. From any pid namespace but the first, some are hidden.
 pub fn can_identify_by_thread() -> bool {
-    let has_own_proc = Status::read("self").words("NSpid").count() == 1;
-    has_own_proc && rustix::process::geteuid().is_root()
+    let namespace = rustix::fs::stat("/proc/self/ns/pid");
+    namespace.is_ok_and(|namespace| namespace.st_ino == FIRST_PID_NAMESPACE)
+        && rustix::process::geteuid().is_root()
 }
 
 pub fn uid(request: &Request) -> u32 {

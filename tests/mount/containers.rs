@@ -95,7 +95,8 @@ fn an_overlay_on_the_mount_behaves_as_one_on_tmpfs() {
 fn an_id_mapped_mount_stores_the_ids_from_before_the_mapping() {
     let rig = shared(&["--allow-other"]);
     rig.put("map.py", MAP_IDS);
-    if !kernel_is_at_least([6, 12]) {
+    let is_in_first_pid_namespace = rig.sh("readlink /proc/self/ns/pid").contains("4026531836");
+    if !kernel_is_at_least([6, 12]) || !is_in_first_pid_namespace {
         return rig.fails("mkdir mapped; python3 map.py mnt mapped", "Invalid argument");
     }
     rig.sh("mkdir mapped; python3 map.py mnt mapped");
@@ -108,6 +109,7 @@ fn an_id_mapped_mount_stores_the_ids_from_before_the_mapping() {
     assert!(rig.run(&["policy", "mnt/7002/file"]).starts_with("off"));
     rig.fails(&as_user(7002, "touch mapped/7002/file"), "Permission denied");
     rig.fails(&as_user(107002, "chattr +m mapped/public"), "not permitted");
+    rig.fails(&as_user(7002, "crimpfs policy mapped/7002 --profile off"), "ID-mapped");
 }
 
 #[test]
@@ -118,7 +120,8 @@ fn root_outside_the_daemons_pid_and_network_namespaces_reaches_it() {
         unshare --pid --net --mount-proc --propagation unchanged --kill-child \
             crimpfs mount store mnt --allow-other --foreground &
         until findmnt mnt; do kill -0 $!; sleep 0.01; done
-        touch mnt/file
+        touch mnt/file; setfattr -n trusted.kept mnt/file; chmod 4755 mnt/file; truncate -s 1 mnt/file
+        [[ $(getfattr -m - mnt/file) == *trusted.kept* && $(stat -c %a mnt/file) == 4755 ]]
         [[ $(crimpfs policy mnt) == balanced* ]]
         crimpfs unmount mnt
         wait $!"#,

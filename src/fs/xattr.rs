@@ -81,9 +81,12 @@ impl Fs {
             None if self.meta().xattr(ino, name)?.is_some() => Need::Free,
             None => Need::Keep,
         };
+        // The kernel removes a file's capabilities before any write, and so before an append too.
+        let is_part_of_write = value.is_none() && name == b"security.capability";
+        let effect = if is_part_of_write { Effect::Adds } else { Effect::Alters };
         let change = Change { caller, ino, name, value, mode };
         self.store.change(need, |txn| {
-            self.permit(txn, ino, Effect::Alters)?;
+            self.permit(txn, ino, effect)?;
             txn.update_inode(ino, |txn, inode| change.make(txn, inode))
         })?;
         Ok(())

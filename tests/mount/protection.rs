@@ -172,3 +172,11 @@ fn import_and_extract_keep_them_for_root_and_can_be_run_again() {
         crimpfs extract copy out; rm -r out",
     ));
 }
+
+#[test]
+fn an_append_only_file_with_capabilities_takes_an_append_and_loses_them() {
+    require_root();
+    let rig = Live::mounted(&[]);
+    rig.sh("cd mnt; echo a > f; setcap cap_net_raw+p f; chattr +a f; echo b >> f");
+    rig.prints("cat mnt/f; getcap mnt/f", "a\nb");
+}

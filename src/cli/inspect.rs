@@ -74,7 +74,7 @@ fn print(Whole { file, extents, chunks }: &Whole, total: usize) -> Result<()> {
         size(stats.saved.hole_bytes)
     ))?;
     if file.random_reads {
-        say("It is often read at random, so optimize keeps its chunks small.")?;
+        say("It is often read or overwritten at random, so optimize keeps its chunks small.")?;
     }
     if extents.is_empty() {
         return Ok(());

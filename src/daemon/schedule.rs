@@ -1,6 +1,7 @@
 //! The background threads: when to reclaim, when to optimize cold data, and when to step aside.
 //!
 //! The cold pass has a thread of its own, because on a busy machine it may wait for its encoders without end.
+//! So has splitting, for which a reader is waiting.
 
 mod pass_log;
 
@@ -54,6 +55,7 @@ struct Shared {
     connection: Arc<Connection>,
     status: Arc<Status>,
     cold_is_due: Signal,
+    split_is_due: Signal,
     /// The progress that is shown is then the cold pass's.
     cold_is_running: AtomicBool,
     pass_log: Mutex<PassLog>,
@@ -65,6 +67,7 @@ enum Work {
     LightReclaim,
     FullReclaim,
     ColdPass,
+    Split,
 }
 
 impl Schedule {
@@ -79,12 +82,15 @@ impl Schedule {
             connection: Arc::clone(connection),
             status: Arc::clone(&status),
             cold_is_due: Signal::default(),
+            split_is_due: Signal::default(),
             cold_is_running: AtomicBool::new(false),
             pass_log: Mutex::default(),
         });
         let mut schedule = Self { shared: Arc::clone(&shared), status, threads: Vec::new() };
         let reclaimer = Reclaimer::new(Arc::clone(&shared), cold_after);
         schedule.threads.push(process::spawn("maintain", || reclaimer.run())?);
+        let splitter = Arc::clone(&shared);
+        schedule.threads.push(process::spawn("split", move || splitter.run_splits())?);
         if let Some(cold_after) = cold_after {
             let thread = process::spawn("cold", move || shared.run_cold_passes(cold_after))?;
             schedule.threads.push(thread);
@@ -98,6 +104,7 @@ impl Drop for Schedule {
         self.status.stopping.store(true, Relaxed);
         self.shared.store().stop_maintenance();
         self.shared.cold_is_due.close();
+        self.shared.split_is_due.close();
         for thread in self.threads.drain(..) {
             let _ = thread.join();
         }
@@ -137,8 +144,8 @@ impl<'a> Throttle<'a> {
         }
         shared.show(self.work, Some(progress));
         // A writer that finds the disk full waits for reclaim.
-        let is_urgent =
-            self.work != Work::ColdPass && shared.store().segments().is_short_of_space()?;
+        let frees_space = matches!(self.work, Work::LightReclaim | Work::FullReclaim);
+        let is_urgent = frees_space && shared.store().segments().is_short_of_space()?;
         if shared.connection.requests() != self.requests_before_slice && !is_urgent {
             std::thread::sleep(PAUSE);
         }
@@ -193,6 +200,16 @@ impl Shared {
             if finished.is_none_or(|progress| progress.done > 0) {
                 self.store().request_maintenance();
             }
+        }
+    }
+
+    fn run_splits(&self) {
+        while self.split_is_due.wait(Duration::ZERO, None) {
+            let mut throttle = Throttle::new(self, Work::Split);
+            self.attempt(Work::Split, || {
+                self.maintenance.split_chunks(&mut |progress| throttle.step(progress))
+            });
+            self.store().request_maintenance();
         }
     }
 
@@ -290,6 +307,10 @@ impl Reclaimer {
     }
 
     fn round(&mut self, work: Work) -> Result<NextRound> {
+        // After a user's job this comes again, since a round beside that job is a light one.
+        if !self.shared.has_user_jobs() && self.shared.maintenance.has_files_to_split()? {
+            self.shared.split_is_due.raise();
+        }
         let changes = self.shared.store().user_changes();
         if self.changes_reclaimed != Some(changes) {
             self.shared.run_reclaim(work)?;

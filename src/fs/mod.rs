@@ -12,6 +12,7 @@ mod pieces;
 mod policy;
 mod prefetch;
 mod protection;
+mod random_access;
 mod ranges;
 mod read;
 mod sizes;
@@ -26,6 +27,7 @@ pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
 pub use namespace::{Name, NewNode, RenameMode, Whiteout};
 pub use policy::PolicyInForce;
+pub use random_access::MIN_RANDOM_FILE;
 pub use ranges::{Growth, Seek};
 pub use write::Times;
 pub use xattr::XattrMode;
@@ -50,6 +52,7 @@ pub struct Fs {
     holds: lifetime::Holds,
     choosers: pieces::Choosers,
     prefetch: prefetch::Prefetch,
+    random_access: random_access::RandomAccess,
     sizes: sizes::Sizes,
     /// Unset in a store that has never had a protected inode, and during a repair.
     enforces_protection: AtomicBool,
@@ -68,6 +71,7 @@ impl Fs {
             policies: policy::Policies::new(options.policy.clone()),
             holds: Default::default(),
             choosers: Default::default(),
+            random_access: Default::default(),
             sizes: Default::default(),
             enforces_protection: AtomicBool::new(has_protection && !options.repair),
             last_unreadable: Default::default(),

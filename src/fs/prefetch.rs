@@ -14,7 +14,6 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use self::stream::{LARGE_READ, MAX_WINDOW, Stream};
-use crate::codec::Pipeline;
 use crate::error::Result;
 use crate::meta::{Chunk, Ino, Inode, Meta};
 use crate::segments::{ChunkId, Place};
@@ -50,7 +49,6 @@ struct Queue {
 /// What one read tells of the next ones.
 pub(super) struct Outlook {
     pub is_long_stream: bool,
-    pub has_turned_random: bool,
     wanted: Vec<(ChunkId, Place)>,
     /// The decoded bytes that may still be added to `wanted`.
     room: u64,
@@ -89,8 +87,7 @@ impl Prefetch {
         first_chunk: Option<ChunkId>,
     ) -> Outlook {
         let room = self.chunks.cache().budget() / SHARE_OF_CACHE;
-        let mut outlook =
-            Outlook { is_long_stream: false, has_turned_random: false, wanted: Vec::new(), room };
+        let mut outlook = Outlook { is_long_stream: false, wanted: Vec::new(), room };
         let is_whole_small_file =
             read.end - read.start == inode.size && inode.size <= 2 * LARGE_READ;
         if !is_whole_small_file {
@@ -98,7 +95,6 @@ impl Prefetch {
             let stream = streams.get_or_insert_mut(ino, Stream::default);
             let ahead = stream.advance(read, MAX_WINDOW.min(room / 2));
             outlook.is_long_stream = stream.is_long();
-            outlook.has_turned_random = stream.is_random() && !inode.random_reads;
             drop(streams);
             if let Some(ahead) = ahead {
                 self.want_range(&mut outlook, meta, ino, ahead, first_chunk);
@@ -136,7 +132,7 @@ impl Prefetch {
         let first = ChunkId(centre.0.saturating_sub(NEIGHBOURS));
         for (id, chunk) in meta.chunks(first).take(2 * NEIGHBOURS as usize + 1).flatten() {
             // A guess is not worth seconds of a model's time.
-            if id != centre && !self.chunks.cache().expects(id) && decodes_quickly(&chunk) {
+            if id != centre && !self.chunks.cache().expects(id) && !chunk.decodes_slowly() {
                 outlook.want(id, &chunk);
             }
         }
@@ -173,9 +169,4 @@ impl Prefetch {
     pub fn cancel(&self, id: ChunkId) {
         self.queue.not_cancelled.lock().remove(&id);
     }
-}
-
-fn decodes_quickly(chunk: &Chunk) -> bool {
-    let Some(stored) = &chunk.stored else { return false };
-    stored.codec.parse::<Pipeline>().is_ok_and(|pipeline| !pipeline.decodes_slowly())
 }

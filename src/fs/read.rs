@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::Fs;
 use super::prefetch::Outlook;
-use crate::error::{Damage, Result};
-use crate::meta::{Chunk, Extent, Ino};
-use crate::segments::{ChunkId, Place};
+use crate::error::Result;
+use crate::meta::{Extent, Ino};
+use crate::segments::Place;
 use crate::store::{Store, View};
 
 /// What a read needs, looked up under one hold of the lock. Chunks never change, so it stays true afterwards.
@@ -16,6 +16,7 @@ struct Lookup {
     end: u64,
     parts: Vec<Part>,
     outlook: Outlook,
+    needs_small_chunks: bool,
 }
 
 struct Part {
@@ -34,16 +35,6 @@ enum Attempt {
     Done,
     /// A chunk was rewritten or overwritten after the lookup, and is gone.
     Outdated,
-}
-
-impl Chunk {
-    /// Where to read it from.
-    pub(super) fn place(&self, id: ChunkId) -> Result<Place> {
-        match &self.stored {
-            Some(stored) if !self.lost => Ok(stored.place),
-            _ => Err(Damage::LostChunk(id.0).into()),
-        }
-    }
 }
 
 impl Fs {
@@ -68,11 +59,12 @@ impl Fs {
     fn try_read(&self, ino: Ino, wanted: Range<u64>, out: &mut Vec<u8>) -> Result<Attempt> {
         out.clear();
         let offset = wanted.start;
-        let Some(Lookup { end, parts, outlook }) = self.look_up(ino, wanted)? else {
+        let Some(Lookup { end, parts, outlook, needs_small_chunks }) = self.look_up(ino, wanted)?
+        else {
             return Ok(Attempt::Done);
         };
-        if outlook.has_turned_random {
-            self.note_random_reads(ino);
+        if needs_small_chunks {
+            self.ask_for_small_chunks(ino);
         }
         self.prefetch.fetch(&outlook);
         let chunks = self.store.chunks();
@@ -125,18 +117,19 @@ impl Fs {
         }
         let first_chunk = parts.first().map(|part| part.extent.slice.chunk);
         let outlook = self.prefetch.observe(&view, ino, &inode, &range, first_chunk);
-        Ok(Some(Lookup { end: range.end, parts, outlook }))
+        let needs_small_chunks = self.random_access.note_read(ino, inode.size, &range)
+            && (!inode.random_reads || has_slow_chunk(&view, &parts)?);
+        Ok(Some(Lookup { end: range.end, parts, outlook, needs_small_chunks }))
     }
+}
 
-    /// Only a hint for optimize, which a read-only store does without.
-    fn note_random_reads(&self, ino: Ino) {
-        let _ = self.store.transact(|txn| {
-            txn.update_inode(ino, |_, inode| {
-                inode.random_reads = true;
-                Ok(())
-            })
-        });
+fn has_slow_chunk(view: &View, parts: &[Part]) -> Result<bool> {
+    for part in parts {
+        if view.chunk(part.extent.slice.chunk)?.is_slow_to_read_at_random() {
+            return Ok(true);
+        }
     }
+    Ok(false)
 }
 
 fn find_source(store: &Store, view: &View, extent: Extent) -> Result<Source> {

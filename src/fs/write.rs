@@ -94,14 +94,27 @@ impl Fs {
         let adds_nothing = pieces.is_empty()
             && self.need_of_hole(write.ino, write.offset, write.end())? != Need::Grow;
         let need = if adds_nothing { Need::Keep } else { Need::Grow };
-        self.store.change_with_data(need, most_bytes, |txn, buffers| {
+        let mut replaced = 0;
+        let inode = self.store.change_with_data(need, most_bytes, |txn, buffers| {
             txn.update_inode(write.ino, |txn, inode| {
-                self.map_pieces(txn, buffers, inode, write, pieces)
+                replaced = self.map_pieces(txn, buffers, inode, write, pieces)?;
+                Ok(())
             })
         })?;
+        if replaced == write.data.len() as u64
+            && !inode.random_reads
+            && self.random_access.note_overwrite(
+                write.ino,
+                inode.size,
+                &(write.offset..write.end()),
+            )
+        {
+            self.keep_chunks_small(write.ino);
+        }
         Ok(())
     }
 
+    /// Gives the number of mapped bytes that the write replaces.
     fn map_pieces(
         &self,
         txn: &mut Txn,
@@ -109,12 +122,14 @@ impl Fs {
         inode: &mut Inode,
         write: &Write,
         pieces: Vec<Piece>,
-    ) -> Result<()> {
+    ) -> Result<u64> {
         self.require_not_deleted(write.ino, inode)?;
         inode.finish_trim(txn, write.ino)?;
+        let mapped_before = inode.mapped;
         if write.offset < inode.size {
             inode.unmap_all(txn, write.ino, write.offset, write.end())?;
         }
+        let replaced = mapped_before - inode.mapped;
         for piece in pieces {
             let start = write.file_offset_of(&piece);
             let slice = match piece.destination {
@@ -133,7 +148,7 @@ impl Fs {
         if write.times == Times::Touch {
             inode.touch();
         }
-        Ok(())
+        Ok(replaced)
     }
 
     /// Adds a piece to its file's run or to a pack, and opens that first if need be.

@@ -127,6 +127,6 @@ fn cold_policy(policy: &Policy) -> Option<Policy> {
     }
 }
 
-fn has_codec_chosen_by_hand(chunk: &Chunk) -> bool {
+pub(super) fn has_codec_chosen_by_hand(chunk: &Chunk) -> bool {
     chunk.optimized && chunk.policy.parse::<Profile>().is_err()
 }

@@ -22,7 +22,7 @@ pub struct FileReport {
     pub stats: Stats,
     pub inode: u64,
     pub policy: String,
-    /// It is often read at random, so optimize keeps its chunks small.
+    /// It is often read or overwritten at random, so optimize keeps its chunks small.
     pub random_reads: bool,
 }
 

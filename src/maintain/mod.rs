@@ -11,6 +11,7 @@ mod repack;
 pub mod repair;
 mod rewrite;
 pub mod rows;
+mod split;
 pub mod usage;
 pub mod walk;
 

@@ -5,7 +5,7 @@
 use std::ops::{AddAssign, SubAssign};
 
 use super::rows::{Chunk, Inode, Kind, Totals, Usage};
-use crate::codec::Profile;
+use crate::codec::{Pipeline, Policy, Profile};
 
 impl Chunk {
     /// The stored bytes that `len` referenced bytes account for; over all its extents, no more than the chunk.
@@ -29,6 +29,18 @@ impl Chunk {
         Profile::Balanced.is_met_by(&self.policy)
             && !(self.optimized && Profile::Small.is_met_by(&self.policy))
             && self.no_gain_under.is_empty()
+    }
+
+    /// Whether it has a place, and its codec is a model.
+    pub fn decodes_slowly(&self) -> bool {
+        let Some(stored) = &self.stored else { return false };
+        stored.codec.parse::<Pipeline>().is_ok_and(|pipeline| pipeline.decodes_slowly())
+    }
+
+    /// Whether one page of it takes much longer to read than if `balanced` had written it.
+    pub fn is_slow_to_read_at_random(&self) -> bool {
+        self.stored_len() > Policy::Profile(Profile::Balanced).chunk_size() as u64
+            || self.decodes_slowly()
     }
 
     /// Its decoded length, or zero while it has no place.

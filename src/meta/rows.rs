@@ -124,7 +124,7 @@ pub struct Inode {
     /// `None` if the first release made it, or has changed it since.
     pub birth: Option<Time>,
     pub has_xattrs: bool,
-    /// It has often been read at random, so it keeps small chunks.
+    /// It has often been read or overwritten at random, so it keeps small chunks.
     pub random_reads: bool,
     /// Extents remain beyond its size.
     pub is_trimming: bool,
@@ -251,6 +251,8 @@ pub enum Chore {
     Scattered = 4,
     /// A chunk that may hold the data of several owners.
     Mixed = 5,
+    /// A file that is read at random, and may have large chunks.
+    Split = 6,
 }
 
 /// What one codec holds.

@@ -1,5 +1,7 @@
 //! Typed reads of the metadata, and the key of each kind of row.
 
+use std::ops::Range;
+
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -169,6 +171,20 @@ impl Meta {
         self.scan(&Table::Extents.key().number(ino.0), extent_key(ino, from).successor())
             .map(|row| row.and_then(|(key, value)| extent_of(&key, &value)))
             .take_while(move |extent| !matches!(extent, Ok(extent) if extent.start >= to))
+    }
+
+    /// The first `most` extents that overlap a range, clipped to it.
+    pub fn extents_within(&self, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
+        let mut parts = Vec::new();
+        for extent in self.extents(ino, range.start, range.end).take(most) {
+            let Some(part) = extent?.clip(range.start, range.end) else { continue };
+            parts.push(part);
+            // Asking for one more would cost a query of the database.
+            if part.end() == range.end {
+                break;
+            }
+        }
+        Ok(parts)
     }
 
     pub fn find_chunk(&self, id: ChunkId) -> Result<Option<Chunk>> {

@@ -44,9 +44,14 @@ fn first_store() -> (Simulated, Model) {
     let (mut rng, disk, mut model) = (Rng::with_seed(0), Simulated::default(), Model::new());
     let fs = open(&disk, small_segments()).unwrap();
     let piece =
-        |index| Op::Write(ORIGINAL, index * STRIDE + 32, (0..32).map(|_| rng.u8(1..)).collect());
+        |index| Op::Write(ORIGINAL, index * STRIDE + 32, (0..32).map(|_| rng.u8(1..64)).collect());
     let start = [create("original"), create("shrinking")].into_iter();
-    for op in start.chain((0..EXTENTS).map(piece)).chain([copy_of_original(SHRINKING)]) {
+    // This leaves the original in a chunk of a model, which is worth splitting however small it is.
+    let slow_policy = Op::Policy(ORIGINAL, Some("ppmd".parse().unwrap()));
+    let pieces = [slow_policy].into_iter().chain((0..EXTENTS).map(piece));
+    for op in
+        start.chain(pieces).chain([Op::Policy(ORIGINAL, None)]).chain([copy_of_original(SHRINKING)])
+    {
         op.run(&fs).unwrap();
         model.apply(&op).unwrap();
     }
@@ -164,6 +169,10 @@ impl Scene {
         self.run(Op::Reclaim([Effort::Busy, Effort::Quiet, Effort::Thorough][rng.usize(..3)]));
     }
 
+    fn split(&self, _: &mut Rng) {
+        self.run(Op::Split(ORIGINAL));
+    }
+
     fn optimize(&self, rng: &mut Rng) {
         let policy = ["fast", "balanced", "zstd:level=2"][rng.usize(..3)];
         self.run(if rng.u8(..4) == 0 { Op::Cold } else { Op::Optimize(policy.parse().unwrap()) });
@@ -174,12 +183,13 @@ fn scenario(seed: u64, disk: Simulated, model: Model) {
     let mut rng = Rng::with_seed(seed);
     let fs = open(&disk, small_segments()).unwrap();
     let scene = Scene { disk, fs, model: model.into(), users_left: USERS.into() };
-    let beside: [(usize, Work); 5] = [
+    let beside: [(usize, Work); 6] = [
         (3, Scene::shrink),
         (usize::MAX, Scene::finish_chores),
         (30, Scene::commit),
         (6, Scene::reclaim),
         (4, Scene::optimize),
+        (1, Scene::split),
     ];
     shuttle::thread::scope(|scope| {
         let scene = &scene;

@@ -10,6 +10,7 @@ mod model;
 mod outages;
 mod power_cuts;
 mod protection;
+mod random_access;
 mod rot;
 mod sequences;
 mod unfinished_applies;

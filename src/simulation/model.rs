@@ -175,6 +175,7 @@ impl Model {
             | Op::Reclaim(_)
             | Op::Optimize(_)
             | Op::Cold
+            | Op::Split(_)
             | Op::FreeAtOnce => {}
         }
         if let Op::Truncate(ino, _) | Op::Zero { ino, .. } | Op::Copy { target: ino, .. } = op {

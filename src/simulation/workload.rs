@@ -11,7 +11,7 @@ use crate::codec::Policy;
 use crate::error::{Error, Result};
 use crate::fs::{self, Caller, Changes, Fs, Growth, NewNode, RenameMode, Seek, XattrMode};
 use crate::maintain::optimize;
-use crate::meta::{Ino, Kind, Time};
+use crate::meta::{Chore, Ino, Kind, Time};
 use crate::store::Effort;
 
 type Name = (Ino, Vec<u8>);
@@ -23,8 +23,19 @@ pub enum Op {
     Rename(Name, Name, RenameMode),
     Write(Ino, u64, Vec<u8>),
     Truncate(Ino, u64),
-    Zero { ino: Ino, offset: u64, len: u64, grow: bool },
-    Copy { source: Ino, from: u64, target: Ino, to: u64, len: u64 },
+    Zero {
+        ino: Ino,
+        offset: u64,
+        len: u64,
+        grow: bool,
+    },
+    Copy {
+        source: Ino,
+        from: u64,
+        target: Ino,
+        to: u64,
+        len: u64,
+    },
     Attributes(Ino, u16, u32, Time),
     Xattr(Ino, Vec<u8>, Option<Vec<u8>>),
     Policy(Ino, Option<Policy>),
@@ -33,6 +44,8 @@ pub enum Op {
     Reclaim(Effort),
     Optimize(Policy),
     Cold,
+    /// Marks a file as read at random, which takes larger files than these to happen by itself, and splits its chunks.
+    Split(Ino),
     FreeAtOnce,
 }
 
@@ -140,6 +153,7 @@ impl Op {
             }
             68 => Self::Cold,
             69 => Self::FreeAtOnce,
+            70 => Self::Split(ino),
             _ => Self::Write(ino, offset, content(rng, len as usize)),
         }
     }
@@ -214,6 +228,16 @@ impl Op {
                 fs.maintenance.optimize(&request, &mut |_| Ok(())).map(drop)
             }
             Self::Cold => fs.maintenance.optimize_cold(Duration::ZERO, &mut |_| Ok(())).map(drop),
+            Self::Split(ino) => {
+                fs.store().transact(|txn| {
+                    txn.add_chore(Chore::Split, ino.0);
+                    txn.update_inode(*ino, |_, inode| {
+                        inode.random_reads = true;
+                        Ok(())
+                    })
+                })?;
+                fs.maintenance.split_chunks(&mut |_| Ok(()))
+            }
             Self::FreeAtOnce => {
                 fs.store().free_at_once();
                 Ok(())

@@ -10,9 +10,9 @@ use super::metadata::Metadata;
 use crate::codec::chooser::Encoded;
 use crate::codec::{self, Pipeline};
 use crate::error::{Damage, Result};
-use crate::meta::Stored;
+use crate::meta::{Chunk, Stored};
 use crate::segments::frame::{Frame, HEADER, Kind};
-use crate::segments::{Cache, ChunkId, Place, Segments};
+use crate::segments::{Cache, ChunkId, Place, Segments, Slice};
 use crate::threads::blocking;
 use crate::threads::locks::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
@@ -35,6 +35,16 @@ pub struct Chunks {
 
 /// Keeps commits out.
 pub type NoCommitGuard<'a> = RwLockReadGuard<'a, ()>;
+
+impl Chunk {
+    /// Where to read it from.
+    pub fn place(&self, id: ChunkId) -> Result<Place> {
+        match &self.stored {
+            Some(stored) if !self.lost => Ok(stored.place),
+            _ => Err(Damage::LostChunk(id.0).into()),
+        }
+    }
+}
 
 /// Reading. Each call starts from a place that a row once gave, finds the chunk if it lies elsewhere by now, and
 /// gives `None` if it has died since.
@@ -64,6 +74,20 @@ impl Chunks {
     /// The decoded bytes, through the given cache. The caller holds no view of the metadata.
     pub fn load(&self, cache: &Cache, id: ChunkId, place: Place) -> Result<Option<Arc<Vec<u8>>>> {
         self.at_current_place(id, place, |place| cache.load(id, || self.decode(id, place)))
+    }
+
+    /// The bytes of a slice, out of a write buffer or through the given cache. It looks the place up by itself.
+    pub fn copy_slice(&self, cache: &Cache, slice: Slice) -> Result<Option<Vec<u8>>> {
+        let view = self.metadata.view();
+        if let Some(bytes) = view.buffered(slice.chunk) {
+            return Ok(Some(slice.of(bytes)?.to_vec()));
+        }
+        let Some(row) = view.find_chunk(slice.chunk)? else { return Ok(None) };
+        drop(view);
+        match self.load(cache, slice.chunk, row.place(slice.chunk)?)? {
+            Some(chunk) => Ok(Some(slice.of(&chunk)?.to_vec())),
+            None => Ok(None),
+        }
     }
 
     /// Checks the stored bytes against their checksum, and gives the place where they were found.

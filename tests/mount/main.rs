@@ -26,6 +26,7 @@ mod policy;
 mod posix;
 mod programs;
 mod protection;
+mod random_access;
 mod read_only;
 mod reclaim;
 mod remount;

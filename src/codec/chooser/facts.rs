@@ -11,6 +11,8 @@ use crate::codec::signal::measure::BIT;
 
 /// The result of trials is trusted this far from where it was found.
 const REACH: u64 = 32 << 20;
+/// Under `small`, the slowest decoder for a file that is read at random.
+const RANDOM_READ_KB_S: usize = 250_000;
 
 #[derive(Debug, Clone)]
 pub struct Facts {
@@ -23,6 +25,7 @@ pub struct Facts {
     pub hint: Hint,
     /// A layout under which a cheap filter wins.
     smooth: Option<Layout>,
+    pub is_read_at_random: bool,
 }
 
 impl Facts {
@@ -46,7 +49,17 @@ impl Facts {
             class => class,
         };
         let (len, entropy) = (data.len(), census.entropy());
-        Self { profile, offset, len, class, entropy, machine, hint, smooth }
+        Self {
+            profile,
+            offset,
+            len,
+            class,
+            entropy,
+            machine,
+            hint,
+            smooth,
+            is_read_at_random: false,
+        }
     }
 
     /// Whether trials on the other chunk would be likely to give the same result.
@@ -125,6 +138,9 @@ impl Facts {
         let width = layout.map_or(1, |layout| layout.width);
         let may_cut = |method: &Method| matches!(method, Audio | Image | Array);
         methods.retain(|method| may_cut(method) || self.len <= method.max_len(self.profile, width));
+        if is_small && self.is_read_at_random {
+            methods.retain(|method| method.decode_kb_s(width) >= RANDOM_READ_KB_S);
+        }
         // The fastest decoder goes first, except that nesting gains more than an excerpt shows.
         let speed = |method: &Method| match method {
             NestedCm => Cm.decode_kb_s(width) + 1,

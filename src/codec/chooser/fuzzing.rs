@@ -26,6 +26,7 @@ pub fn check_sniffers(input: &[u8]) {
     if flags & PAD != 0 {
         file.extend((0..MIN_STRETCH + 1000).map(|at| (at / 3) as u8));
     }
+    sniff::random_access::is_read_at_random(&file);
     let layout = sniff::header(&file).and_then(|header| header.hint.layout);
     assert!(layout.is_none_or(|layout| layout.is_valid()));
     assert!(classify(&file) != Class::Signal || layout.is_some());

@@ -31,6 +31,7 @@ pub use reason::{Explanation, explain};
 use reason::{Reason, Why};
 use regions::Regions;
 use sniff::Hint;
+pub use sniff::random_access;
 use stretches::Stretch;
 use trials::Trials;
 
@@ -43,6 +44,7 @@ pub struct Chooser {
     regions: Regions,
     /// The newest last.
     recent_trials: Vec<Arc<Trials>>,
+    is_read_at_random: bool,
 }
 
 /// Data of one kind, which becomes one chunk.
@@ -53,6 +55,11 @@ pub struct PlannedStretch {
 }
 
 impl Chooser {
+    /// Under `small`, it picks only what decodes about as quickly as the choices of `balanced`.
+    pub fn for_random_reads() -> Self {
+        Self { is_read_at_random: true, ..Self::default() }
+    }
+
     /// Cuts `data`, which lies at `offset` in the file and fits one chunk, into stretches of one kind.
     pub fn plan(&mut self, policy: &Policy, offset: u64, data: &[u8]) -> Vec<PlannedStretch> {
         let profile = match policy {
@@ -100,7 +107,8 @@ impl Chooser {
         offset: u64,
         data: &[u8],
     ) -> Arc<Trials> {
-        let facts = Facts::of(profile, hint, offset, data);
+        let mut facts = Facts::of(profile, hint, offset, data);
+        facts.is_read_at_random = self.is_read_at_random;
         if let Some(known) = self.recent_trials.iter().rfind(|known| known.apply_to(&facts)) {
             return Arc::clone(known);
         }

@@ -10,8 +10,6 @@ pub(super) const LARGE_READ: u64 = 64 << 10;
 const WINDOW_GROWTH: u64 = 4;
 /// Waking the threads is dear, so a long stream lets the window drain this far before it gives them more.
 const REFILL_AT_EIGHTHS: u64 = 5;
-/// A file counts as read at random once small jumps outnumber reads in order by this many.
-const RANDOM_AFTER: u32 = 64;
 
 #[derive(Default)]
 pub(super) struct Stream {
@@ -20,17 +18,11 @@ pub(super) struct Stream {
     /// The bytes read in order up to `next`.
     in_order: u64,
     fetched_to: u64,
-    /// Rises with each small jump and falls with each read in order.
-    randomness: u32,
 }
 
 impl Stream {
     pub fn is_long(&self) -> bool {
         self.in_order >= MAX_WINDOW
-    }
-
-    pub fn is_random(&self) -> bool {
-        self.randomness >= RANDOM_AFTER
     }
 
     /// Notes a read, and gives the range to fetch, if any.
@@ -55,14 +47,10 @@ impl Stream {
         if read.start == self.next || (is_large && read.start.abs_diff(self.next) <= MAX_WINDOW) {
             self.next = self.next.max(read.end);
             self.in_order += len;
-            self.randomness = self.randomness.saturating_sub(1);
         } else {
             self.next = read.end;
             self.in_order = len;
             self.fetched_to = 0;
-            if !is_large {
-                self.randomness = self.randomness.saturating_add(1);
-            }
         }
     }
 }

@@ -84,8 +84,8 @@ impl<'a> Duplicates<'a> {
         if chunk.owner != source.owner || chunk.lost || (source.wanted)(copy.chunk, &chunk) {
             return Ok(None);
         }
-        let Some(stored) = chunk.stored else { return Ok(None) };
-        if source.random_reads && stored.len as usize > source.chunk_size {
+        let Some(stored) = &chunk.stored else { return Ok(None) };
+        if source.random_reads && chunk.is_slow_to_read_at_random() {
             return Ok(None);
         }
         Ok(if self.is_sound(copy.chunk, stored.place)? { Some(copy) } else { None })

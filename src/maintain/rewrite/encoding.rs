@@ -98,7 +98,7 @@ impl Encoding {
     fn pool(&mut self) -> Result<&Pool> {
         let set_priority: fn() = match self.mode {
             Mode::Idle => || _ = priority::run_when_idle(),
-            Mode::Bulk => priority::run_in_bulk,
+            Mode::Bulk | Mode::BulkIfRoom => priority::run_in_bulk,
             Mode::Foreground | Mode::DryRun => || {},
         };
         let pool = match self.pool.take() {

@@ -15,6 +15,7 @@ mod moves;
 mod output;
 mod pending_chunks;
 mod selection;
+mod small_chunks;
 
 use std::collections::HashSet;
 
@@ -62,6 +63,8 @@ pub enum Mode {
     Foreground,
     /// Gives way to requests, but is never starved.
     Bulk,
+    /// As `Bulk`, for work that frees nothing. It stops with `NoSpace` before users' writes would get that.
+    BulkIfRoom,
     /// Encodes only when the CPU has nothing else to do.
     Idle,
     /// Encodes a sample and changes nothing.
@@ -89,10 +92,12 @@ pub enum Added {
 /// The file that is being read.
 struct Source<'a> {
     ino: Ino,
+    inode: &'a Inode,
     owner: u32,
     target: &'a Target,
     wanted: Wanted<'a>,
     chunk_size: usize,
+    /// Decided from its first batch.
     random_reads: bool,
     gathered: Gathered,
     placement: Placement,
@@ -173,7 +178,7 @@ impl<'a> Rewriter<'a> {
         let mut added = Added::Whole;
         let store = self.fs.store();
         let mut source = Source::new(ino, inode, target, wanted);
-        let mut window = Window::new(target, wanted);
+        let mut window = Window::new(ino, inode, target, wanted);
         let mut batch = Vec::new();
         let mut batch_bytes = 0;
         let mut extents = rows::extents(store, ino).peekable();
@@ -222,6 +227,10 @@ impl<'a> Rewriter<'a> {
         }
         let mut data = std::mem::take(&mut source.gathered.data);
         if source.placement == Placement::Undecided && !data.is_empty() {
+            let (store, policy) = (self.fs.store(), &source.target.policy);
+            if small_chunks::are_needed(store, &self.cache, source.ino, source.inode, policy)? {
+                source.use_small_chunks();
+            }
             source.placement = source.choose_placement(&data, batch);
         }
         let mut used = 0;
@@ -248,7 +257,7 @@ impl<'a> Rewriter<'a> {
         if self.duplicates.take_block(source, &hash, block.len(), &mut self.pending)? {
             return Ok(());
         }
-        if self.pending.take_duplicate(&hash, source.target, &mut source.gathered) {
+        if self.pending.take_duplicate(&hash, source) {
             return Ok(());
         }
         let id = self.chunk_with_room(source, block.len())?;
@@ -272,7 +281,7 @@ impl<'a> Rewriter<'a> {
         self.close_own_chunk(source)?;
         self.pending.close_packs_for_a_new_one(full)?;
         let id = self.pending.provisional_id();
-        self.pending.open(PendingChunk::new(id, source.owner, source.target, pack_class));
+        self.pending.open(PendingChunk::new(id, source, pack_class));
         if pack_class.is_none()
             && let Some(file_offset) = source.gathered.next_file_offset()
         {
@@ -288,23 +297,26 @@ impl<'a> Rewriter<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn new(ino: Ino, inode: &Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
-        let mut chunk_size = target.policy.chunk_size();
-        if inode.random_reads {
-            chunk_size = chunk_size.min(RANDOM_READ_CHUNK);
-        }
+    fn new(ino: Ino, inode: &'a Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
         Self {
             ino,
+            inode,
             owner: inode.uid,
             target,
             wanted,
-            chunk_size,
-            random_reads: inode.random_reads,
+            chunk_size: target.policy.chunk_size(),
+            random_reads: false,
             gathered: Gathered::default(),
             placement: Placement::Undecided,
             chooser: Chooser::default(),
             own_chunk: None,
         }
+    }
+
+    fn use_small_chunks(&mut self) {
+        self.random_reads = true;
+        self.chunk_size = self.chunk_size.min(RANDOM_READ_CHUNK);
+        self.chooser = Chooser::for_random_reads();
     }
 
     fn choose_placement(&self, first_data: &[u8], batch: Batch) -> Placement {

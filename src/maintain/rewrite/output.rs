@@ -110,7 +110,12 @@ impl<'a> Output<'a> {
             pending.moves.iter().filter_map(|step| step.redirect(stretch, id)).collect();
         let size = Chunks::size_in_segment(&part.encoded);
         self.compact_if_due(size)?;
-        if pending.target.may_grow {
+        if self.mode == Mode::BulkIfRoom {
+            if store.segments().is_short_of_space()? {
+                return Err(Error::NoSpace);
+            }
+            store.promise(size, Urgency::LeaveHeadroom, Urgency::LeaveHeadroom)?;
+        } else if pending.target.may_grow {
             store.promise(size, Urgency::LeaveReserve, Urgency::UseReserve)?;
         } else {
             store.promise(size, Urgency::LeaveHalfOfHeadroom, Urgency::LeaveHalfOfHeadroom)?;

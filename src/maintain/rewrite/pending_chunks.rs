@@ -7,7 +7,7 @@ use super::forecast::Forecast;
 use super::gathered::Gathered;
 use super::moves::{Move, normalize};
 use super::output::Output;
-use super::{Mode, Outcome, Target};
+use super::{Mode, Outcome, Source, Target};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Plan, PlannedStretch, classify};
 use crate::error::{Error, Result};
@@ -28,6 +28,8 @@ pub(super) struct PendingChunk {
     pub target: Target,
     /// `None` if it holds one file alone.
     pack_class: Option<Class>,
+    /// It is for a file that is read at random.
+    is_kept_small: bool,
     /// When the newest of its data was first written.
     pub written: u64,
     data: Vec<u8>,
@@ -41,12 +43,13 @@ pub(super) struct Block {
 }
 
 impl PendingChunk {
-    pub fn new(id: ChunkId, owner: u32, target: &Target, pack_class: Option<Class>) -> Self {
+    pub fn new(id: ChunkId, source: &Source, pack_class: Option<Class>) -> Self {
         Self {
             id,
-            owner,
-            target: target.clone(),
+            owner: source.owner,
+            target: source.target.clone(),
             pack_class,
+            is_kept_small: source.random_reads,
             written: 0,
             data: Vec::new(),
             moves: Vec::new(),
@@ -142,18 +145,19 @@ impl<'a> PendingChunks<'a> {
         Ok(())
     }
 
-    /// Takes the next block of `origin` if a pending chunk has the same bytes. False if none has.
-    pub fn take_duplicate(&mut self, hash: &Hash, target: &Target, origin: &mut Gathered) -> bool {
+    /// Takes the next block of `source` if a pending chunk has the same bytes. False if none has.
+    pub fn take_duplicate(&mut self, hash: &Hash, source: &mut Source) -> bool {
         let Some(&copy) = self.blocks.get(hash) else { return false };
         let closed = self.closed.iter_mut().map(|closed| &mut closed.chunk);
         let Some(chunk) = self.open.iter_mut().chain(closed).find(|chunk| chunk.id == copy.chunk)
         else {
             return false;
         };
-        if chunk.target != *target || chunk.moves.len() >= 2 * MAX_MOVES {
+        let is_too_large = source.random_reads && !chunk.is_kept_small;
+        if chunk.target != *source.target || is_too_large || chunk.moves.len() >= 2 * MAX_MOVES {
             return false;
         }
-        origin.map_next_bytes_to(copy, &mut chunk.moves);
+        source.gathered.map_next_bytes_to(copy, &mut chunk.moves);
         self.output.count_duplicate(copy.len as usize);
         true
     }

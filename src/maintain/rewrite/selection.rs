@@ -3,9 +3,11 @@
 //! These are the slices in wanted chunks. Where the file is fragmented their neighbours come too, which puts it in order.
 
 use super::gathered::OldSlice;
-use super::{Target, Wanted};
+use super::{Target, Wanted, small_chunks};
+use crate::codec::{Policy, Profile};
 use crate::error::Result;
-use crate::meta::Extent;
+use crate::fs::MIN_RANDOM_FILE;
+use crate::meta::{Extent, Ino, Inode};
 use crate::store::Store;
 
 const WINDOW_BYTES: u64 = 1 << 20;
@@ -15,6 +17,9 @@ const FRAGMENTED: usize = 16;
 const WANTED_SHARE: usize = 4;
 
 pub(super) struct Window<'a> {
+    ino: Ino,
+    /// What it shares with a file that is used at random is left to the rewrite of that file.
+    yields_to_sharers: bool,
     target: &'a Target,
     wanted: Wanted<'a>,
     candidates: Vec<Candidate>,
@@ -30,8 +35,12 @@ struct Candidate {
 }
 
 impl<'a> Window<'a> {
-    pub fn new(target: &'a Target, wanted: Wanted<'a>) -> Self {
-        Self { target, wanted, candidates: Vec::new(), end: 0 }
+    pub fn new(ino: Ino, inode: &Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
+        let yields_to_sharers = target.policy == Policy::Profile(Profile::Small)
+            && !target.may_grow
+            && !inode.random_reads
+            && inode.size >= MIN_RANDOM_FILE;
+        Self { ino, yields_to_sharers, target, wanted, candidates: Vec::new(), end: 0 }
     }
 
     /// Passes over data that is lost, gone, or still in a write buffer.
@@ -40,6 +49,13 @@ impl<'a> Window<'a> {
         let id = extent.slice.chunk;
         let Some(chunk) = store.meta().find_chunk(id)? else { return Ok(()) };
         let Some(stored) = chunk.stored.as_ref().filter(|_| !chunk.lost) else { return Ok(()) };
+        if self.yields_to_sharers
+            && chunk.referenced_bytes > extent.slice.len.into()
+            && !chunk.is_slow_to_read_at_random()
+            && small_chunks::are_needed_by_a_sharer(store, self.ino, extent)?
+        {
+            return Ok(());
+        }
         let old = OldSlice {
             file_offset: extent.start,
             slice: extent.slice,

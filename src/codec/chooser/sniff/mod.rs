@@ -2,6 +2,7 @@
 
 mod array;
 mod picture;
+pub mod random_access;
 mod sound;
 pub mod tar;
 

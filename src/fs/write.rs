@@ -11,6 +11,7 @@ use crate::codec::chooser::{Plan, classify};
 use crate::error::Result;
 use crate::meta::{Chunk, Extent, Ino, Inode, Kind, Time, Txn};
 use crate::segments::{Segments, Slice};
+use crate::store::probe::PROBE_LEN;
 use crate::store::{BufferKey, BufferWriter, Content, Need, Planning};
 
 /// What a write does to the file's mtime and ctime.
@@ -180,7 +181,10 @@ impl Fs {
         } else {
             key.content = Content::Pack(classify(data));
             let capacity = pieces::pack_size(&write.policy);
-            if !fits(buffers, &key, data.len(), capacity) {
+            // A file is recognised by its beginning, so all of that should be there when its pack is sealed.
+            let coming =
+                if file_offset == 0 { data.len().max(PROBE_LEN as usize) } else { data.len() };
+            if !fits(buffers, &key, coming, capacity) {
                 let planning = Planning::Ready(Plan::pack(&write.policy));
                 buffers.open(&key, self.store.new_chunk_id(), capacity, planning);
             }

@@ -2,12 +2,13 @@
 
 use super::repack::Repacker;
 use super::rewrite::Mode;
-use super::{Maintenance, Progress, Watch, lock_watched, prepare_step, rows};
+use super::rows::PAGE;
+use super::{Maintenance, Progress, Watch, lock_watched, prepare_step};
 use crate::error::{Error, Result};
-use crate::meta::Table;
+use crate::meta::{Key, Table, Txn};
 use crate::store::{Effort, Store};
 
-/// The hash index is swept once the live chunks in it are less than this many times the dead ones.
+/// The hash index is swept once the live chunks are less than this many times those that have died since.
 const LIVE_PER_DEAD_HASH: u64 = 4;
 
 /// Repacking waits for a quiet moment, since more of a chunk may be about to die.
@@ -62,28 +63,32 @@ impl Maintenance {
     }
 }
 
-/// Drops the hashes of dead chunks.
+/// Drops the hashes and fingerprints of dead chunks. On a full disk that waits, since it takes room first.
 fn sweep_hashes(store: &Store, watch: Watch) -> Result<()> {
-    let totals = store.meta().totals;
-    if totals.hashed_dead <= totals.hashed / LIVE_PER_DEAD_HASH {
+    let dead = store.meta().totals.hashed_dead;
+    let live: u64 = store.meta().usage().map(|row| Ok(row?.1.unique)).sum::<Result<_>>()?;
+    if dead <= live / LIVE_PER_DEAD_HASH || store.segments().is_short_of_space()? {
         return Ok(());
     }
-    for key in rows::keys(store, Table::Hashes) {
-        let key = key?;
+    let mut resume = Some(Table::Hashes.key());
+    while let Some(from) = resume {
         prepare_step(store, watch)?;
-        store.transact(|txn| {
-            // The cold pass may have entered the same content anew since the page was read.
-            let current = txn.hashes(key).next().transpose()?;
-            if let Some((key, id)) = current
-                && txn.find_chunk(id)?.is_none()
-            {
-                txn.delete_row(key);
-            }
-            Ok(())
-        })?;
+        resume = store.transact(|txn| sweeping_step(txn, from))?;
     }
     store.transact(|txn| {
-        txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(totals.hashed_dead);
+        txn.totals_mut().hashed_dead = txn.totals.hashed_dead.saturating_sub(dead);
         Ok(())
     })
+}
+
+/// Gives the key at which to go on.
+fn sweeping_step(txn: &mut Txn, from: Key) -> Result<Option<Key>> {
+    let page: Vec<_> = txn.hashes(from).take(PAGE).collect::<Result<_>>()?;
+    let resume = page.get(PAGE - 1).map(|(last, _)| last.successor());
+    for (key, id) in page {
+        if txn.find_chunk(id)?.is_none() {
+            txn.delete_row(key);
+        }
+    }
+    Ok(resume)
 }

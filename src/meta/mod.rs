@@ -7,6 +7,7 @@ mod batch;
 mod copy;
 mod counts;
 mod encoding;
+mod fingerprints;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod key;
@@ -21,6 +22,7 @@ mod view;
 mod volume;
 
 pub use batch::{FAST_LEVEL, encode_record};
+pub use fingerprints::{ChunkByte, Fingerprint};
 pub use key::{BelongsTo, Key, Role, Table};
 pub use layer::Layer;
 pub use overlay::Meta;

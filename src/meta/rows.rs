@@ -276,8 +276,9 @@ pub struct Totals {
     pub policies: u64,
     /// Decoded bytes in chunks that wait for the background pass.
     pub waiting: u64,
-    /// Decoded bytes of optimized chunks: alive, and dead since the hash index was last swept.
+    /// Decoded bytes of optimized chunks.
     pub hashed: u64,
+    /// Decoded bytes of the chunks that have died since the hash index was last swept.
     pub hashed_dead: u64,
     /// The background pass is done with every chunk below this id.
     pub cold_mark: u64,

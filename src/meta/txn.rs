@@ -78,7 +78,7 @@ impl<'a> Txn<'a> {
         self.undo.push(Undo { key, before });
     }
 
-    fn put_row(&mut self, key: Key, value: Value) {
+    pub(super) fn put_row(&mut self, key: Key, value: Value) {
         self.change_row(key, Change::Put(value));
     }
 

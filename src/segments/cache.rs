@@ -75,6 +75,11 @@ impl Cache {
         found
     }
 
+    /// As `get`, but not counted.
+    pub fn peek(&self, id: ChunkId) -> Option<Arc<Vec<u8>>> {
+        self.inner.lock().ready.get(&id).cloned()
+    }
+
     /// The chunk from the cache, from another thread's `load`, or from this one's. Errors are not kept.
     pub fn load(
         &self,

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use super::locks::explore;
 use super::model::{Model, Picture};
 use super::power_cuts::verify;
-use super::workload::{Op, assert_layout, content};
+use super::workload::{Op, assert_layout, content, imperfect_copy};
 use super::{TestFs, assert_clean, number_from_env, open, options};
 use crate::disk::simulated::Simulated;
 use crate::fs::{Fs, NewNode, RenameMode};
@@ -94,7 +94,7 @@ impl Scene {
         let mut ino = self.create(name);
         for _ in 0..OPERATIONS {
             let (offset, len) = (rng.u64(..SIZE), rng.u64(1..SIZE));
-            match rng.u8(..12) {
+            match rng.u8(..15) {
                 0..3 => {
                     self.run(copy_of_original(ino));
                     self.run(Op::Truncate(ino, offset / 8));
@@ -125,11 +125,19 @@ impl Scene {
                     let after = open(&self.disk.after_power_cut(&mut rng), small_segments());
                     self.assert_content(&after.unwrap(), ino);
                 }
+                10..13 => self.write_what_others_write(&mut rng, ino),
                 _ => self.run(Op::Write(ino, offset, content(&mut rng, len as usize))),
             }
             self.assert_content(&self.fs, ino);
         }
         self.users_left.fetch_sub(1, Relaxed);
+    }
+
+    /// The search finds it in the other user's file, in a buffer or a chunk, while that changes and is rewritten.
+    fn write_what_others_write(&self, rng: &mut Rng, ino: Ino) {
+        let mut common = vec![0; SIZE as usize];
+        Rng::with_seed(0).fill(&mut common);
+        self.run(Op::Write(ino, 0, imperfect_copy(rng, &common)));
     }
 
     fn copy_what_is_left_of_the_shrinking_file(&self, target: Ino) {
@@ -161,6 +169,11 @@ impl Scene {
         self.fs.delete_orphans().unwrap();
     }
 
+    /// A commit keeps writes out while it searches a buffer. This does not.
+    fn encode(&self, _: &mut Rng) {
+        self.fs.store().finish_encoding();
+    }
+
     fn commit(&self, rng: &mut Rng) {
         self.run([Op::Commit, Op::Apply, Op::FreeAtOnce].into_iter().nth(rng.usize(..3)).unwrap());
     }
@@ -183,9 +196,10 @@ fn scenario(seed: u64, disk: Simulated, model: Model) {
     let mut rng = Rng::with_seed(seed);
     let fs = open(&disk, small_segments()).unwrap();
     let scene = Scene { disk, fs, model: model.into(), users_left: USERS.into() };
-    let beside: [(usize, Work); 6] = [
+    let beside: [(usize, Work); 7] = [
         (3, Scene::shrink),
         (usize::MAX, Scene::finish_chores),
+        (60, Scene::encode),
         (30, Scene::commit),
         (6, Scene::reclaim),
         (4, Scene::optimize),

@@ -1,5 +1,6 @@
 //! Tests of the promises, with no mount: random work on a simulated disk, compared with a simple model.
 
+mod copies;
 mod faults;
 mod fixture;
 mod full_disks;

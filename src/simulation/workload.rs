@@ -63,6 +63,19 @@ pub fn content(rng: &mut Rng, len: usize) -> Vec<u8> {
     data
 }
 
+/// Never empty. Half of the time it has one byte changed.
+pub fn imperfect_copy(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
+    let mut copy = original[..original.len().min(fs::MAX_WRITE)].to_vec();
+    if copy.is_empty() {
+        copy.push(1);
+    }
+    if rng.bool() {
+        let at = rng.usize(..copy.len());
+        copy[at] ^= 1;
+    }
+    copy
+}
+
 impl Op {
     /// `scale` is about the size of the larger writes.
     pub fn random(rng: &mut Rng, model: &Model, scale: u64) -> Self {
@@ -154,6 +167,10 @@ impl Op {
             68 => Self::Cold,
             69 => Self::FreeAtOnce,
             70 => Self::Split(ino),
+            71..77 => {
+                let original = &model.nodes[rng.choice(&files).unwrap()].data;
+                Self::Write(ino, 0, imperfect_copy(rng, original))
+            }
             _ => Self::Write(ino, offset, content(rng, len as usize)),
         }
     }

@@ -1,16 +1,20 @@
-//! The threads that encode sealed buffers, append them and record their places.
+//! The threads that search sealed buffers for known content, encode the rest, append it and record its place.
 //!
 //! A commit waits only so long for them. What they have not finished by then it stores under a fallback policy, and
 //! each encoder's result later takes the place of that. So no codec is too slow for the promise of durability.
 
 mod jobs;
+mod remainder;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::jobs::Jobs;
+use self::remainder::Remainder;
 use super::buffers::{Buffer, BufferWriter, Buffers, Stage, WriteOutcome};
 use super::chunks::Chunks;
+use super::copies::probe::Landmark;
+use super::copies::{Copies, Patience};
 use super::health::Health;
 use super::metadata::Metadata;
 use crate::codec::chooser::{Encoded, Plan};
@@ -22,6 +26,8 @@ use crate::threads::{Pool, priority};
 
 /// The bytes that may wait for an encoder, at the reference speed.
 const BUDGET: u64 = 24 << 20;
+/// The same while copies are found. Comparing may be slower than encoding, and a commit stores what it overtakes.
+const BUDGET_FOR_COPIES: u64 = 4 << 20;
 /// A slower codec's bytes count for more, so that what waits is never much over a second's work.
 const REFERENCE_KB_S: u32 = 24_000;
 const COMMIT_WAITS_AT_MOST: Duration = Duration::from_secs(1);
@@ -34,6 +40,7 @@ const MANY_OVERWRITES: u32 = 16;
 pub(super) struct Encoders {
     pool: Pool,
     jobs: Jobs,
+    copies: Copies,
     segments: Arc<Segments>,
     chunks: Arc<Chunks>,
     metadata: Arc<Metadata>,
@@ -49,17 +56,20 @@ fn cost(buffer: &Buffer) -> u64 {
 impl Encoders {
     pub fn start(
         threads: usize,
+        salt: u64,
         segments: Arc<Segments>,
         chunks: Arc<Chunks>,
         metadata: Arc<Metadata>,
         health: Arc<Health>,
     ) -> Result<Self> {
         let pool = Pool::new("encode", threads, priority::run_in_bulk)?;
-        Ok(Self { pool, jobs: Jobs::default(), segments, chunks, metadata, health })
+        let copies = Copies::new(salt, Arc::clone(&chunks), Arc::clone(&metadata));
+        Ok(Self { pool, jobs: Jobs::default(), copies, segments, chunks, metadata, health })
     }
 
     pub fn wait_for_capacity(&self) {
-        self.jobs.wait_for_capacity(BUDGET, self.pool.threads());
+        let budget = if self.copies.are_being_written() { BUDGET_FOR_COPIES } else { BUDGET };
+        self.jobs.wait_for_capacity(budget, self.pool.threads());
     }
 
     #[cfg(test)]
@@ -99,7 +109,7 @@ impl Encoders {
         let own = sealed.pop_if(|buffer| cost(buffer) <= CHEAP);
         self.submit(sealed);
         let own_result = match own {
-            Some(buffer) => self.unless_failed(|| self.store_with_own_codec(&buffer)),
+            Some(buffer) => self.unless_failed(|| self.share_and_store(&buffer, Patience::Brief)),
             None => Ok(()),
         };
         self.jobs.wait_until(deadline, || !self.metadata.view().buffers().has_sealed());
@@ -118,7 +128,8 @@ impl Encoders {
             let encoders = Arc::clone(self);
             self.pool.submit(move || {
                 // On failure the chunk stays readable in memory, and the next commit tries again or reports it.
-                let _ = encoders.unless_failed(|| encoders.store_with_own_codec(&buffer));
+                let _ =
+                    encoders.unless_failed(|| encoders.share_and_store(&buffer, Patience::Ample));
                 encoders.jobs.finish(number);
             });
         }
@@ -129,7 +140,7 @@ impl Encoders {
         self.health.stop_on_panic("a worker", work)
     }
 
-    /// `None` if the chunk has lost all its extents. Being sealed, it can gain no other.
+    /// `None` if the chunk has lost all its extents. Being sealed, it can then gain no other.
     fn encode_if_live(
         &self,
         buffer: &Buffer,
@@ -139,6 +150,47 @@ impl Encoders {
             return Ok(None);
         }
         Ok(Some(plan().encode(&buffer.data)))
+    }
+
+    /// The search is worth it even if a commit has stored the buffer already, since the chunk then dies.
+    fn share_and_store(&self, buffer: &Buffer, patience: Patience) -> Result<()> {
+        let found = self.copies.share_known_content(buffer, patience);
+        if found.shared_bytes > 0 {
+            if *buffer.stage.lock() != Stage::InMemory {
+                self.metadata.request_maintenance();
+            } else if self.store_remainder(buffer, &found.landmarks)? {
+                return Ok(());
+            }
+        }
+        self.store_with_own_codec(buffer)
+    }
+
+    /// False if the buffer has no remainder that is worth storing in its place, or a commit has been quicker.
+    fn store_remainder(&self, buffer: &Buffer, landmarks: &[Landmark]) -> Result<bool> {
+        let Some(remainder) = Remainder::of(&self.metadata.read(), buffer)? else {
+            return Ok(false);
+        };
+        let encoded = Plan::pack(&buffer.policy).encode(&remainder.data);
+        let mut stage = buffer.stage.lock();
+        if *stage != Stage::InMemory {
+            return Ok(false);
+        }
+        let id = self.metadata.chunk_ids().take();
+        let stored =
+            self.chunks.append_buffered(id, encoded, remainder.data.len(), buffer.promised)?;
+        self.retire(buffer, |txn| {
+            if remainder.replace_buffer(txn, buffer, id, stored, landmarks)? {
+                // Parts of it may have died while it was encoded.
+                let is_scattered = buffer.overwrites >= MANY_OVERWRITES;
+                txn.add_chore(
+                    if is_scattered { Chore::Scattered } else { Chore::PartlyDead },
+                    id.0,
+                );
+            }
+            Ok(())
+        })?;
+        *stage = Stage::Stored;
+        Ok(true)
     }
 
     fn store_with_own_codec(&self, buffer: &Buffer) -> Result<()> {
@@ -192,8 +244,13 @@ impl Encoders {
                 None
             }
         };
+        self.retire(buffer, |txn| record_place(txn, buffer, stored, policy))
+    }
+
+    /// Takes a buffer whose promise is spent out of memory, in one transaction with the rows that say where it went.
+    fn retire(&self, buffer: &Buffer, record: impl FnOnce(&mut Txn) -> Result<()>) -> Result<()> {
         let result = self.metadata.transact_with_buffers(|txn, buffers| {
-            record_place(txn, buffer, stored, policy)?;
+            record(txn)?;
             buffers.remove(buffer.id);
             Ok(())
         });

@@ -2,13 +2,14 @@
 //! It knows nothing of paths, permissions or requests.
 //!
 //! `Store` only passes calls on to its parts. Each part has its own locks, and uses only those listed after it:
-//! `admission`, `compactor`, `commits`, `encoders`, `chunks`, `metadata`, `health`. Locks are taken in that order.
+//! `admission`, `compactor`, `commits`, `encoders`, `copies`, `chunks`, `metadata`, `health`. Locks are taken in that order.
 
 mod admission;
 mod buffers;
 mod chunks;
 mod commits;
 mod compactor;
+mod copies;
 mod encoders;
 mod health;
 mod metadata;
@@ -22,6 +23,7 @@ pub use admission::Need;
 pub use buffers::{BufferKey, BufferWriter, Content, Planning};
 pub use chunks::{Chunks, NoCommitGuard};
 pub use compactor::{Effort, KeepGoing};
+pub use copies::probe;
 pub use metadata::View;
 pub use open::{Options, REPAIR_MARK};
 pub use timers::Timers;

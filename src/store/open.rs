@@ -102,6 +102,7 @@ impl Store {
         ));
         let encoders = Arc::new(Encoders::start(
             options.workers,
+            header.salt(),
             segments.clone(),
             chunks.clone(),
             metadata.clone(),

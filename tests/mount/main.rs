@@ -10,6 +10,7 @@ mod admin;
 mod attributes;
 mod containers;
 mod content;
+mod copies;
 mod corpus;
 mod damage;
 mod full_disk;

@@ -11,6 +11,7 @@ mod duplicates;
 mod encoding;
 mod forecast;
 mod gathered;
+mod landmarks;
 mod moves;
 mod output;
 mod pending_chunks;
@@ -30,8 +31,9 @@ use crate::codec::Policy;
 use crate::codec::chooser::{Chooser, Class, classify};
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::meta::{Chunk, Hash, Ino, Inode};
+use crate::meta::{Chunk, Ino, Inode};
 use crate::segments::{Cache, ChunkId};
+use crate::store::probe::hash_block;
 
 /// The sizes of blocks decide what the hash index can find again, so they must stay as they are.
 const MIN_BLOCK: usize = 16 << 10;
@@ -225,6 +227,7 @@ impl<'a> Rewriter<'a> {
         {
             tracing::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
         }
+        self.pending.output().find_landmarks(&self.cache, source, slices)?;
         let mut data = std::mem::take(&mut source.gathered.data);
         if source.placement == Placement::Undecided && !data.is_empty() {
             let (store, policy) = (self.fs.store(), &source.target.policy);
@@ -329,13 +332,4 @@ impl<'a> Source<'a> {
             class => Placement::Packed(class),
         }
     }
-}
-
-/// With the owner in the hash, equal content of different owners is never found.
-fn hash_block(salt: u64, owner: u32, block: &[u8]) -> Hash {
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(&salt.to_le_bytes()).update(&owner.to_le_bytes()).update(block);
-    let mut hash = Hash::default();
-    hasher.finalize_xof().fill(&mut hash);
-    hash
 }

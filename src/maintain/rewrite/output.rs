@@ -3,14 +3,16 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::encoding::EncodedStretch;
+use super::gathered::OldSlice;
+use super::landmarks::Landmarks;
 use super::moves::{Move, NewChunk, carry_out, normalize};
 use super::pending_chunks::PendingChunk;
-use super::{Mode, Outcome};
+use super::{Mode, Outcome, Source};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::maintain::rows::PAGE;
 use crate::meta::Chunk;
-use crate::segments::{ChunkId, Slice, Urgency};
+use crate::segments::{Cache, ChunkId, Slice, Urgency};
 use crate::store::{Chunks, Effort};
 
 /// Space that rewriting has freed goes back to the host each time this much has been replaced.
@@ -25,6 +27,7 @@ pub(super) struct Output<'a> {
     outcome: Outcome,
     /// Old chunks with data that came out no smaller.
     no_gain: HashMap<ChunkId, NoGain>,
+    landmarks: Landmarks,
     replaced_since_compacting: u64,
 }
 
@@ -40,6 +43,7 @@ impl<'a> Output<'a> {
             mode,
             outcome: Outcome::default(),
             no_gain: HashMap::new(),
+            landmarks: Landmarks::default(),
             replaced_since_compacting: 0,
         }
     }
@@ -57,6 +61,19 @@ impl<'a> Output<'a> {
         self.outcome.deduplicated += len as u64;
     }
 
+    /// For slices that have just been loaded through this cache, before any of them is moved.
+    pub fn find_landmarks(
+        &mut self,
+        cache: &Cache,
+        source: &Source,
+        slices: &[OldSlice],
+    ) -> Result<()> {
+        if self.mode == Mode::DryRun {
+            return Ok(());
+        }
+        self.landmarks.find_in(self.fs.store(), cache, source, slices)
+    }
+
     pub fn move_to_stored_copies(&mut self, owner: u32, mut moves: Vec<Move>) -> Result<()> {
         let freed = normalize(&mut moves);
         self.outcome.saved += freed;
@@ -65,6 +82,7 @@ impl<'a> Output<'a> {
         }
         self.fs.store().require_room_for_rows(Urgency::LeaveReserve)?;
         carry_out(self.fs, owner, &moves, None)?;
+        self.landmarks.enter_moved(self.fs.store(), &moves)?;
         self.compact_if_due(freed as u64)
     }
 
@@ -80,6 +98,8 @@ impl<'a> Output<'a> {
         self.count_done(encoded_stretches.iter().map(|part| part.len).sum());
         if !chunk.target.may_grow && new_size as f64 > old_size * (1.0 + ROUNDING) {
             if self.mode != Mode::DryRun {
+                // The data stays, and so do its rows in the index.
+                self.landmarks.take_moved(&chunk.moves);
                 self.note_no_gain(&chunk)?;
             }
             return Ok(0.0);
@@ -130,6 +150,7 @@ impl<'a> Output<'a> {
             ..Chunk::default()
         };
         carry_out(self.fs, pending.owner, &moves, Some(NewChunk { row, _guard: guard }))?;
+        self.landmarks.enter_moved(store, &moves)?;
         if pending.target.deduplicate {
             self.enter_hashes(pending, stretch, id)?;
         }
@@ -179,6 +200,7 @@ impl<'a> Output<'a> {
 
     /// Looks at the chunks without gain again, since later moves may have taken the rest of them away.
     pub fn finish(&mut self) -> Result<()> {
+        self.landmarks = Landmarks::default();
         self.mark_as_tried(self.no_gain.keys().copied().collect())
     }
 

@@ -44,7 +44,7 @@ impl Txn<'_> {
         let new = after.and_then(Placed::of);
         if let Some(old) = old {
             self.meta.totals.subtract_chunk(old.chunk);
-            if after.is_none() && old.chunk.optimized {
+            if after.is_none() {
                 self.meta.totals.hashed_dead += u64::from(old.stored.len);
             }
         }

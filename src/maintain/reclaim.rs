@@ -47,7 +47,10 @@ impl Maintenance {
         self.fs.delete_orphans()?;
         store.remove_empty_segments().or_else(Error::ignore_no_space)?;
         if repacks(effort) {
-            store.commit()?;
+            // Repacking passes over chunks that are still in buffers.
+            if !store.commit_may_wait() || store.meta().has_any_chore()? {
+                store.commit()?;
+            }
             Repacker { fs: &self.fs, effort, mode }.run(watch)?;
             sweep_hashes(store, watch)?;
         }

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 
 use super::encoding::{Row, Value};
-use super::key::Key;
+use super::key::{Key, Table};
 use super::layer::Change;
 use super::overlay::Meta;
 use super::rows::{Chore, Entry, HashedStart, Ino, Inode, Totals};
@@ -62,6 +62,15 @@ impl<'a> Txn<'a> {
             referenced_byte_changes: BTreeMap::new(),
             meta,
         }
+    }
+
+    /// The bytes of content that it has mapped, unmapped or relocated so far.
+    pub fn content_bytes(&self) -> u64 {
+        self.referenced_byte_changes.values().map(|change| change.unsigned_abs()).sum()
+    }
+
+    pub fn changes_names_or_xattrs(&self) -> bool {
+        self.undo.iter().any(|undo| matches!(undo.key.table(), Table::Entries | Table::Xattrs))
     }
 
     pub fn finish(mut self) -> Result<()> {

@@ -246,6 +246,11 @@ impl Meta {
         Ok(self.get_with(&chore_key(chore, id), |_| Ok(()))?.is_some())
     }
 
+    pub fn has_any_chore(&self) -> Result<bool> {
+        let all = Table::Chores.key();
+        Ok(self.scan(&all, all.clone()).next().transpose()?.is_some())
+    }
+
     /// The inode numbers or chunk ids that have this chore, from `from` on.
     pub fn chores(&self, chore: Chore, from: u64) -> impl Iterator<Item = Result<u64>> {
         self.scan(&Table::Chores.key().number(chore as u64), chore_key(chore, from)).map(|row| {

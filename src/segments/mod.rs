@@ -262,6 +262,11 @@ impl Segments {
         self.lock_tail()?.restore_reserve()
     }
 
+    /// Whether it is no more than the first step after a release takes, with as much again for a write's promise.
+    pub fn has_little_slack(&self) -> bool {
+        self.accounts.slack() <= 2 * room::MIN_STEP as i64
+    }
+
     /// Gives the slack back to the host, and fits the reserve to the store.
     pub fn release_slack(&self) -> Result<()> {
         self.lock_tail()?.release_slack()

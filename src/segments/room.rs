@@ -29,7 +29,7 @@ use crate::disk::{HOST_BLOCK, Space};
 use crate::error::{Context, Error, Result};
 
 /// Slack for new data is taken in steps that double between these two.
-const MIN_STEP: u64 = 256 << 10;
+pub(super) const MIN_STEP: u64 = 256 << 10;
 const MAX_STEP: u64 = 16 << 20;
 /// Neither a step nor the allowance for rows is more than one part in this many of the spare space.
 const SPARE_PARTS: u64 = 8;

@@ -86,6 +86,7 @@ impl Encoders {
         let mut outcome = WriteOutcome { unspent: promised, sealed: Vec::new() };
         let _guard = self.chunks.keep_commits_out();
         let result = self.metadata.transact_with_buffers(|txn, buffers| {
+            self.metadata.trickle().note_write();
             work(txn, &mut BufferWriter { buffers, outcome: &mut outcome })
         });
         self.segments.release_promise(outcome.unspent);

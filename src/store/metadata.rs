@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use super::Signals;
 use super::buffers::Buffers;
 use super::health::Health;
+use super::trickle::Trickle;
 use crate::error::Result;
 use crate::meta::{Layer, Meta, Txn};
 use crate::segments::{ChunkId, Segments};
@@ -23,6 +24,7 @@ pub(super) struct Metadata {
     /// The backlog that the database last had no room for; zero once it has caught up.
     refused_backlog: AtomicUsize,
     chunk_ids: ChunkIds,
+    trickle: Trickle,
     segments: Arc<Segments>,
     signals: Arc<Signals>,
     health: Arc<Health>,
@@ -99,7 +101,12 @@ impl Metadata {
         signals: Arc<Signals>,
         health: Arc<Health>,
     ) -> Self {
+        let trickle = Trickle::default();
+        if meta.backlog() > 0 {
+            trickle.note_other_change();
+        }
         Self {
+            trickle,
             chunk_ids: ChunkIds { next: AtomicU64::new(meta.totals.next_chunk.max(1)) },
             state: RwLock::new(State { meta, buffers: Buffers::default() }),
             version: AtomicU64::new(0),
@@ -121,6 +128,10 @@ impl Metadata {
 
     pub fn chunk_ids(&self) -> &ChunkIds {
         &self.chunk_ids
+    }
+
+    pub fn trickle(&self) -> &Trickle {
+        &self.trickle
     }
 
     pub fn version(&self) -> u64 {
@@ -160,6 +171,10 @@ impl Metadata {
         let totals_before = meta.totals;
         let mut txn = Txn::new(meta);
         let value = work(&mut txn, buffers)?;
+        self.trickle.note_bytes(txn.content_bytes());
+        if txn.changes_names_or_xattrs() {
+            self.trickle.note_other_change();
+        }
         txn.finish()?;
         let journal_growth = meta.journal_len() - journal_before;
         if journal_growth > 0 || meta.totals != totals_before {
@@ -172,6 +187,7 @@ impl Metadata {
         let next_chunk = self.chunk_ids.next.load(Ordering::Relaxed);
         meta.totals.next_chunk = meta.totals.next_chunk.max(next_chunk);
         self.segments.charge_rows(journal_growth);
+        self.trickle.note_bytes(journal_growth as u64);
         self.segments.owe_to_tables(meta.disk_needed());
         self.version.fetch_add(1, Ordering::Release);
         self.signals.commit_is_due.raise();
@@ -190,6 +206,12 @@ impl Metadata {
         let meta = &mut self.state.write().meta;
         let promised = meta.journal_len() as u64;
         let journal = meta.take_journal();
+        if !journal.is_empty() {
+            self.trickle.note_commit();
+        }
+        if freeze == Freeze::Yes {
+            self.trickle.note_apply();
+        }
         let frozen = match freeze {
             Freeze::Yes => Some(meta.freeze()),
             Freeze::No => None,
@@ -209,6 +231,7 @@ impl Metadata {
     pub fn merge_frozen_back(&self) {
         let meta = &mut self.state.write().meta;
         meta.merge_frozen_back();
+        self.trickle.note_other_change();
         self.refused_backlog.store(meta.backlog(), Ordering::Relaxed);
         self.segments.owe_to_tables(meta.disk_needed());
     }

@@ -15,6 +15,7 @@ mod health;
 mod metadata;
 mod open;
 mod timers;
+mod trickle;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -205,6 +206,18 @@ impl Store {
         self.commits.commit()
     }
 
+    /// Whether only a trickle of small writes waits for a commit, which is best left to the timer.
+    pub fn commit_may_wait(&self) -> bool {
+        self.metadata.trickle().commit_may_wait()
+    }
+
+    /// Whether the database lacks only such a trickle, and nothing else speaks for an apply.
+    pub fn apply_may_wait(&self) -> Result<bool> {
+        Ok(self.metadata.trickle().apply_may_wait()
+            && !self.tables.copy_is_damaged()
+            && !self.segments.is_short_of_space()?)
+    }
+
     /// Commits with a record even if nothing has changed.
     pub fn force_commit(&self) -> Result<()> {
         self.commits.force_commit()
@@ -247,8 +260,12 @@ impl Store {
         self.commits.compact_metadata()
     }
 
-    /// Gives the host back the space that was taken ahead for writes.
+    /// Gives the host back the space that was taken ahead for writes. A trickle keeps a little, which it would
+    /// otherwise take and give back for every write.
     pub fn return_unused_room(&self) -> Result<()> {
+        if self.segments.has_little_slack() && self.metadata.trickle().apply_may_wait() {
+            return self.health.stop_on_failure(self.segments.restore_reserve());
+        }
         self.health.stop_on_failure(self.segments.release_slack())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Store;
 use crate::error::{Context, Result};
@@ -11,6 +11,12 @@ use crate::threads::Signal;
 /// Leaves four of the promised five seconds for encoding and syncing.
 const COMMIT_AFTER: Duration = Duration::from_secs(1);
 const APPLY_AFTER: Duration = Duration::from_secs(2);
+/// A trickle is encoded at once, so it can leave less: six times what the last commit may have taken.
+const COMMIT_TRICKLE_AFTER: Duration = Duration::from_millis(3500);
+const QUICK_COMMIT: Duration = Duration::from_millis(250);
+/// While a trickle waits for its commit, the timer looks this often whether more has come.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+const APPLY_TRICKLE_AFTER: Duration = Duration::from_secs(600);
 
 /// Dropping it stops the threads.
 pub struct Timers {
@@ -21,12 +27,8 @@ pub struct Timers {
 impl Timers {
     pub fn start(store: &Arc<Store>) -> Result<Self> {
         let mut timers = Self { store: Arc::clone(store), threads: Vec::new() };
-        timers.spawn("commit", |store| {
-            repeat(store, &store.signals.commit_is_due, COMMIT_AFTER, commit);
-        })?;
-        timers.spawn("apply", |store| {
-            repeat(store, &store.signals.apply_is_due, APPLY_AFTER, apply);
-        })?;
+        timers.spawn("commit", commit_by_the_clock)?;
+        timers.spawn("apply", apply_by_the_clock)?;
         Ok(timers)
     }
 
@@ -49,6 +51,41 @@ impl Drop for Timers {
     }
 }
 
+fn commit_by_the_clock(store: &Store) {
+    let signal = &store.signals.commit_is_due;
+    let mut retries = Retries::default();
+    let mut disk_is_quick = true;
+    while signal.wait(COMMIT_AFTER, None) {
+        let latest = Instant::now() + (COMMIT_TRICKLE_AFTER - COMMIT_AFTER);
+        while disk_is_quick && store.commit_may_wait() && Instant::now() < latest {
+            signal.raise();
+            if !signal.wait(LOOK_EVERY.min(latest - Instant::now()), None) {
+                return;
+            }
+        }
+        let began = Instant::now();
+        retries.attempt(store, signal, commit);
+        disk_is_quick = began.elapsed() < QUICK_COMMIT;
+    }
+}
+
+fn apply_by_the_clock(store: &Store) {
+    let signal = &store.signals.apply_is_due;
+    let mut retries = Retries::default();
+    let mut latest: Option<Instant> = None;
+    while signal.wait(APPLY_AFTER, latest) {
+        let is_overdue = latest.is_some_and(|latest| Instant::now() >= latest);
+        if !is_overdue && store.apply_may_wait().unwrap_or(false) {
+            latest.get_or_insert_with(|| Instant::now() + APPLY_TRICKLE_AFTER);
+            // An apply would have done this.
+            store.signals.maintenance_is_due.raise();
+        } else {
+            latest = None;
+            retries.attempt(store, signal, apply);
+        }
+    }
+}
+
 fn commit(store: &Store) -> Result<()> {
     store.commit()?;
     store.signals.timer_has_committed.raise();
@@ -64,21 +101,25 @@ fn apply(store: &Store) -> Result<()> {
     Ok(())
 }
 
-/// Does the work a `delay` after each signal, and again for as long as it meets a full disk or an outage.
-fn repeat(store: &Store, signal: &Signal, delay: Duration, work: fn(&Store) -> Result<()>) {
-    let mut is_retrying = false;
-    while signal.wait(delay, None) {
+#[derive(Default)]
+struct Retries {
+    is_retrying: bool,
+}
+
+impl Retries {
+    /// Raises the signal again if the work meets a full disk or an outage.
+    fn attempt(&mut self, store: &Store, signal: &Signal, work: fn(&Store) -> Result<()>) {
         match store.health.stop_on_panic("a commit", || work(store)) {
             Err(error) if error.is_temporary() => {
-                if !is_retrying {
+                if !self.is_retrying {
                     tracing::warn!("{error}; retrying");
                 }
-                is_retrying = true;
+                self.is_retrying = true;
                 store.signals.maintenance_is_due.raise();
                 signal.raise();
             }
             // A failure has turned the store read-only, and is in the log.
-            Ok(()) | Err(_) => is_retrying = false,
+            Ok(()) | Err(_) => self.is_retrying = false,
         }
     }
 }

@@ -50,8 +50,7 @@ pub struct Sample {
 
 impl<'a> Layout<'a> {
     pub fn new(survey: &'a Survey, profile: Profile) -> Self {
-        let is_stored = |file: &&File| !file.is_duplicate || profile <= Profile::Balanced;
-        let mut files: Vec<_> = survey.files.iter().filter(is_stored).collect();
+        let mut files: Vec<_> = survey.files.iter().filter(|file| !file.is_duplicate).collect();
         let chunk_size = Policy::Profile(profile).chunk_size() as u64;
         let mut layout = Self { profile, chunk_size, files: Vec::new(), bytes: 0, chunks: 0 };
         files.sort_by_key(|file| (!layout.is_packed(file), file.owner, file.class as u8));

@@ -19,7 +19,7 @@ use survey::Survey;
 /// The size of a store that holds nothing. Most of it is the ballast and the reserve.
 const EMPTY_STORE: u64 = 332 << 10;
 /// The metadata of one name, with its commit records, and once `optimize` has compacted it.
-const PER_NAME: [u64; 2] = [265, 175];
+const PER_NAME: [u64; 2] = [295, 175];
 /// The frame and rows of one chunk.
 const PER_CHUNK: u64 = 200;
 /// Optimized data has a row in the hash index, about 60 bytes, for each block of about 72 KiB.

@@ -3,6 +3,7 @@
 //! Lock order: `applying`, then `progress`.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use rustix::io::Errno;
 
@@ -126,7 +127,9 @@ impl Commits {
         if !changes.journal.is_empty() {
             let commit = progress.position.commit + 1;
             let (frame, payload) = meta::encode_record(commit, &changes.journal, meta::FAST_LEVEL)?;
+            let began = Instant::now();
             progress.position = self.segments.commit(&frame, &payload, changes.promised)?;
+            self.metadata.trickle().note_record(began.elapsed());
             if changes.frozen.is_none() {
                 self.signals.apply_is_due.raise();
             }

@@ -31,6 +31,7 @@ const BUDGET_FOR_COPIES: u64 = 4 << 20;
 /// A slower codec's bytes count for more, so that what waits is never much over a second's work.
 const REFERENCE_KB_S: u32 = 24_000;
 const COMMIT_WAITS_AT_MOST: Duration = Duration::from_secs(1);
+const LATE_COMMIT_WAITS_AT_MOST: Duration = Duration::from_millis(100);
 /// A commit does not leave a buffer that costs no more than this to another thread.
 const CHEAP: u64 = 2 << 20;
 const FALLBACK_POLICY: Policy = Policy::Profile(Profile::Balanced);
@@ -104,7 +105,9 @@ impl Encoders {
 
     /// Gets every buffer into a segment, for a commit. The caller has locked for a commit.
     pub fn store_all_buffers(self: &Arc<Self>) -> Result<()> {
-        let deadline = Instant::now() + COMMIT_WAITS_AT_MOST;
+        let is_late = self.metadata.trickle().is_commit_late();
+        let wait = if is_late { LATE_COMMIT_WAITS_AT_MOST } else { COMMIT_WAITS_AT_MOST };
+        let deadline = Instant::now() + wait;
         let mut sealed = self.metadata.with_buffers(Buffers::seal_all);
         // Doing one here spares a small fsync the trip to another thread and back.
         let own = sealed.pop_if(|buffer| cost(buffer) <= CHEAP);

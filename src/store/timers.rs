@@ -11,9 +11,8 @@ use crate::threads::Signal;
 /// Leaves four of the promised five seconds for encoding and syncing.
 const COMMIT_AFTER: Duration = Duration::from_secs(1);
 const APPLY_AFTER: Duration = Duration::from_secs(2);
-/// A trickle is encoded at once, so it can leave less: six times what the last commit may have taken.
+/// A trickle is encoded at once, so it can leave less: several times what the last records took.
 const COMMIT_TRICKLE_AFTER: Duration = Duration::from_millis(3500);
-const QUICK_COMMIT: Duration = Duration::from_millis(250);
 /// While a trickle waits for its commit, the timer looks this often whether more has come.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const APPLY_TRICKLE_AFTER: Duration = Duration::from_secs(600);
@@ -54,18 +53,18 @@ impl Drop for Timers {
 fn commit_by_the_clock(store: &Store) {
     let signal = &store.signals.commit_is_due;
     let mut retries = Retries::default();
-    let mut disk_is_quick = true;
+    let trickle = store.metadata.trickle();
     while signal.wait(COMMIT_AFTER, None) {
         let latest = Instant::now() + (COMMIT_TRICKLE_AFTER - COMMIT_AFTER);
-        while disk_is_quick && store.commit_may_wait() && Instant::now() < latest {
+        while trickle.is_disk_quick() && store.commit_may_wait() && Instant::now() < latest {
+            trickle.set_commit_late(true);
             signal.raise();
             if !signal.wait(LOOK_EVERY.min(latest - Instant::now()), None) {
                 return;
             }
         }
-        let began = Instant::now();
         retries.attempt(store, signal, commit);
-        disk_is_quick = began.elapsed() < QUICK_COMMIT;
+        trickle.set_commit_late(false);
     }
 }
 

@@ -4,19 +4,26 @@
 //! gather for longer. Whatever else changes is committed and applied at the usual pace, and the trickle with it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 /// So little is encoded in a fraction of a second, by any codec.
 const MAX_UNCOMMITTED: u64 = 64 << 10;
 /// These two bound what a damaged record can cost after a crash.
 const MAX_UNAPPLIED: u64 = 1 << 20;
 const MAX_UNAPPLIED_COMMITS: u64 = 32;
+/// A commit is put off only after this many records in a row were each synced within `QUICK_RECORD`.
+const QUICK_RECORDS_NEEDED: u64 = 4;
+const QUICK_RECORD: Duration = Duration::from_millis(250);
 
-/// It changes only under the lock of the rows.
+/// The amounts change only under the lock of the rows.
 #[derive(Default)]
 pub(super) struct Trickle {
     uncommitted: Amount,
     unapplied: Amount,
     unapplied_commits: AtomicU64,
+    quick_records: AtomicU64,
+    /// The timer has put the next commit off, so little is left of the promised five seconds.
+    is_commit_late: AtomicBool,
 }
 
 #[derive(Default)]
@@ -68,6 +75,26 @@ impl Trickle {
         self.unapplied_commits.store(0, Relaxed);
     }
 
+    pub fn note_record(&self, synced_in: Duration) {
+        if synced_in < QUICK_RECORD {
+            self.quick_records.fetch_add(1, Relaxed);
+        } else {
+            self.quick_records.store(0, Relaxed);
+        }
+    }
+
+    pub fn is_disk_quick(&self) -> bool {
+        self.quick_records.load(Relaxed) >= QUICK_RECORDS_NEEDED
+    }
+
+    pub fn set_commit_late(&self, is_late: bool) {
+        self.is_commit_late.store(is_late, Relaxed);
+    }
+
+    pub fn is_commit_late(&self) -> bool {
+        self.is_commit_late.load(Relaxed)
+    }
+
     pub fn commit_may_wait(&self) -> bool {
         self.uncommitted.is_trickle_within(MAX_UNCOMMITTED)
     }
@@ -75,5 +102,23 @@ impl Trickle {
     pub fn apply_may_wait(&self) -> bool {
         self.unapplied.is_trickle_within(MAX_UNAPPLIED)
             && self.unapplied_commits.load(Relaxed) < MAX_UNAPPLIED_COMMITS
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disk_counts_as_slow_at_first_and_again_after_one_slow_record() {
+        let trickle = Trickle::default();
+        for _ in 0..2 {
+            for _ in 0..QUICK_RECORDS_NEEDED {
+                assert!(!trickle.is_disk_quick());
+                trickle.note_record(QUICK_RECORD / 2);
+            }
+            assert!(trickle.is_disk_quick());
+            trickle.note_record(QUICK_RECORD);
+        }
     }
 }

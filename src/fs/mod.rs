@@ -27,7 +27,7 @@ pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
 pub use namespace::{Name, NewNode, RenameMode, Whiteout};
 pub use policy::PolicyInForce;
-pub use random_access::MIN_RANDOM_FILE;
+pub use random_access::{MIN_RANDOM_FILE, policy_for_splitting};
 pub use ranges::{Growth, Seek};
 pub use write::Times;
 pub use xattr::XattrMode;

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 
 use super::Fs;
 use crate::codec::chooser::random_access::is_executable;
+use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::meta::{Chore, Ino};
 
@@ -94,6 +95,14 @@ impl RandomAccess {
     }
 }
 
+/// `None` for a policy that asks for the smallest size at any cost, or names a codec.
+pub fn policy_for_splitting(policy: &Policy) -> Option<Policy> {
+    match policy {
+        Policy::Profile(Profile::Archive) | Policy::Codec(_) => None,
+        Policy::Profile(profile) => Some(Policy::Profile(Profile::Balanced.min(*profile))),
+    }
+}
+
 /// The caller holds no lock. These only give hints, so they pass over every error, and a read-only store's refusal.
 impl Fs {
     /// Has rewrites keep the file's chunks small from now on.
@@ -108,6 +117,10 @@ impl Fs {
 
     fn mark_as_random(&self, ino: Ino, chore: Option<Chore>) -> Result<()> {
         self.store.check_writable()?;
+        // This change has no admission, and must not spend what is kept for deleting.
+        if self.store.segments().is_short_of_space()? {
+            return Ok(());
+        }
         let mut signature = Vec::new();
         self.read(ino, 0, SIGNATURE_LEN, &mut signature)?;
         if is_executable(&signature) {

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Fs;
 use super::prefetch::Outlook;
+use super::{Fs, policy_for_splitting};
 use crate::error::Result;
-use crate::meta::{Extent, Ino};
+use crate::meta::{Extent, Ino, Inode};
 use crate::segments::Place;
 use crate::store::{Store, View};
 
@@ -118,18 +118,21 @@ impl Fs {
         let first_chunk = parts.first().map(|part| part.extent.slice.chunk);
         let outlook = self.prefetch.observe(&view, ino, &inode, &range, first_chunk);
         let needs_small_chunks = self.random_access.note_read(ino, inode.size, &range)
-            && (!inode.random_reads || has_slow_chunk(&view, &parts)?);
+            && (!inode.random_reads || self.can_split(&view, ino, &inode, &parts)?);
         Ok(Some(Lookup { end: range.end, parts, outlook, needs_small_chunks }))
     }
-}
 
-fn has_slow_chunk(view: &View, parts: &[Part]) -> Result<bool> {
-    for part in parts {
-        if view.chunk(part.extent.slice.chunk)?.is_slow_to_read_at_random() {
-            return Ok(true);
+    fn can_split(&self, view: &View, ino: Ino, inode: &Inode, parts: &[Part]) -> Result<bool> {
+        if policy_for_splitting(&self.policy_in(view, ino, inode)?.policy).is_none() {
+            return Ok(false);
         }
+        for part in parts {
+            if view.chunk(part.extent.slice.chunk)?.is_worth_splitting() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
-    Ok(false)
 }
 
 fn find_source(store: &Store, view: &View, extent: Extent) -> Result<Source> {

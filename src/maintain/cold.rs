@@ -109,7 +109,7 @@ fn rewrite(fs: &Fs, files: BTreeSet<Ino>, cold_after: Duration, watch: Watch) ->
         let wanted = |_, chunk: &Chunk| {
             age(chunk) >= cold_after
                 && !is_done(chunk, &target.policy)
-                && !has_codec_chosen_by_hand(chunk)
+                && !chunk.has_codec_chosen_by_hand()
         };
         rewriter.add_file(ino, &inode, &target, &wanted)?;
     }
@@ -125,8 +125,4 @@ fn cold_policy(policy: &Policy) -> Option<Policy> {
         Policy::Profile(Profile::Archive) => Some(Policy::Profile(Profile::Archive)),
         _ => None,
     }
-}
-
-pub(super) fn has_codec_chosen_by_hand(chunk: &Chunk) -> bool {
-    chunk.optimized && chunk.policy.parse::<Profile>().is_err()
 }

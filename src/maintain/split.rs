@@ -2,11 +2,10 @@
 //!
 //! It encodes as quickly as a write does, since a program is waiting. The cold pass takes the new chunks up later.
 
-use super::cold::has_codec_chosen_by_hand;
 use super::rewrite::{Mode, Rewriter, Target};
 use super::{Maintenance, Watch, rows};
-use crate::codec::{Policy, Profile};
 use crate::error::{Error, Result};
+use crate::fs::policy_for_splitting;
 use crate::meta::{Chore, Chunk, Ino};
 
 impl Maintenance {
@@ -33,25 +32,15 @@ impl Maintenance {
         let fs = &*self.fs;
         let Some(inode) = fs.meta().find_inode(ino)? else { return Ok(()) };
         let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
-        let Some(policy) = quick_policy(&in_force.policy) else { return Ok(()) };
+        let Some(policy) = policy_for_splitting(&in_force.policy) else { return Ok(()) };
         if !inode.random_reads || fs.store().segments().is_short_of_space()? {
             return Ok(());
         }
         let target = Target { policy, deduplicate: true, may_grow: true };
-        let wanted = |_, chunk: &Chunk| {
-            chunk.is_slow_to_read_at_random() && !has_codec_chosen_by_hand(chunk)
-        };
+        let wanted = |_, chunk: &Chunk| chunk.is_worth_splitting();
         let mut rewriter = Rewriter::new(fs, Mode::BulkIfRoom, watch);
         rewriter.add_file(ino, &inode, &target, &wanted)?;
         rewriter.finish()?;
         Ok(())
-    }
-}
-
-/// `None` for a policy that asks for the smallest size at any cost, or names a codec.
-fn quick_policy(policy: &Policy) -> Option<Policy> {
-    match policy {
-        Policy::Profile(Profile::Archive) | Policy::Codec(_) => None,
-        Policy::Profile(profile) => Some(Policy::Profile(Profile::Balanced.min(*profile))),
     }
 }

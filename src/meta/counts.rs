@@ -43,6 +43,14 @@ impl Chunk {
             || self.decodes_slowly()
     }
 
+    pub fn has_codec_chosen_by_hand(&self) -> bool {
+        self.optimized && self.policy.parse::<Profile>().is_err()
+    }
+
+    pub fn is_worth_splitting(&self) -> bool {
+        self.is_slow_to_read_at_random() && !self.has_codec_chosen_by_hand()
+    }
+
     /// Its decoded length, or zero while it has no place.
     fn stored_len(&self) -> u64 {
         self.stored.as_ref().map_or(0, |stored| stored.len.into())

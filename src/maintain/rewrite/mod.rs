@@ -14,6 +14,7 @@ mod gathered;
 mod landmarks;
 mod moves;
 mod output;
+mod pending_chunk;
 mod pending_chunks;
 mod selection;
 mod small_chunks;
@@ -24,7 +25,8 @@ use fastcdc::v2020::FastCDC;
 
 use self::duplicates::Duplicates;
 use self::gathered::{Gathered, OldSlice};
-use self::pending_chunks::{PendingChunk, PendingChunks};
+use self::pending_chunk::PendingChunk;
+use self::pending_chunks::PendingChunks;
 use self::selection::Window;
 use super::{Watch, rows};
 use crate::codec::Policy;

@@ -6,7 +6,7 @@ use super::encoding::EncodedStretch;
 use super::gathered::OldSlice;
 use super::landmarks::Landmarks;
 use super::moves::{Move, NewChunk, carry_out, normalize};
-use super::pending_chunks::PendingChunk;
+use super::pending_chunk::PendingChunk;
 use super::{Mode, Outcome, Source};
 use crate::error::{Error, Result};
 use crate::fs::Fs;

@@ -5,8 +5,9 @@ use std::collections::HashMap;
 use super::encoding::{Encoding, Finished, encoder_memory};
 use super::forecast::Forecast;
 use super::gathered::Gathered;
-use super::moves::{Move, normalize};
+use super::moves::normalize;
 use super::output::Output;
+use super::pending_chunk::{Block, MAX_MOVES, PendingChunk};
 use super::{Mode, Outcome, Source, Target};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Plan, PlannedStretch, classify};
@@ -18,49 +19,6 @@ use crate::segments::{ChunkId, Slice};
 
 const MAX_OPEN: usize = 32;
 const MAX_OPEN_BYTES: usize = 40 << 20;
-/// A pending chunk with this many moves takes no more blocks. With twice as many it takes no duplicates either.
-const MAX_MOVES: usize = 64 << 10;
-
-pub(super) struct PendingChunk {
-    /// A provisional one. The moves and blocks name it.
-    pub id: ChunkId,
-    pub owner: u32,
-    pub target: Target,
-    /// `None` if it holds one file alone.
-    pack_class: Option<Class>,
-    /// It is for a file that is read at random.
-    is_kept_small: bool,
-    /// When the newest of its data was first written.
-    pub written: u64,
-    data: Vec<u8>,
-    pub moves: Vec<Move>,
-    pub blocks: Vec<Block>,
-}
-
-pub(super) struct Block {
-    pub hash: Hash,
-    pub slice: Slice,
-}
-
-impl PendingChunk {
-    pub fn new(id: ChunkId, source: &Source, pack_class: Option<Class>) -> Self {
-        Self {
-            id,
-            owner: source.owner,
-            target: source.target.clone(),
-            pack_class,
-            is_kept_small: source.random_reads,
-            written: 0,
-            data: Vec::new(),
-            moves: Vec::new(),
-            blocks: Vec::new(),
-        }
-    }
-
-    pub fn fits(&self, len: usize, chunk_size: usize) -> bool {
-        self.data.len() + len <= chunk_size && self.moves.len() < MAX_MOVES
-    }
-}
 
 /// A pending chunk whose data is with an encoder. It still takes the moves of duplicates.
 struct Closed {

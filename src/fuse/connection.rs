@@ -12,6 +12,7 @@ use super::Settings;
 use super::device::Device;
 use super::scheduler::Scheduler;
 use super::transfers::Transfers;
+use crate::error::Result;
 use crate::meta::Ino;
 
 /// As the offset of a notice, it drops a file's attributes and leaves its pages.
@@ -28,16 +29,16 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(device: OwnedFd, settings: &Settings) -> Self {
+    pub(super) fn new(device: OwnedFd, settings: &Settings) -> Result<Self> {
         let device = Arc::new(Device(device));
-        let scheduler = Scheduler::new(Arc::clone(&device), settings.threads, settings.scheduling);
-        Self {
+        let scheduler = Scheduler::new(Arc::clone(&device), settings.threads, settings.scheduling)?;
+        Ok(Self {
             transfers: Transfers::default(),
             records_reads: AtomicBool::new(settings.records_reads),
             device,
             scheduler,
             notifier: OnceLock::new(),
-        }
+        })
     }
 
     pub fn is_mounted(&self) -> bool {

@@ -11,6 +11,7 @@ mod forgetting;
 mod forwarding;
 mod handshake;
 mod listing;
+mod mappings;
 mod names;
 mod reading;
 mod replies;
@@ -110,7 +111,7 @@ impl Session {
         forwarded: mpsc::Sender<Forwarded>,
     ) -> Result<Self> {
         let what = "cannot start the FUSE session";
-        let connection = Arc::new(Connection::new(device.try_clone().context(what)?, settings));
+        let connection = Arc::new(Connection::new(device.try_clone().context(what)?, settings)?);
         let has_seen_syncfs = Arc::new(AtomicBool::new(false));
         let handler = Handler {
             settings: settings.clone(),

@@ -5,7 +5,7 @@
 use fuser::ReplyLseek;
 use rustix::io::Errno;
 
-use super::active_request::ActiveRequest;
+use super::active_request::{ActiveRequest, catch_panic};
 use super::replies::Offset;
 use super::{Connection, Handler, WriteMode};
 use crate::error::Result;
@@ -21,16 +21,39 @@ impl Handler {
         whence: i32,
         reply: ReplyLseek,
     ) {
+        let Ok(offset) = u64::try_from(offset) else {
+            return active.fail(reply, Errno::NXIO.into());
+        };
         let write_mode = self.settings.write_mode;
-        self.answer_on_fetcher(active, reply, move |fs, connection| {
-            let seeker = Seeker { fs, connection, write_mode, ino };
-            let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
-            let found = match whence {
-                libc::SEEK_DATA => seeker.data(offset)?,
-                _ => seeker.hole(offset)?,
-            };
-            Ok(Offset(found.ok_or(Errno::NXIO)?))
-        });
+        let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
+        match catch_panic(|| self.seek_without_fetching(ino, offset, wanted)) {
+            Ok(Some(found)) => active.reply(reply, Ok(Offset(found))),
+            Err(error) => active.fail(reply, error),
+            Ok(None) => self.answer_on_fetcher(active, reply, move |fs, connection| {
+                let seeker = Seeker { fs, connection, write_mode, ino };
+                let found = match wanted {
+                    Seek::Data => seeker.data(offset)?,
+                    Seek::Hole => seeker.hole(offset)?,
+                };
+                Ok(Offset(found.ok_or(Errno::NXIO)?))
+            }),
+        }
+    }
+
+    /// `None` if dirty pages could change the answer, or if it takes long to find.
+    fn seek_without_fetching(&self, ino: Ino, offset: u64, wanted: Seek) -> Result<Option<u64>> {
+        let inode = self.fs.meta().inode(ino)?;
+        // A mapping cannot extend a file.
+        let is_size_final = self.settings.write_mode == WriteMode::Through;
+        if offset >= inode.size {
+            return if is_size_final { Err(Errno::NXIO.into()) } else { Ok(None) };
+        }
+        let has_no_holes = inode.mapped == inode.size && !inode.is_trimming;
+        match wanted {
+            Seek::Data if has_no_holes => Ok(Some(offset)),
+            Seek::Hole if has_no_holes && is_size_final => Ok(Some(inode.size)),
+            Seek::Data | Seek::Hole => Ok(None),
+        }
     }
 }
 

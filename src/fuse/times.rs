@@ -10,9 +10,9 @@ use fuser::Request;
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::mappings::has_shared_mapping;
 use super::{Handler, WriteMode};
 use crate::meta::{Ino, Kind};
-use crate::threads::blocking;
 
 const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
@@ -60,23 +60,7 @@ impl Handler {
             return true;
         }
         let Some(_reading) = self.last_writers.reading_mappings.try_lock() else { return true };
-        blocking::announce();
-        match std::fs::read(format!("/proc/{}/maps", request.pid())) {
-            Ok(mappings) => has_shared_mapping(&String::from_utf8_lossy(&mappings), ino),
-            Err(_) => true,
-        }
+        let is_mapped = || has_shared_mapping(request.pid(), ino);
+        self.connection.scheduler.in_case_it_blocks(is_mapped).unwrap_or(true)
     }
-}
-
-fn has_shared_mapping(mappings: &str, ino: Ino) -> bool {
-    for line in mappings.lines() {
-        let fields: Vec<_> = line.splitn(6, ' ').collect();
-        if let [_addresses, permissions, _offset, _device, inode_number, ..] = fields[..]
-            && permissions.ends_with('s')
-            && inode_number.parse() == Ok(ino.0)
-        {
-            return true;
-        }
-    }
-    false
 }

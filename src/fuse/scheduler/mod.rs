@@ -7,13 +7,16 @@
 
 mod caller_affinity;
 mod polling;
+mod watchdog;
 
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use self::caller_affinity::CallerAffinity;
+use self::watchdog::Watchdog;
 use super::device::Device;
+use crate::error::Result;
 use crate::threads::cores;
 use crate::threads::readers::Readers;
 
@@ -70,23 +73,25 @@ pub struct Scheduler {
     cores: usize,
     polls: bool,
     caller_affinity: Option<Arc<CallerAffinity>>,
+    watchdog: Watchdog,
 }
 
 impl Scheduler {
-    pub fn new(device: Arc<Device>, threads: usize, scheduling: Scheduling) -> Self {
+    pub fn new(device: Arc<Device>, threads: usize, scheduling: Scheduling) -> Result<Self> {
         let readers = Readers::new(threads);
         let cores = cores();
         // On a single core there is no wake-up across cores to spare, and polling would hold up the caller.
         let is_tuned = scheduling == Scheduling::Tuned && cores > 1;
         let caller_affinity = if is_tuned { CallerAffinity::start(&readers) } else { None };
-        Self {
+        Ok(Self {
+            watchdog: Watchdog::start(&readers)?,
             device,
             readers,
             requests: AtomicU64::new(0),
             cores,
             polls: is_tuned,
             caller_affinity,
-        }
+        })
     }
 
     /// A handler calls this before anything that could make it sleep.
@@ -128,6 +133,11 @@ impl Scheduler {
         } else {
             BACKLOG.set(BACKLOG.get().saturating_add(1));
         }
+    }
+
+    /// For a call that is nearly always quick, but may wait for another request.
+    pub fn in_case_it_blocks<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.watchdog.watch(call)
     }
 
     /// The number of requests that have reached their handler.

@@ -1,9 +1,9 @@
 //! Row keys: a table, then fields encoded so that byte order is numeric order.
 
-use smallvec::SmallVec;
+mod bytes;
 
-/// Nearly every key is this short, and then needs no allocation.
-const INLINE_LEN: usize = 24;
+use self::bytes::KeyBytes;
+
 /// A number takes a first byte and at most this many more.
 const MAX_FURTHER_BYTES: usize = 8;
 /// Each byte of a number carries this many bits, since it costs one bit of the prefix.
@@ -93,18 +93,18 @@ impl Table {
     }
 
     pub fn key(self) -> Key {
-        Key(SmallVec::from_slice(&[self as u8]))
+        Key(KeyBytes::new(&[self as u8]))
     }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(SmallVec<[u8; INLINE_LEN]>);
+pub struct Key(KeyBytes);
 
 impl Key {
     /// `None` unless the first byte names a table.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let names_a_table = usize::from(*bytes.first()?) < Table::ALL.len();
-        names_a_table.then(|| Self(SmallVec::from_slice(bytes)))
+        names_a_table.then(|| Self(KeyBytes::new(bytes)))
     }
 
     pub fn table(&self) -> Table {
@@ -117,7 +117,7 @@ impl Key {
 
     /// The memory that it takes beyond its own size.
     pub fn heap_bytes(&self) -> usize {
-        if self.0.spilled() { self.0.capacity() } else { 0 }
+        self.0.heap_bytes()
     }
 
     /// The key without its table.
@@ -126,7 +126,7 @@ impl Key {
     }
 
     pub fn bytes(mut self, bytes: &[u8]) -> Self {
-        self.0.extend_from_slice(bytes);
+        self.0.extend(bytes);
         self
     }
 
@@ -137,7 +137,7 @@ impl Key {
         bytes[1..].copy_from_slice(&value.to_be_bytes());
         let first = MAX_FURTHER_BYTES - further;
         bytes[first] |= !bits_below_prefix(further);
-        self.0.extend_from_slice(&bytes[first..]);
+        self.0.extend(&bytes[first..]);
         self
     }
 
@@ -159,9 +159,7 @@ impl Key {
     /// Above every key that begins with this one.
     pub fn limit(&self) -> Self {
         let filler = if self.table() == Table::Xattrs { XATTR_LIMIT_LEN } else { LIMIT_LEN };
-        let mut key = self.clone();
-        key.0.resize(self.0.len() + filler, 0xff);
-        key
+        self.clone().bytes(&[0xff; XATTR_LIMIT_LEN][..filler])
     }
 }
 

@@ -107,13 +107,8 @@ impl Fs {
             return Ok(None);
         }
         let mut parts = Vec::new();
-        for extent in view.extents(ino, range.start, range.end) {
-            let Some(extent) = extent?.clip(range.start, range.end) else { continue };
+        for extent in view.extents_within(ino, range.clone(), usize::MAX)? {
             parts.push(Part { extent, source: find_source(&self.store, &view, extent)? });
-            // Asking for one more would cost a query of the database.
-            if extent.end() == range.end {
-                break;
-            }
         }
         let first_chunk = parts.first().map(|part| part.extent.slice.chunk);
         let outlook = self.prefetch.observe(&view, ino, &inode, &range, first_chunk);

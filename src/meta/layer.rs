@@ -13,6 +13,8 @@ pub type Layer = BTreeMap<Key, Change>;
 #[derive(Debug, Clone)]
 pub enum Change {
     Put(Value),
+    /// A row that neither a lower layer nor the database shows. Deleting it leaves nothing to hide.
+    Add(Value),
     /// Hides the row that a lower layer or the database has.
     Delete,
 }
@@ -25,7 +27,7 @@ impl Change {
 
     pub fn value(&self) -> Option<&Value> {
         match self {
-            Self::Put(value) => Some(value),
+            Self::Put(value) | Self::Add(value) => Some(value),
             Self::Delete => None,
         }
     }
@@ -38,10 +40,27 @@ impl Change {
         matches!(self, Self::Delete)
     }
 
+    /// What this change and an earlier one in the same layer come to. `None` if they cancel out.
+    pub fn after(self, earlier: &Self) -> Option<Self> {
+        match (earlier, self) {
+            (Self::Add(_), Self::Delete) => None,
+            (Self::Add(_), Self::Put(value) | Self::Add(value)) => Some(Self::Add(value)),
+            (_, Self::Put(value) | Self::Add(value)) => Some(Self::Put(value)),
+            (_, Self::Delete) => Some(Self::Delete),
+        }
+    }
+
+    /// For a row that the database may have after all.
+    pub fn allow_for_older_row(&mut self) {
+        if let Self::Add(value) = self {
+            *self = Self::Put(std::mem::take(value));
+        }
+    }
+
     /// The memory that it takes in a layer, under this key.
     pub fn memory(&self, key: &Key) -> usize {
-        let on_heap = match self {
-            Self::Put(value) if value.spilled() => value.capacity(),
+        let on_heap = match self.value() {
+            Some(value) if value.spilled() => value.capacity(),
             _ => 0,
         };
         ROW_OVERHEAD + key.heap_bytes() + on_heap

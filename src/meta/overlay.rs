@@ -16,6 +16,8 @@ use crate::error::{Damage, Error, Result};
 const FIRST_PAGE_ROWS: usize = 2;
 const PAGE_GROWTH: usize = 4;
 const MAX_PAGE_ROWS: usize = 512;
+/// Passing over more than these would take longer than asking the database.
+const MAX_SKIPPED_DELETIONS: usize = 64;
 /// Applying writes each row to the database's log, to the database and to the copy.
 const WRITES_PER_ROW: u64 = 3;
 
@@ -159,28 +161,21 @@ impl Meta {
             }
         }
         self.frozen_bytes = 0;
+        // The database may have taken some of the frozen rows, and may still have those that were to be deleted.
+        self.active.values_mut().for_each(Change::allow_for_older_row);
     }
 
     /// Puts a change into the journal and the active layer. Gives what that layer had for the key.
     pub(super) fn change_row(&mut self, key: Key, change: Change) -> Option<Change> {
         batch::put(&mut self.journal, &key, change.bytes());
-        let has_nothing_to_hide = change.is_delete() && self.is_only_in_active(&key);
-        if has_nothing_to_hide { self.remove_active(&key) } else { self.put_active(key, change) }
-    }
-
-    /// Takes back what `change_row` did to the active layer.
-    pub(super) fn restore(&mut self, key: Key, before: Option<Change>) {
-        match before {
-            Some(change) => self.put_active(key, change),
-            None => self.remove_active(&key),
-        };
-    }
-
-    fn put_active(&mut self, key: Key, change: Change) -> Option<Change> {
+        if change.is_delete() && self.is_only_in_active(&key) {
+            return self.remove_active(&key);
+        }
         match self.active.entry(key) {
             Entry::Occupied(mut entry) => {
-                self.active_bytes += change.memory(entry.key());
                 self.active_bytes -= entry.get().memory(entry.key());
+                let Some(change) = change.after(entry.get()) else { return Some(entry.remove()) };
+                self.active_bytes += change.memory(entry.key());
                 Some(entry.insert(change))
             }
             Entry::Vacant(entry) => {
@@ -188,6 +183,21 @@ impl Meta {
                 entry.insert(change);
                 None
             }
+        }
+    }
+
+    /// Takes back what `change_row` did to the active layer.
+    pub(super) fn restore(&mut self, key: Key, before: Option<Change>) {
+        match before {
+            Some(change) => self.put_active(key, change),
+            None => _ = self.remove_active(&key),
+        }
+    }
+
+    fn put_active(&mut self, key: Key, change: Change) {
+        self.active_bytes += change.memory(&key);
+        if let Some(replaced) = self.active.insert(key.clone(), change) {
+            self.active_bytes -= replaced.memory(&key);
         }
     }
 
@@ -199,7 +209,13 @@ impl Meta {
 
     /// Whether the row was set since the last freeze.
     pub(super) fn is_active(&self, key: &Key) -> bool {
-        matches!(self.active.get(key), Some(Change::Put(_)))
+        self.active.get(key).is_some_and(|change| !change.is_delete())
+    }
+
+    /// The first row from `from` on that was set since the last freeze, unless many deleted ones come before it.
+    pub(super) fn next_active(&self, from: &Key) -> Option<(&Key, &Value)> {
+        let mut changes = self.active.range(from..).take(MAX_SKIPPED_DELETIONS);
+        changes.find_map(|(key, change)| Some((key, change.value()?)))
     }
 
     /// Whether the key belongs to an inode or chunk that nothing below the active layer knows.

@@ -91,6 +91,11 @@ impl<'a> Txn<'a> {
         self.change_row(key, Change::Put(value));
     }
 
+    /// As `put_row`, for a key that has no row now.
+    fn add_row(&mut self, key: Key, value: Value) {
+        self.change_row(key, Change::Add(value));
+    }
+
     /// Deletes one row, leaving the derived rows to the caller.
     pub fn delete_row(&mut self, key: Key) {
         self.change_row(key, Change::Delete);

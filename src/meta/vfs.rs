@@ -157,8 +157,7 @@ unsafe extern "C" fn write(
 }
 
 unsafe extern "C" fn truncate(file: *mut sqlite3_file, size: i64) -> c_int {
-    let open = unsafe { state(file) };
-    status(open.file.truncate(size as u64).context(&open.name))
+    status(unsafe { state(file) }.truncate(size as u64))
 }
 
 unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
@@ -166,8 +165,7 @@ unsafe extern "C" fn sync(file: *mut sqlite3_file, _: c_int) -> c_int {
 }
 
 unsafe extern "C" fn size(file: *mut sqlite3_file, out: *mut i64) -> c_int {
-    let open = unsafe { state(file) };
-    match open.file.size().context_of_read(&open.name) {
+    match unsafe { state(file) }.size() {
         Ok(size) => unsafe { *out = size as i64 },
         Err(error) => return failure(error),
     }

@@ -173,18 +173,47 @@ impl Meta {
             .take_while(move |extent| !matches!(extent, Ok(extent) if extent.start >= to))
     }
 
-    /// The first `most` extents that overlap a range, clipped to it.
-    pub fn extents_within(&self, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
-        let mut parts = Vec::new();
-        for extent in self.extents(ino, range.start, range.end).take(most) {
-            let Some(part) = extent?.clip(range.start, range.end) else { continue };
-            parts.push(part);
+    /// The first `most` of `extents`. It is quicker where they were written lately, or reach the end of the range.
+    pub fn first_extents(&self, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        let mut from = range.start;
+        while extents.len() < most
+            && let Some(extent) = self.active_extent_at(ino, from)?
+            && extent.start < range.end
+        {
+            extents.push(extent);
+            from = extent.end();
+            if from >= range.end {
+                return Ok(extents);
+            }
+        }
+        for extent in self.extents(ino, from, range.end).take(most - extents.len()) {
+            let extent = extent?;
+            extents.push(extent);
             // Asking for one more would cost a query of the database.
-            if part.end() == range.end {
+            if extent.end() >= range.end {
                 break;
             }
         }
-        Ok(parts)
+        Ok(extents)
+    }
+
+    /// Extents do not overlap, so one of the active layer that holds the offset leaves nothing to ask the database.
+    fn active_extent_at(&self, ino: Ino, offset: u64) -> Result<Option<Extent>> {
+        let Some((key, value)) = self.next_active(&extent_key(ino, offset).successor()) else {
+            return Ok(None);
+        };
+        if key.table() != Table::Extents || key.inode()? != ino {
+            return Ok(None);
+        }
+        let extent = extent_of(key, value)?;
+        Ok((extent.start <= offset).then_some(extent))
+    }
+
+    /// As `first_extents`, each clipped to the range.
+    pub fn extents_within(&self, ino: Ino, range: Range<u64>, most: usize) -> Result<Vec<Extent>> {
+        let extents = self.first_extents(ino, range.clone(), most)?;
+        Ok(extents.iter().filter_map(|extent| extent.clip(range.start, range.end)).collect())
     }
 
     pub fn find_chunk(&self, id: ChunkId) -> Result<Option<Chunk>> {

@@ -73,6 +73,8 @@ pub struct Volume {
     /// The regions of the WAL index.
     pub index: Mutex<Vec<Box<[AtomicU64]>>>,
     locks: Mutex<[WalLock; WAL_LOCKS]>,
+    /// Counts the writes and truncations that have ended.
+    changes: AtomicU64,
     /// For a database that is being made: whether each page has been written. With its journal off, SQLite
     /// skips writing a page that it has freed, and may read it back all the same.
     written_pages: Option<Mutex<Vec<bool>>>,
@@ -103,6 +105,7 @@ impl Volume {
             salt,
             index: Mutex::default(),
             locks: Mutex::default(),
+            changes: AtomicU64::new(0),
             written_pages,
         });
         let mut volumes = VOLUMES.lock();
@@ -138,12 +141,20 @@ impl Volume {
 /// A file of a volume that SQLite has open.
 pub struct VolumeFile {
     pub volume: Arc<Volume>,
-    pub file: Arc<dyn File>,
-    pub name: String,
+    file: Arc<dyn File>,
+    name: String,
     is_database: bool,
     /// A new file's name becomes durable with its first sync.
     is_new: bool,
     holds_lock: [bool; WAL_LOCKS],
+    known_size: Option<KnownSize>,
+}
+
+#[derive(Clone, Copy)]
+struct KnownSize {
+    bytes: u64,
+    /// The volume's count of changes before the host was asked.
+    changes: u64,
 }
 
 impl VolumeFile {
@@ -161,7 +172,27 @@ impl VolumeFile {
             None if is_database => volume.disk.create_in_place(&name).context(&name)?,
             None => volume.disk.create(&name).context(&name)?,
         };
-        Ok(Self { volume, file, name, is_database, is_new, holds_lock: [false; WAL_LOCKS] })
+        let holds_lock = [false; WAL_LOCKS];
+        Ok(Self { volume, file, name, is_database, is_new, holds_lock, known_size: None })
+    }
+
+    /// SQLite asks before every query, and a system call would be a third of that query's time.
+    pub fn size(&mut self) -> Result<u64> {
+        let changes = self.volume.changes.load(Ordering::SeqCst);
+        if let Some(known) = self.known_size
+            && known.changes == changes
+        {
+            return Ok(known.bytes);
+        }
+        let bytes = self.file.size().context_of_read(&self.name)?;
+        self.known_size = Some(KnownSize { bytes, changes });
+        Ok(bytes)
+    }
+
+    pub fn truncate(&self, size: u64) -> Result<()> {
+        let result = self.file.truncate(size).context(&self.name);
+        self.volume.changes.fetch_add(1, Ordering::SeqCst);
+        result
     }
 
     fn checksum(&self, page: &[u8], offset: u64) -> [u8; CHECKSUM] {
@@ -206,6 +237,12 @@ impl VolumeFile {
     }
 
     pub fn write(&self, data: &[u8], offset: u64) -> Result<()> {
+        let result = self.write_with_checksum(data, offset);
+        self.volume.changes.fetch_add(1, Ordering::SeqCst);
+        result
+    }
+
+    fn write_with_checksum(&self, data: &[u8], offset: u64) -> Result<()> {
         let what = format_args!("cannot write {}", self.name);
         if !self.is_database {
             return self.file.write_at(data, offset).context(what);

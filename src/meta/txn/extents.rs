@@ -10,11 +10,11 @@ use crate::meta::rows::{Chore, Extent, Ino, Reference};
 use crate::meta::view::{chore_key, extent_key, reference_key};
 
 impl Txn<'_> {
-    /// Writes an extent and its reference.
+    /// Writes an extent over a hole, and its reference.
     pub fn insert_extent(&mut self, ino: Ino, extent: Extent) {
         let slice = extent.slice;
-        self.put_row(extent_key(ino, extent.end()), slice.encode());
-        self.put_row(reference_key(&Reference { ino, extent }), u64::from(slice.len).encode());
+        self.add_row(extent_key(ino, extent.end()), slice.encode());
+        self.add_row(reference_key(&Reference { ino, extent }), u64::from(slice.len).encode());
         *self.referenced_byte_changes.entry(slice.chunk).or_default() += i64::from(slice.len);
         if !self.meta.begun_chores.is_empty() {
             // Whoever is listing this chunk's owners may have missed this one.

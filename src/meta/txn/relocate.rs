@@ -8,8 +8,7 @@ impl Txn<'_> {
     /// Points mapped bytes at another copy of them. The caller knows that `target` holds the same bytes.
     pub fn relocate(&mut self, ino: Ino, mut target: Extent) -> Result<()> {
         let range = target.start..target.end();
-        let sources: Vec<Extent> =
-            self.extents(ino, range.start, range.end).collect::<Result<_>>()?;
+        let sources = self.first_extents(ino, range.clone(), usize::MAX)?;
         let mut mapped = 0;
         for source in sources {
             mapped += self.cut_extent(ino, source, &range);

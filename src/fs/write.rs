@@ -7,12 +7,15 @@ use rustix::io::Errno;
 use super::pieces::{self, Destination, FILE_PAGE, MAX_PACKED, MIN_HOLE, Piece};
 use super::{Fs, MAX_SIZE, MAX_WRITE};
 use crate::codec::Policy;
-use crate::codec::chooser::{Plan, classify};
+use crate::codec::chooser::{Class, Plan, classify};
 use crate::error::Result;
 use crate::meta::{Chunk, Extent, Ino, Inode, Kind, Time, Txn};
 use crate::segments::{Segments, Slice};
 use crate::store::probe::PROBE_LEN;
-use crate::store::{BufferKey, BufferWriter, Content, Need, Planning};
+use crate::store::{BufferKey, BufferWriter, Content, ContinuedPack, Need, Planning};
+
+/// Fewer bytes than these, such as a header, may be of another class than what follows them.
+const TELLS_CLASS: usize = 1024;
 
 /// What a write does to the file's mtime and ctime.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -179,7 +182,8 @@ impl Fs {
                 buffers.open(&key, self.store.new_chunk_id(), capacity, planning);
             }
         } else {
-            key.content = Content::Pack(classify(data));
+            let continued = buffers.pack_ending_at(write.ino, file_offset);
+            key.content = Content::Pack(class_of_piece(data, continued.as_ref()));
             let capacity = pieces::pack_size(&write.policy);
             // A file is recognised by its beginning, so all of that should be there when its pack is sealed.
             let coming =
@@ -192,7 +196,15 @@ impl Fs {
                 buffers.count_overwrite(&key);
             }
         }
-        Ok(buffers.append(&key, file_offset, data).ok_or(Errno::IO)?)
+        Ok(buffers.append(&key, write.ino, file_offset, data).ok_or(Errno::IO)?)
+    }
+}
+
+/// A stretch that comes in several writes is classed as if it had come in one, and so stays one extent.
+fn class_of_piece(data: &[u8], continued: Option<&ContinuedPack>) -> Class {
+    match continued {
+        Some(pack) if pack.stretch_len >= data.len().min(TELLS_CLASS) => pack.class,
+        _ => classify(data),
     }
 }
 

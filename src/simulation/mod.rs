@@ -14,6 +14,7 @@ mod protection;
 mod random_access;
 mod rot;
 mod sequences;
+mod small_writes;
 mod trickles;
 mod unfinished_applies;
 mod workload;

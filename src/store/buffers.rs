@@ -88,8 +88,23 @@ impl Buffer {
 struct OpenBuffer {
     key: BufferKey,
     buffer: Buffer,
-    /// The file offset at which the last piece ended.
-    file_end: u64,
+    last: Option<LastStretch>,
+}
+
+/// The last pieces of a buffer, as far as they follow each other in one file.
+#[derive(Clone, Copy)]
+struct LastStretch {
+    ino: Ino,
+    /// Where it ends in the file.
+    end: u64,
+    len: usize,
+}
+
+/// An open pack whose last piece ends where another begins.
+pub struct ContinuedPack {
+    pub class: Class,
+    /// The bytes of that file that it ends with.
+    pub stretch_len: usize,
 }
 
 #[derive(Default)]
@@ -180,7 +195,19 @@ impl BufferWriter<'_> {
 
     /// The file offset at which the last piece in the open buffer with this key ended.
     pub fn file_end(&self, key: &BufferKey) -> Option<u64> {
-        Some(self.buffers.open[self.buffers.index_of(key)?].file_end)
+        Some(self.buffers.open[self.buffers.index_of(key)?].last?.end)
+    }
+
+    pub fn pack_ending_at(&self, ino: Ino, file_offset: u64) -> Option<ContinuedPack> {
+        for open in &self.buffers.open {
+            if let (Content::Pack(class), Some(last)) = (open.key.content, open.last)
+                && last.ino == ino
+                && last.end == file_offset
+            {
+                return Some(ContinuedPack { class, stretch_len: last.len });
+            }
+        }
+        None
     }
 
     /// Opens a buffer. The one that had this key is sealed, or else the oldest if there are too many.
@@ -194,18 +221,29 @@ impl BufferWriter<'_> {
             self.outcome.sealed.push(self.buffers.seal(open.buffer));
         }
         let buffer = Buffer::new(id, Vec::with_capacity(capacity), &key.policy, planning);
-        self.buffers.open.push(OpenBuffer { key: key.clone(), buffer, file_end: 0 });
+        self.buffers.open.push(OpenBuffer { key: key.clone(), buffer, last: None });
     }
 
     /// Adds a piece to the open buffer with this key, if there is one.
-    pub fn append(&mut self, key: &BufferKey, file_offset: u64, data: &[u8]) -> Option<Slice> {
+    pub fn append(
+        &mut self,
+        key: &BufferKey,
+        ino: Ino,
+        file_offset: u64,
+        data: &[u8],
+    ) -> Option<Slice> {
         let index = self.buffers.index_of(key)?;
         let open = &mut self.buffers.open[index];
         let slice = Slice::new(open.buffer.id, open.buffer.data.len(), data.len());
         let promised = Segments::worst_case(data.len());
         open.buffer.data.extend_from_slice(data);
         open.buffer.promised += promised;
-        open.file_end = file_offset + data.len() as u64;
+        let len_before = match open.last {
+            Some(last) if last.ino == ino && last.end == file_offset => last.len,
+            _ => 0,
+        };
+        let end = file_offset + data.len() as u64;
+        open.last = Some(LastStretch { ino, end, len: len_before + data.len() });
         self.outcome.unspent -= promised;
         Some(slice)
     }

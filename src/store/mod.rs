@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use admission::Need;
-pub use buffers::{BufferKey, BufferWriter, Content, Planning};
+pub use buffers::{BufferKey, BufferWriter, Content, ContinuedPack, Planning};
 pub use chunks::{Chunks, NoCommitGuard};
 pub use compactor::{Effort, KeepGoing};
 pub use copies::probe;

@@ -22,7 +22,7 @@ use crate::codec::{Policy, Profile};
 use crate::error::{Error, Result};
 use crate::meta::{Chore, Stored, Txn};
 use crate::segments::{Segments, Urgency};
-use crate::threads::{Pool, priority};
+use crate::threads::{Pool, polling_core, priority};
 
 /// The bytes that may wait for an encoder, at the reference speed.
 const BUDGET: u64 = 24 << 20;
@@ -131,6 +131,7 @@ impl Encoders {
             let number = self.jobs.add(cost(&buffer));
             let encoders = Arc::clone(self);
             self.pool.submit(move || {
+                polling_core::avoid();
                 // On failure the chunk stays readable in memory, and the next commit tries again or reports it.
                 let _ =
                     encoders.unless_failed(|| encoders.share_and_store(&buffer, Patience::Ample));

@@ -2,6 +2,7 @@
 
 pub mod blocking;
 pub mod locks;
+pub mod polling_core;
 mod pool;
 pub mod priority;
 pub mod readers;

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 use parking_lot::{Condvar, Mutex};
 use rustix::thread::{Pid, gettid};
 
-use super::ThreadStatus;
+use super::{ThreadStatus, polling_core};
 
 const NO_THREAD: i32 = 0;
 
@@ -66,9 +66,9 @@ thread_local! {
 
 pub(super) fn hand_over_before_blocking() {
     MEMBER.with(|member| {
-        if let Some(member) = member.get()
-            && !member.group.is_exempt(member.id)
-        {
+        let Some(member) = member.get() else { return };
+        polling_core::release();
+        if !member.group.is_exempt(member.id) {
             member.group.ensure_reader();
         }
     });

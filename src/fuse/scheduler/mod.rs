@@ -17,8 +17,8 @@ use self::caller_affinity::CallerAffinity;
 use self::watchdog::Watchdog;
 use super::device::Device;
 use crate::error::Result;
-use crate::threads::cores;
 use crate::threads::readers::Readers;
+use crate::threads::{cores, polling_core};
 
 /// This many requests found waiting in a row call in another thread, if there is a core for it.
 const BACKLOG_LIMIT: u32 = 16;
@@ -115,6 +115,11 @@ impl Scheduler {
     }
 
     fn prepare_for_next(&self, served: &Served) {
+        if self.polls && served.load == Load::Small {
+            polling_core::claim();
+        } else {
+            polling_core::release();
+        }
         if let Some(affinity) = &self.caller_affinity {
             affinity.note_request(served.caller, served.load);
             // Polling on the caller's own core would only hold it up.

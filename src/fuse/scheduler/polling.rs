@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::fuse::device::Device;
+use crate::threads::polling_core;
 
 /// Most programs make their next request within this time. An idle mount then sleeps in `read`.
 const POLL_FOR: Duration = Duration::from_micros(150);
@@ -12,8 +13,11 @@ pub fn wait_briefly(device: &Device) {
     let began = Instant::now();
     loop {
         std::thread::yield_now();
-        if !device.is_idle() || began.elapsed() >= POLL_FOR {
+        if !device.is_idle() {
             return;
+        }
+        if began.elapsed() >= POLL_FOR {
+            return polling_core::release();
         }
     }
 }

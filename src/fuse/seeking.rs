@@ -1,6 +1,7 @@
 //! SEEK_DATA and SEEK_HOLE, counting the data that is still in the kernel.
 //!
 //! What looks like a hole may be dirty pages, so they are fetched before an answer calls anything a hole.
+//! Only whole pages count as holes, since programs expect the answers of a filesystem with blocks.
 
 use fuser::ReplyLseek;
 use rustix::io::Errno;
@@ -11,6 +12,8 @@ use super::{Connection, Handler, WriteMode};
 use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::meta::Ino;
+
+const PAGE: u64 = 4096;
 
 impl Handler {
     pub fn seek(
@@ -66,13 +69,13 @@ struct Seeker<'a> {
 
 impl Seeker<'_> {
     fn data(&self, offset: u64) -> Result<Option<u64>> {
-        let known = self.fs.seek(self.ino, offset, Seek::Data)?;
+        let known = self.stored_data(offset)?;
         if known == Some(offset) {
             return Ok(known);
         }
         self.connection.fetch_dirty_pages(self.ino, offset, known)?;
         // Nothing past `known` was fetched, so the answer stays there even if zeros have come for it since.
-        let fetched = self.fs.seek(self.ino, offset, Seek::Data)?;
+        let fetched = self.stored_data(offset)?;
         match (fetched, known) {
             (Some(fetched), Some(known)) => Ok(Some(fetched.min(known))),
             _ => Ok(fetched.or(known)),
@@ -80,12 +83,12 @@ impl Seeker<'_> {
     }
 
     fn hole(&self, offset: u64) -> Result<Option<u64>> {
-        let known = self.fs.seek(self.ino, offset, Seek::Hole)?;
+        let known = self.stored_hole(offset)?;
         let hole = known.unwrap_or(offset);
         if hole < self.fs.meta().inode(self.ino)?.size {
             // The answer speaks of one byte, so most of the cache can stay.
             self.connection.fetch_dirty_pages(self.ino, hole, Some(hole + 1))?;
-            if self.fs.seek(self.ino, hole, Seek::Hole)? == Some(hole) {
+            if self.stored_hole(hole)? == Some(hole) {
                 return Ok(Some(hole));
             }
         } else if self.write_mode == WriteMode::Through {
@@ -93,7 +96,38 @@ impl Seeker<'_> {
             return Ok(known);
         }
         self.connection.fetch_dirty_pages(self.ino, hole, None)?;
-        let fetched = self.fs.seek(self.ino, hole, Seek::Hole)?;
+        let fetched = self.stored_hole(hole)?;
         Ok(fetched.or(known))
     }
+}
+
+/// What the daemon has, in whole pages. Both give `None` from the end of the file on.
+impl Seeker<'_> {
+    fn stored_data(&self, offset: u64) -> Result<Option<u64>> {
+        if offset >= self.fs.meta().inode(self.ino)?.size {
+            return Ok(None);
+        }
+        let data = self.fs.seek(self.ino, start_of_page(offset), Seek::Data)?;
+        Ok(data.map(|data| start_of_page(data).max(offset)))
+    }
+
+    fn stored_hole(&self, offset: u64) -> Result<Option<u64>> {
+        let size = self.fs.meta().inode(self.ino)?.size;
+        if offset >= size {
+            return Ok(None);
+        }
+        let mut from = start_of_page(offset);
+        loop {
+            let gap = self.fs.seek(self.ino, from, Seek::Hole)?.unwrap_or(size);
+            let page = gap.next_multiple_of(PAGE);
+            match self.fs.seek(self.ino, page, Seek::Data)? {
+                Some(data) if data < page + PAGE => from = data,
+                _ => return Ok(Some(page.clamp(offset, size))),
+            }
+        }
+    }
+}
+
+fn start_of_page(offset: u64) -> u64 {
+    offset - offset % PAGE
 }

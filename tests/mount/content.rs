@@ -20,6 +20,7 @@ in_both_modes!(
     truncating_down_and_up_again_exposes_only_zeros,
     fallocate_extends_unless_told_to_keep_the_size,
     seeking_finds_the_data_and_holes_of_a_file_of_terabytes,
+    seeking_takes_only_whole_pages_for_holes,
     seeking_counts_data_that_is_still_dirty_in_the_kernel,
     seeking_counts_writes_that_are_already_queued,
     seeking_sees_past_hundreds_of_holes_that_dirty_pages_have_filled,
@@ -199,6 +200,30 @@ fn seeking_finds_the_data_and_holes_of_a_file_of_terabytes(mode: WriteMode) {
     assert_eq!(seek(&file, SeekFrom::Hole(2 * far)), Err(Errno::NXIO));
     rig.sh("cp mnt/sparse mnt/copy; crimpfs optimize mnt");
     assert!(rig.du("mnt") < MIB as u64);
+}
+
+fn seeking_takes_only_whole_pages_for_holes(mode: WriteMode) {
+    let mut rig = Live::mounted_in(mode, &[]);
+    let (file, far) = (rig.open("mnt/sparse"), MIB as u64);
+    for at in [10, 4000, 8191, far + 5] {
+        file.write_all_at(b"x", at).unwrap();
+    }
+    drop(file);
+    rig.put("mnt/dense", noise(5000, 1));
+    rig.remount(&[]);
+    let (sparse, dense) = (rig.open("mnt/sparse"), rig.open("mnt/dense"));
+    for (file, offset, data, hole) in [
+        (&sparse, 0, Ok(0), Ok(8192)),
+        (&sparse, 4001, Ok(4001), Ok(8192)),
+        (&sparse, 8193, Ok(far), Ok(8193)),
+        (&sparse, far + 1, Ok(far + 1), Ok(far + 6)),
+        (&sparse, far + 6, Err(Errno::NXIO), Err(Errno::NXIO)),
+        (&dense, 4999, Ok(4999), Ok(5000)),
+        (&dense, 5000, Err(Errno::NXIO), Err(Errno::NXIO)),
+    ] {
+        let found = [SeekFrom::Data(offset), SeekFrom::Hole(offset)].map(|to| seek(file, to));
+        assert_eq!(found, [data, hole], "from {offset}");
+    }
 }
 
 fn seeking_counts_data_that_is_still_dirty_in_the_kernel(mode: WriteMode) {

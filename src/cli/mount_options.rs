@@ -80,12 +80,31 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
         if let Some(mut text) = options.to_str() {
             text = text.strip_suffix(",suid").unwrap_or(text);
             text = text.strip_suffix(",dev").unwrap_or(text);
-            let implied = if remount::is_asked_for(text) { UNLESS_NAMED } else { "" };
-            *options = format!("{implied}{text}").into();
+            *options = if remount::is_asked_for(text) {
+                format!("{UNLESS_NAMED}{text}").into()
+            } else {
+                with_restrictions_last(text).into()
+            };
         }
         args.insert(1, "mount".into());
     }
     args
+}
+
+/// mount(8) moves `nosuid` and `nodev` to the front, where `allow_suid` and `allow_dev` would undo them.
+fn with_restrictions_last(options: &str) -> String {
+    let mut ordered = options.to_owned();
+    // It also adds them unasked for these, and then they are meant to be undone.
+    let implies_both = |option| matches!(option, "user" | "users" | "owner" | "group");
+    if split(options).into_iter().any(implies_both) {
+        return ordered;
+    }
+    for option in split(options) {
+        if matches!(option, "nosuid" | "nodev") {
+            ordered = format!("{ordered},{option}");
+        }
+    }
+    ordered
 }
 
 /// Applies a comma-separated list. Double quotes protect the commas in a value.

@@ -105,6 +105,7 @@ pub fn start_session(
         threads: heap::request_threads(config.options.cache_size)?,
         waits_on_sync: waits_on_sync(config),
         allows_others: config.allow_other,
+        propagates: mount.propagates,
         records_reads: mount.records_reads(),
     };
     let session = Session::start(fs, device, &settings, forwarded)?;

@@ -47,6 +47,8 @@ pub struct Mount {
     pub flags: MountFlags,
     pub filesystem_is_read_only: bool,
     pub is_id_mapped: bool,
+    /// It may show in other mount namespaces too.
+    pub propagates: bool,
     is_ours: bool,
 }
 
@@ -125,6 +127,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         flags: named_flags(flags) | named_flags(options),
         filesystem_is_read_only: named_flags(options).contains(MountFlags::RDONLY),
         is_id_mapped: flags.split(|byte| *byte == b',').any(|flag| flag == b"idmapped"),
+        propagates: fields[..dash].iter().any(|field| field.starts_with(b"shared:")),
         is_ours: kind == TYPE.as_bytes() || kind == BLOCK_TYPE.as_bytes(),
     })
 }
@@ -214,6 +217,7 @@ mod tests {
     fn reads_escaped_paths_and_the_owner() {
         let mount = parse(br"9 1 0:52 /sub /m\040n rw shared:1 - fuse.crimpfs /a\134b,c rw,user_id=1000,group_id=5").unwrap();
         assert_eq!((mount.device.as_str(), mount.uid, mount.is_ours), ("0:52", 1000, true));
+        assert!(mount.propagates);
         assert_eq!(
             [mount.root, mount.point, mount.store],
             ["/sub", "/m n", r"/a\b,c"].map(PathBuf::from)

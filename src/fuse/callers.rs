@@ -5,6 +5,7 @@
 
 use fuser::Request;
 
+use super::Settings;
 use crate::fs::Caller;
 
 /// The user of a caller that the daemon cannot see. It owns nothing.
@@ -39,11 +40,14 @@ impl Status {
     }
 }
 
-/// Whether /proc shows the daemon every thread that may call. From any pid namespace but the first, some are hidden.
-pub fn can_identify_by_thread() -> bool {
+/// Whether /proc shows the daemon every thread that may call. From any pid namespace but the first some are hidden,
+/// so there the mount must stay in a mount namespace that belongs to it, as a container's does.
+pub fn can_identify_by_thread(settings: &Settings) -> bool {
     let namespace = rustix::fs::stat("/proc/self/ns/pid");
-    namespace.is_ok_and(|namespace| namespace.st_ino == FIRST_PID_NAMESPACE)
-        && rustix::process::geteuid().is_root()
+    let is_in_first = namespace.is_ok_and(|namespace| namespace.st_ino == FIRST_PID_NAMESPACE);
+    // This line has the process's id in each namespace, from that of /proc inwards.
+    let proc_is_ours = Status::read("self").words("NSpid").count() == 1;
+    rustix::process::geteuid().is_root() && (is_in_first || (proc_is_ours && !settings.propagates))
 }
 
 pub fn uid(request: &Request) -> u32 {

@@ -60,7 +60,7 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
         )));
     }
     // With this, Linux 6.12 and later name no user in any request. Only a mount for several users needs it.
-    if settings.allows_others && callers::can_identify_by_thread() {
+    if settings.allows_others && callers::can_identify_by_thread(settings) {
         let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
     }
     let _ = config.set_max_write(MAX_WRITE as u32);

@@ -72,6 +72,8 @@ pub struct Settings {
     /// The mount is of the kind for which the kernel sends SYNCFS and DESTROY.
     pub waits_on_sync: bool,
     pub allows_others: bool,
+    /// The mount may show in other mount namespaces too.
+    pub propagates: bool,
     /// As `Connection::records_reads`, at first.
     pub records_reads: bool,
 }

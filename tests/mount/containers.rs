@@ -96,7 +96,10 @@ fn an_id_mapped_mount_stores_the_ids_from_before_the_mapping() {
     let rig = shared(&["--allow-other"]);
     rig.put("map.py", MAP_IDS);
     let is_in_first_pid_namespace = rig.sh("readlink /proc/self/ns/pid").contains("4026531836");
-    if !kernel_is_at_least([6, 12]) || !is_in_first_pid_namespace {
+    let has_own_proc = rig.sh("grep NSpid /proc/self/status | wc -w").trim() == "2";
+    let is_private = !rig.sh("findmnt -no PROPAGATION mnt").contains("shared");
+    let sees_all_callers = is_in_first_pid_namespace || (has_own_proc && is_private);
+    if !kernel_is_at_least([6, 12]) || !sees_all_callers {
         return rig.fails("mkdir mapped; python3 map.py mnt mapped", "Invalid argument");
     }
     rig.sh("mkdir mapped; python3 map.py mnt mapped");
@@ -110,6 +113,21 @@ fn an_id_mapped_mount_stores_the_ids_from_before_the_mapping() {
     rig.fails(&as_user(7002, "touch mapped/7002/file"), "Permission denied");
     rig.fails(&as_user(107002, "chattr +m mapped/public"), "not permitted");
     rig.fails(&as_user(7002, "crimpfs policy mapped/7002 --profile off"), "ID-mapped");
+}
+
+#[test]
+fn a_mount_that_stays_in_its_container_can_be_id_mapped() {
+    let mapped = if kernel_is_at_least([6, 12]) { "100000" } else { "Invalid argument" };
+    as_root(&format!(
+        r#"
+        cat > map.py << 'END'{MAP_IDS}END
+        mkdir mapped
+        unshare --pid --mount-proc --kill-child bash -c '
+            crimpfs mount store mnt --allow-other; touch mnt/file
+            python3 map.py mnt mapped && stat -c %u mapped/file && umount mapped
+            crimpfs unmount mnt' > shown 2>&1
+        grep -x '{mapped}' shown"#
+    ));
 }
 
 #[test]

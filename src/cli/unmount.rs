@@ -18,6 +18,9 @@ use crate::text::show;
 pub struct Args {
     /// Where the store is mounted
     mountpoint: PathBuf,
+    /// For umount(8), which says nothing of a filesystem's other mounts
+    #[arg(long, hide = true)]
+    quiet: bool,
 }
 
 impl Args {
@@ -37,7 +40,8 @@ impl Args {
                 )));
             }
         };
-        if unmounting::unmount_and_wait(&mount)? == Outcome::StillMounted {
+        let outcome = unmounting::unmount_and_wait(&mount)?;
+        if outcome == Outcome::StillMounted && !self.quiet {
             complain(format_args!(
                 "{name} is unmounted and all is durable, but the store {} is still mounted elsewhere",
                 show(&mount.store)

@@ -158,6 +158,7 @@ fn umount_waits_through_the_helper() {
         done
         start --wait-on-sync; umount mnt; is_free; kept
         ln -s mnt link; start; umount "$PWD/link/"; is_free; kept
+        mkdir bound; start; mount --bind mnt bound; umount bound 2> said; [[ ! -s said ]]; kept
         start
         refuses 32 'is busy' umount mnt 3< mnt/data
         exec 3< mnt/data; umount -l mnt; is_gone mnt; cmp data - <&3; exec 3<&-

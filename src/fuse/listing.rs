@@ -14,8 +14,28 @@ use crate::meta::Ino;
 /// The kernel goes on with a listing from the offset of the last entry that it took, or from zero.
 const DOT_OFFSET: u64 = 1;
 const DOT_DOT_OFFSET: u64 = 2;
-/// The offset of any other entry is this plus its serial.
-const ENTRY_OFFSET: u64 = 3;
+const FIRST_ENTRY_OFFSET: u64 = 3;
+/// 32-bit programs cannot take a larger offset.
+const OLDEST_ENTRY_OFFSET: u64 = i32::MAX as u64;
+
+/// Offsets rise during a listing, as on other filesystems. Only in a directory that has had two billion entries
+/// do the later ones lie beyond the oldest.
+fn offset_of(serial: u64) -> u64 {
+    if serial <= OLDEST_ENTRY_OFFSET - FIRST_ENTRY_OFFSET {
+        OLDEST_ENTRY_OFFSET - serial
+    } else {
+        FIRST_ENTRY_OFFSET + serial
+    }
+}
+
+/// Entries run newest first, so a listing begins above every serial.
+fn serial_at(offset: u64) -> u64 {
+    match offset {
+        ..FIRST_ENTRY_OFFSET => u64::MAX,
+        FIRST_ENTRY_OFFSET..=OLDEST_ENTRY_OFFSET => OLDEST_ENTRY_OFFSET - offset,
+        _ => offset - FIRST_ENTRY_OFFSET,
+    }
+}
 
 pub fn list(
     fs: &Fs,
@@ -38,15 +58,13 @@ pub fn list(
         }
         listed.entries += 1;
     }
-    // Entries run newest first, so a listing begins above every serial.
-    let below_serial = offset.checked_sub(ENTRY_OFFSET).unwrap_or(u64::MAX);
-    for entry in meta.entries(directory, below_serial) {
+    for entry in meta.entries(directory, serial_at(offset)) {
         let entry = entry?;
         let found = fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?;
         let attr = file_attr(&found);
         let name = OsStr::from_bytes(&entry.name);
         let is_full =
-            reply.add(attr.ino, ENTRY_OFFSET + entry.serial, name, &TTL, &attr, generation(&found));
+            reply.add(attr.ino, offset_of(entry.serial), name, &TTL, &attr, generation(&found));
         if is_full {
             break;
         }
@@ -54,4 +72,20 @@ pub fn list(
         listed.entries += 1;
     }
     Ok(listed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_offset_leads_back_to_its_entry_and_they_rise_towards_the_oldest() {
+        let turn = OLDEST_ENTRY_OFFSET - FIRST_ENTRY_OFFSET;
+        for serial in [0, 1, 1000, turn - 1, turn, turn + 1, turn + 5, 1 << 40] {
+            assert_eq!(serial_at(offset_of(serial)), serial);
+        }
+        let offsets = [turn, 1000, 1, 0].map(offset_of);
+        assert!(offsets.is_sorted() && offsets[0] > DOT_DOT_OFFSET, "{offsets:?}");
+        assert!(i32::try_from(offsets[3]).is_ok());
+    }
 }

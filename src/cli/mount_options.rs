@@ -49,7 +49,7 @@ const PASSED_OVER: &str = "rw defaults auto noauto user nouser users owner group
     diratime nodiratime lazytime nolazytime iversion noiversion mand nomand silent loud nonempty";
 
 /// For a remount, mount(8) names all the flags that are to stay, and leaves out the words that clear one.
-const UNLESS_NAMED: &str = "exec,async,nodirsync,symfollow,";
+const UNLESS_NAMED: &str = "exec,async,symfollow,";
 
 /// `None` is never.
 #[derive(Debug, Clone, Copy)]
@@ -80,11 +80,8 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
         if let Some(mut text) = options.to_str() {
             text = text.strip_suffix(",suid").unwrap_or(text);
             text = text.strip_suffix(",dev").unwrap_or(text);
-            *options = if remount::is_asked_for(text) {
-                format!("{UNLESS_NAMED}{text}").into()
-            } else {
-                with_restrictions_last(text).into()
-            };
+            let implied = if remount::is_asked_for(text) { UNLESS_NAMED } else { "" };
+            *options = format!("{implied}{}", with_restrictions_last(text)).into();
         }
         args.insert(1, "mount".into());
     }
@@ -94,9 +91,7 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
 /// mount(8) moves `nosuid` and `nodev` to the front, where `allow_suid` and `allow_dev` would undo them.
 fn with_restrictions_last(options: &str) -> String {
     let mut ordered = options.to_owned();
-    // It also adds them unasked for these, and then they are meant to be undone.
-    let implies_both = |option| matches!(option, "user" | "users" | "owner" | "group");
-    if split(options).into_iter().any(implies_both) {
+    if split(options).into_iter().any(brings_restrictions_unasked) {
         return ordered;
     }
     for option in split(options) {
@@ -105,6 +100,12 @@ fn with_restrictions_last(options: &str) -> String {
         }
     }
     ordered
+}
+
+/// mount(8) adds `nosuid` and `nodev` for a mount by users. For a remount without fstab it copies them from the
+/// mount table, along with `user_id`.
+fn brings_restrictions_unasked(option: &str) -> bool {
+    matches!(option, "user" | "users" | "owner" | "group") || option.starts_with("user_id=")
 }
 
 /// Applies a comma-separated list. Double quotes protect the commas in a value.

@@ -73,6 +73,24 @@ fn the_options_of_fstab_may_be_repeated_but_not_changed() {
 }
 
 #[test]
+fn a_remount_keeps_and_takes_nosuid_although_fstab_allows_suid() {
+    as_root(
+        r#"
+        mkdir mnt
+        echo "$PWD/store $PWD/mnt fuse.crimpfs allow_suid,allow_dev,nodev,dirsync 0 0" > fstab
+        mount -T fstab -a
+        mount -T fstab -o remount,ro "$PWD/mnt"
+        shows VFS-OPTIONS mnt ro,nodev,noatime
+        mount -T fstab -o remount,nosuid "$PWD/mnt"
+        shows VFS-OPTIONS mnt rw,nosuid,nodev,noatime
+        mount -o remount,allow_suid mnt
+        shows VFS-OPTIONS mnt rw,nodev,noatime
+        refuses 1 'cannot change dirsync' crimpfs mount store mnt -o remount,nodirsync
+        crimpfs unmount mnt"#,
+    );
+}
+
+#[test]
 fn an_ordinary_user_is_told_that_it_takes_root() {
     as_user(
         "",

@@ -12,7 +12,7 @@ pub fn remount(mount: &Mount, mut flags: MountFlags) -> Result<()> {
     flags.set(MountFlags::RELATIME, !flags.contains(MountFlags::NOATIME));
     let point = show(&mount.point);
     // The kernel would report success, and keep this one as it is.
-    if flags.contains(MountFlags::DIRSYNC) && !mount.flags.contains(MountFlags::DIRSYNC) {
+    if flags.contains(MountFlags::DIRSYNC) != mount.flags.contains(MountFlags::DIRSYNC) {
         return Err(Error::Refused(
             "a remount cannot change dirsync: unmount, and mount again".into(),
         ));

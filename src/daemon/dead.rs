@@ -8,13 +8,15 @@ use rustix::process::Pid;
 
 use super::channel;
 use super::mounts::Mount;
+use crate::threads::proc_folder;
 
 /// How long a daemon that looks killed gets to show that it is not.
 const LAST_CHANCE: Duration = Duration::from_millis(200);
 const MINOR_BITS: u32 = 20;
 
 fn is_zombie(pid: Pid) -> bool {
-    let status = std::fs::read(format!("/proc/{}/status", pid.as_raw_pid())).unwrap_or_default();
+    let Ok(folder) = proc_folder(pid.as_raw_pid().unsigned_abs()) else { return false };
+    let status = std::fs::read(folder.join("status")).unwrap_or_default();
     status.split(|byte| *byte == b'\n').any(|line| line.starts_with(b"State:\tZ"))
 }
 

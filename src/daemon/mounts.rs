@@ -11,6 +11,7 @@ use rustix::mount::MountFlags;
 
 use crate::error::{Context, Error, Result};
 use crate::text::show;
+use crate::threads::proc_folder;
 
 pub const TYPE: &str = "fuse.crimpfs";
 /// The type of a mount that the system's `sync` and `umount` wait for.
@@ -144,7 +145,8 @@ pub fn table() -> Result<Vec<Mount>> {
 /// As `table`, for another process, whose user chooses its size.
 pub fn table_of(pid: i32) -> Result<Vec<Mount>> {
     let mut table = Vec::new();
-    let file = std::fs::File::open(format!("/proc/{pid}/mountinfo")).context(UNREADABLE)?;
+    let folder = proc_folder(pid.unsigned_abs()).context(UNREADABLE)?;
+    let file = std::fs::File::open(folder.join("mountinfo")).context(UNREADABLE)?;
     file.take(MAX_FOREIGN_TABLE + 1).read_to_end(&mut table).context(UNREADABLE)?;
     if table.len() as u64 > MAX_FOREIGN_TABLE {
         return Err(Error::Refused(format!("process {pid} has too many mounts")));

@@ -7,6 +7,7 @@ use fuser::Request;
 
 use super::Settings;
 use crate::fs::Caller;
+use crate::threads::{proc_folder, proc_is_ours};
 
 /// The user of a caller that the daemon cannot see. It owns nothing.
 pub const UNKNOWN_USER: u32 = u32::MAX;
@@ -19,14 +20,10 @@ const FIRST_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
 struct Status(String);
 
 impl Status {
-    fn read(thread: &str) -> Self {
-        let text = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-        Self(String::from_utf8_lossy(&text).into_owned())
-    }
-
     /// A thread of the kernel, such as an NFS server's, shows as root whoever it acts for.
     fn of_caller(request: &Request) -> Self {
-        let status = Self::read(&request.pid().to_string());
+        let text = read_callers_file(request, "status").unwrap_or_default();
+        let status = Self(String::from_utf8_lossy(&text).into_owned());
         if status.words("Kthread").eq(["1"]) { Self(String::new()) } else { status }
     }
 
@@ -40,14 +37,17 @@ impl Status {
     }
 }
 
-/// Whether /proc shows the daemon every thread that may call. From any pid namespace but the first some are hidden,
-/// so there the mount must stay in a mount namespace that belongs to it, as a container's does.
+fn read_callers_file(request: &Request, name: &str) -> Option<Vec<u8>> {
+    std::fs::read(proc_folder(request.pid()).ok()?.join(name)).ok()
+}
+
+/// Whether /proc shows the daemon the threads that call. From any pid namespace but the first some are hidden, so
+/// there the mount must stay in its container, where those have to go out of their way to reach it.
 pub fn can_identify_by_thread(settings: &Settings) -> bool {
     let namespace = rustix::fs::stat("/proc/self/ns/pid");
     let is_in_first = namespace.is_ok_and(|namespace| namespace.st_ino == FIRST_PID_NAMESPACE);
-    // This line has the process's id in each namespace, from that of /proc inwards.
-    let proc_is_ours = Status::read("self").words("NSpid").count() == 1;
-    rustix::process::geteuid().is_root() && (is_in_first || (proc_is_ours && !settings.propagates))
+    let stays_in_container = proc_is_ours().unwrap_or(false) && !settings.propagates;
+    rustix::process::geteuid().is_root() && (is_in_first || stays_in_container)
 }
 
 pub fn uid(request: &Request) -> u32 {
@@ -83,6 +83,5 @@ pub fn has_capability(request: &Request, capability: Capability) -> bool {
 
 /// Anyone can have every capability in a namespace of their own.
 fn is_in_our_user_namespace(request: &Request) -> bool {
-    let uid_map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
-    uid_map(&request.pid().to_string()) == uid_map("self")
+    read_callers_file(request, "uid_map") == std::fs::read("/proc/self/uid_map").ok()
 }

@@ -11,12 +11,13 @@ use rustix::io::Errno;
 use rustix::ioctl::{Opcode, Updater, ioctl, opcode};
 
 use crate::meta::Ino;
+use crate::threads::proc_folder;
 
 const PROCMAP_QUERY: Opcode = opcode::read_write::<procmap_query>(PROCFS_IOCTL_MAGIC, 17);
 
 /// It compares inode numbers alone, so a file of another filesystem can count too.
 pub fn has_shared_mapping(thread: u32, ino: Ino) -> io::Result<bool> {
-    let maps = File::open(format!("/proc/{thread}/maps"))?;
+    let maps = File::open(proc_folder(thread)?.join("maps"))?;
     match find_by_queries(&maps, ino) {
         // Linux has these queries since 6.11.
         Err(Errno::NOTTY) => find_in_text(maps, ino),

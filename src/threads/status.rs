@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
+use super::proc_folder;
+
 /// The fields of a `stat` file count from one. The second is a name in brackets, which may hold anything.
 const FIRST_AFTER_NAME: usize = 3;
 const STATE: usize = 3;
@@ -16,13 +18,10 @@ impl ThreadStatus {
         File::open("/proc/thread-self/stat").ok().map(Self)
     }
 
-    pub fn of_own_thread(id: i32) -> Option<Self> {
-        File::open(format!("/proc/self/task/{id}/stat")).ok().map(Self)
-    }
-
     /// For a thread of any process.
     pub fn of_thread(id: u32) -> Option<Self> {
-        File::open(format!("/proc/{id}/task/{id}/stat")).ok().map(Self)
+        let folder = proc_folder(id).ok()?;
+        File::open(folder.join("task").join(folder.file_name()?).join("stat")).ok().map(Self)
     }
 
     /// Whether the thread waits for an event, or has ended.

@@ -131,6 +131,24 @@ fn a_mount_that_stays_in_its_container_can_be_id_mapped() {
 }
 
 #[test]
+fn a_caller_is_not_taken_for_the_process_that_has_its_number_in_an_outer_proc() {
+    as_root(
+        r#"
+        cat > inner << 'END'
+set -e
+crimpfs mount store mnt --allow-other
+touch mnt/file; chown 7001 mnt/file; chattr +i mnt/file
+exec setpriv --reuid 7001 --regid 7001 --clear-groups python3 -c '
+import fcntl, os
+# The kernel checks who may clear the flags only if the size in this number is that of a long.
+fcntl.ioctl(os.open("mnt/file", os.O_RDONLY), 0x40106602, bytes(16))'
+END
+        status=0; unshare --pid --mount --kill-child bash inner 2> said || status=$?
+        [[ $status == 1 ]]; grep 'Operation not permitted' said"#,
+    );
+}
+
+#[test]
 fn root_outside_the_daemons_pid_and_network_namespaces_reaches_it() {
     as_root(
         r#"

@@ -121,7 +121,7 @@ impl CallerAffinity {
         let caller = self.caller.load(Relaxed);
         let server = Pid::from_raw(self.server.load(Relaxed))?;
         let caller_status = ThreadStatus::of_thread(caller)?;
-        let server_status = ThreadStatus::of_own_thread(server.as_raw_pid())?;
+        let server_status = ThreadStatus::of_thread(server.as_raw_pid().unsigned_abs())?;
         let allowed_cores = sched_getaffinity(Some(server)).ok()?;
 
         // With one caller nobody waits while the server blocks, and a long block shows below as a stall.

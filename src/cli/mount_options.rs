@@ -91,7 +91,8 @@ pub fn rewrite_helper_call(mut args: Vec<OsString>) -> Vec<OsString> {
 /// mount(8) moves `nosuid` and `nodev` to the front, where `allow_suid` and `allow_dev` would undo them.
 fn with_restrictions_last(options: &str) -> String {
     let mut ordered = options.to_owned();
-    if split(options).into_iter().any(brings_restrictions_unasked) {
+    // For a remount without fstab it copies them from the mount table, along with this, and nobody has asked for them.
+    if split(options).iter().any(|option| option.starts_with("user_id=")) {
         return ordered;
     }
     for option in split(options) {
@@ -100,12 +101,6 @@ fn with_restrictions_last(options: &str) -> String {
         }
     }
     ordered
-}
-
-/// mount(8) adds `nosuid` and `nodev` for a mount by users. For a remount without fstab it copies them from the
-/// mount table, along with `user_id`.
-fn brings_restrictions_unasked(option: &str) -> bool {
-    matches!(option, "user" | "users" | "owner" | "group") || option.starts_with("user_id=")
 }
 
 /// Applies a comma-separated list. Double quotes protect the commas in a value.

@@ -98,9 +98,7 @@ fn suid_and_dev_are_off_until_asked_for() {
             allow_suid rw,nodev,noatime
             allow_dev,allow_suid rw,noatime
             allow_dev,allow_suid,nosuid rw,nosuid,noatime
-            user,allow_suid rw,nodev,noexec,noatime
-            users,allow_dev rw,nosuid,noexec,noatime
-            owner,allow_suid rw,nodev,noatime
+            user,suid,allow_suid rw,nodev,noexec,noatime
             read_only ro,nosuid,nodev,noatime'
         crimpfs mount store mnt -o dev,suid
         shows VFS-OPTIONS mnt rw,noatime

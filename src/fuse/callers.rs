@@ -83,5 +83,9 @@ pub fn has_capability(request: &Request, capability: Capability) -> bool {
 
 /// Anyone can have every capability in a namespace of their own.
 fn is_in_our_user_namespace(request: &Request) -> bool {
-    read_callers_file(request, "uid_map") == std::fs::read("/proc/self/uid_map").ok()
+    match std::fs::read("/proc/self/uid_map") {
+        Ok(ours) => read_callers_file(request, "uid_map") == Some(ours),
+        // A kernel without user namespaces has no such file.
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+    }
 }

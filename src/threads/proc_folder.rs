@@ -5,7 +5,7 @@
 use std::io;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use rustix::io::Errno;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
@@ -15,13 +15,19 @@ const PIDFD_THREAD: PidfdFlags = PidfdFlags::from_bits_retain(libc::O_EXCL as u3
 
 /// Whether /proc belongs to our own pid namespace.
 pub fn proc_is_ours() -> io::Result<bool> {
-    static IS_OURS: OnceLock<bool> = OnceLock::new();
-    if let Some(is_ours) = IS_OURS.get() {
-        return Ok(*is_ours);
+    // The process that has found it so. A child that is forked from it may be in another namespace.
+    static KNOWN_TO: AtomicU32 = AtomicU32::new(0);
+    let process = std::process::id();
+    if KNOWN_TO.load(Relaxed) == process {
+        return Ok(true);
     }
     // This line has our id in each namespace, from that of /proc inwards. A kernel without namespaces has none.
     let ids = line_of("/proc/self/status", "NSpid:")?.unwrap_or_default();
-    Ok(*IS_OURS.get_or_init(|| ids.split_whitespace().count() <= 1))
+    let is_ours = ids.split_whitespace().count() <= 1;
+    if is_ours {
+        KNOWN_TO.store(process, Relaxed);
+    }
+    Ok(is_ours)
 }
 
 /// `thread` is an id in our pid namespace.

@@ -110,6 +110,12 @@ impl Copy {
         Ok(())
     }
 
+    /// Makes durable what `open` has found. A killed writer may have left its last run, or the file's name, unsynced.
+    pub fn sync(&self) -> Result<()> {
+        disk::sync(self.file()?.sync(), NAME)?;
+        disk::sync_directory(&*self.disk)
+    }
+
     /// Goes back to the end of a run. Frames of a run that was cut short must not come back among the next one's.
     pub fn cut_to(&mut self, end: RunEnd) -> Result<()> {
         self.last = end;

@@ -115,6 +115,9 @@ impl Tables {
         };
         if access == Access::ReadWrite {
             tables.database.read().discard_replacement()?;
+            if let Some(copy) = &*tables.copy.lock() {
+                copy.sync()?;
+            }
         } else if tables.disk.size_of(sql::WAL)? > 0 && tables.disk.size_of(sql::NAME)? > 0 {
             // Replaying a WAL takes writing.
             *tables.database.write() = tables.in_scratch(&[sql::NAME, sql::WAL])?;

@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::faults::create;
 use super::model::{Model, Picture};
 use super::workload::Op;
 use super::{number_from_env, open, options};
@@ -101,6 +102,29 @@ fn every_power_cut_leaves_a_tree_that_existed_and_all_that_was_acknowledged() {
         (number_from_env("CRIMPFS_CUT_SEED", 0), number_from_env("CRIMPFS_CUTS", 2000));
     for seed in first..first + cuts.div_ceil(CUTS_PER_STORE) {
         survive_cuts(seed, None).unwrap();
+    }
+}
+
+#[test]
+fn a_power_cut_after_a_kill_during_an_apply_leaves_the_copy_whole() {
+    let mut rng = Rng::with_seed(1);
+    for changes_before_kill in 0.. {
+        let (disk, mut model) = (Simulated::default(), Model::new());
+        let fs = open(&disk, options()).unwrap();
+        create(0).run(&fs).unwrap();
+        model.apply(&create(0)).unwrap();
+        fs.commit().unwrap();
+        disk.set_fault(Fault::Stop, changes_before_kill);
+        if fs.store().apply().is_ok() && !disk.has_failed() {
+            assert!(changes_before_kill > 0);
+            break;
+        }
+        let restarted = disk.after_kill();
+        let fs = open(&restarted, options()).unwrap();
+        fs.store().apply().unwrap();
+        for _ in 0..8 {
+            verify(&restarted.after_power_cut(&mut rng), std::slice::from_ref(&model)).unwrap();
+        }
     }
 }
 

@@ -11,6 +11,7 @@ mod model;
 mod pipeline;
 mod policy;
 mod range;
+pub mod rebuild;
 pub mod registry;
 mod signal;
 #[cfg(test)]

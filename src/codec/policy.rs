@@ -12,11 +12,13 @@ pub enum Profile {
     Fast,
     Balanced,
     Small,
+    Tight,
     Archive,
 }
 
 impl Profile {
-    pub const ALL: [Self; 5] = [Self::Off, Self::Fast, Self::Balanced, Self::Small, Self::Archive];
+    pub const ALL: [Self; 6] =
+        [Self::Off, Self::Fast, Self::Balanced, Self::Small, Self::Tight, Self::Archive];
 
     /// Whether `policy`, as text, is this profile or a stronger one.
     pub fn is_met_by(self, policy: &str) -> bool {
@@ -24,7 +26,7 @@ impl Profile {
     }
 
     pub fn name(self) -> &'static str {
-        ["off", "fast", "balanced", "small", "archive"][self as usize]
+        ["off", "fast", "balanced", "small", "tight", "archive"][self as usize]
     }
 }
 
@@ -46,7 +48,7 @@ impl Policy {
         match self {
             Self::Profile(Profile::Off | Profile::Fast) => 128 << 10,
             Self::Profile(Profile::Balanced) => 256 << 10,
-            Self::Profile(Profile::Small) => 4 << 20,
+            Self::Profile(Profile::Small | Profile::Tight) => 4 << 20,
             Self::Profile(Profile::Archive) => MAX_CHUNK,
             Self::Codec(pipeline) if pipeline.encode_kb_s() >= 100_000 => 256 << 10,
             Self::Codec(_) => 4 << 20,
@@ -56,7 +58,9 @@ impl Policy {
     /// Rough encoding speed on one core in KB/s, with choosing and verifying.
     pub fn encode_kb_s(&self) -> u32 {
         match self {
-            Self::Profile(profile) => [2_000_000, 450_000, 300_000, 2_000, 450][*profile as usize],
+            Self::Profile(profile) => {
+                [2_000_000, 450_000, 300_000, 2_000, 1_500, 450][*profile as usize]
+            }
             Self::Codec(pipeline) => {
                 (pipeline.encode_kb_s() / if pipeline.has_own_stage() { 2 } else { 1 }).max(1)
             }

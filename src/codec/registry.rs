@@ -1,9 +1,9 @@
 //! Every codec and filter, by name and by stored id.
 
-use super::{Codec, library, lz, mixing, model, signal};
+use super::{Codec, library, lz, mixing, model, rebuild, signal};
 
 pub fn all() -> impl Iterator<Item = &'static Codec> {
-    [library::CODECS, lz::CODECS, model::CODECS, mixing::CODECS, signal::CODECS]
+    [library::CODECS, lz::CODECS, model::CODECS, mixing::CODECS, signal::CODECS, rebuild::CODECS]
         .into_iter()
         .flatten()
         .copied()

@@ -27,7 +27,7 @@ pub use checked::Encoded;
 pub use class::{Class, classify};
 use facts::Facts;
 use method::Method;
-pub use reason::{Explanation, explain};
+pub use reason::{Explanation, explain, reason_for_rebuilt, reason_for_similar};
 use reason::{Reason, Why};
 use regions::Regions;
 use sniff::Hint;

@@ -21,10 +21,12 @@ pub enum Why {
     Repeats,
     NoGain,
     Failed,
+    Rebuilt,
+    Similar,
 }
 
 /// In the order of `Why`.
-const WHYS: [&str; 13] = [
+const WHYS: [&str; 15] = [
     "the policy names this codec",
     "the profile is off",
     "the fast profile uses lz4 for all that may compress",
@@ -38,6 +40,8 @@ const WHYS: [&str; 13] = [
     "long repeats made it smaller than the winner on the sample",
     "the chosen codec would have made the data larger",
     "the chosen codec failed its check",
+    "compressed streams were taken apart, and are rebuilt when read",
+    "coded against a similar chunk",
 ];
 
 /// In the order of `Class`.
@@ -90,6 +94,16 @@ impl Reason {
         }
         out
     }
+}
+
+/// For `Encoded::reason`, when the payload holds compressed streams that were taken apart.
+pub fn reason_for_rebuilt() -> Vec<u8> {
+    Reason::new(Why::Rebuilt).to_bytes()
+}
+
+/// For `Encoded::reason`, when the payload needs a similar chunk to decode.
+pub fn reason_for_similar() -> Vec<u8> {
+    Reason::new(Why::Similar).to_bytes()
 }
 
 /// A stored reason in words.

@@ -19,9 +19,11 @@ from workloads import run
 PROJECT = Path(__file__).resolve().parent.parent
 SOURCE = Path("/usr/src/linux-source-6.1.tar.xz")
 PARTS = [*bench_speed.PARTS, "latency", "scale", "scheduler", *bench_space.PARTS]
-PREPARE = """
-    top=linux-source-6.1 small="fs kernel mm net include"
-    folders="$small Documentation lib tools"
+SOURCE_TOP = "linux-source-6.1"
+SMALL_TREE_FOLDERS = ["fs", "kernel", "mm", "net", "include"]
+TREE_FOLDERS = [*SMALL_TREE_FOLDERS, "Documentation", "lib", "tools"]
+PREPARE = f"""
+    top={SOURCE_TOP} small="{" ".join(SMALL_TREE_FOLDERS)}" folders="{" ".join(TREE_FOLDERS)}"
     xz -dc "$0" > whole.tar
     head -c 512M whole.tar > big
     tar -xf whole.tar $(printf "$top/%s " $folders)

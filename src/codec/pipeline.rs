@@ -59,9 +59,9 @@ impl Pipeline {
     /// Whether decoding runs a model, which takes about as long as encoding and much memory.
     pub fn decodes_slowly(&self) -> bool {
         let slow = |stage: &Stage| (stage.codec.encode_kb_s)(&stage.args) < 20_000;
-        self.0
-            .iter()
-            .any(|stage| slow(stage) && !matches!(stage.codec.name, "zstd" | "brotli" | "deflate"))
+        self.0.iter().any(|stage| {
+            slow(stage) && !matches!(stage.codec.name, "zstd" | "brotli" | "deflate" | "xz")
+        })
     }
 
     /// The fixed cost of the slowest stage.

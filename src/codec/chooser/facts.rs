@@ -13,6 +13,8 @@ use crate::codec::signal::measure::BIT;
 const REACH: u64 = 32 << 20;
 /// Under `small`, the slowest decoder for a file that is read at random.
 const RANDOM_READ_KB_S: usize = 250_000;
+/// `ppmd` decodes binary data at about a third of its speed on text.
+const MAX_BINARY_FOR_PPMD: usize = 3 << 19;
 
 #[derive(Debug, Clone)]
 pub struct Facts {
@@ -104,33 +106,16 @@ impl Facts {
         branches: Option<Machine>,
         is_bilevel: bool,
     ) -> Vec<Method> {
-        let is_small = self.profile == Profile::Small;
-        let mut methods = match (self.class, is_small) {
-            (Class::Dense, true) => vec![Store],
-            (Class::Dense, false) => vec![Store, Cm],
-            (Class::Text, true) => vec![Strong, Bwt, Ppmd, Cm],
-            (_, true) => vec![Strong, Brotli, Bwt, Ppmd, Cm],
-            (Class::Signal, false) => vec![Ppmd, Cm],
-            (_, false) => vec![Ppmd, Cm, NestedCm],
-        };
+        let mut methods = self.general_methods();
         if let Some(machine) = branches {
-            let (strong, cm) = match machine {
-                Machine::X86 => (X86Strong, X86Cm),
-                Machine::Arm64 => (Arm64Strong, Arm64Cm),
-            };
-            methods.retain(|method| !matches!(method, Strong | Cm | NestedCm));
-            if is_small {
-                methods.push(strong);
+            for method in &mut methods {
+                *method = behind_branch_filter(*method, machine);
             }
-            methods.push(cm);
+            methods.dedup();
         }
         if let Some(layout) = layout {
             methods.push(predictor_for(self.hint.format, layout));
-            match (is_small, layout.width) {
-                (false, _) => methods.push(DeltaCm),
-                (true, 1) => methods.push(DeltaStrong),
-                (true, _) => methods.extend([DeltaStrong, PlanesStrong, DeltaPlanesStrong]),
-            }
+            methods.extend(self.sample_filters(layout));
         }
         if is_bilevel {
             methods.push(Bilevel);
@@ -138,7 +123,7 @@ impl Facts {
         let width = layout.map_or(1, |layout| layout.width);
         let may_cut = |method: &Method| matches!(method, Audio | Image | Array);
         methods.retain(|method| may_cut(method) || self.len <= method.max_len(self.profile, width));
-        if is_small && self.is_read_at_random {
+        if self.profile == Profile::Small && self.is_read_at_random {
             methods.retain(|method| method.decode_kb_s(width) >= RANDOM_READ_KB_S);
         }
         // The fastest decoder goes first, except that nesting gains more than an excerpt shows.
@@ -148,6 +133,46 @@ impl Facts {
         };
         methods.sort_by_key(|method| std::cmp::Reverse(speed(method)));
         methods
+    }
+
+    fn general_methods(&self) -> Vec<Method> {
+        match (self.profile, self.class) {
+            (Profile::Archive, Class::Dense) => vec![Store, Cm],
+            (_, Class::Dense) => vec![Store],
+            (Profile::Archive, Class::Signal) => vec![RepeatsXz, RepeatsPpmd, Cm],
+            (Profile::Archive, _) => vec![RepeatsXz, RepeatsPpmd, Cm, NestedCm],
+            (Profile::Tight, Class::Text) => vec![Xz, RepeatsBwt, RepeatsPpmd, Cm, NestedCm],
+            (Profile::Tight, _) if self.len <= MAX_BINARY_FOR_PPMD => {
+                vec![Xz, AlignedXz, RepeatsBwt, RepeatsPpmd, Cm]
+            }
+            (Profile::Tight, _) => vec![Xz, AlignedXz, RepeatsBwt],
+            (_, Class::Text) => vec![Strong, Bwt, Ppmd, Cm],
+            _ => vec![Strong, Brotli, Bwt, Ppmd, Cm],
+        }
+    }
+
+    /// The general coders behind `delta` and `planes`.
+    fn sample_filters(&self, layout: &Layout) -> &'static [Method] {
+        match (self.profile, layout.width) {
+            (Profile::Archive, _) => &[DeltaCm],
+            (Profile::Tight, 1) => &[DeltaXz, DeltaCm],
+            (Profile::Tight, _) => &[DeltaXz, PlanesXz, DeltaPlanesXz, DeltaCm],
+            (_, 1) => &[DeltaStrong],
+            _ => &[DeltaStrong, PlanesStrong, DeltaPlanesStrong],
+        }
+    }
+}
+
+/// The method as it is, if it has no such form.
+fn behind_branch_filter(method: Method, machine: Machine) -> Method {
+    match (method, machine) {
+        (Strong, Machine::X86) => X86Strong,
+        (Strong, Machine::Arm64) => Arm64Strong,
+        (Xz | AlignedXz | RepeatsXz, Machine::X86) => X86Xz,
+        (Xz | AlignedXz | RepeatsXz, Machine::Arm64) => Arm64Xz,
+        (Cm | NestedCm, Machine::X86) => X86Cm,
+        (Cm | NestedCm, Machine::Arm64) => Arm64Cm,
+        _ => method,
     }
 }
 

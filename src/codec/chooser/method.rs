@@ -1,6 +1,7 @@
 //! The pipelines that the chooser knows, and the fixed table of what they cost to decode.
 
-use crate::codec::library::{lz4, store, zstd};
+use crate::codec::library::{lz4, store, xz, zstd};
+use crate::codec::lz::repeats;
 use crate::codec::signal::layout::Layout;
 use crate::codec::signal::{arm64, delta, planes, predictive, x86};
 use crate::codec::{ON, Pipeline, Profile, registry};
@@ -11,6 +12,16 @@ const BALANCED_LEVEL: u32 = 3;
 const SMALL_LEVEL: u32 = 19;
 /// How long a chunk may take to decode under `small`.
 const SMALL_DECODE_MS: usize = 20;
+/// The same under `tight`, which leaves time to rebuild a stream within a second.
+const TIGHT_DECODE_MS: usize = 600;
+const XZ_LEVEL: u32 = 6;
+/// The value of `xz:align` for fields of four bytes.
+const XZ_ALIGN_4: u32 = 2;
+const BEST_PPMD_ORDER: u32 = 16;
+/// Enough for 4 MiB of source code at that order.
+const PPMD_MEBIBYTES: u32 = 96;
+/// `xz` finds shorter repeats itself, if they are within its dictionary.
+const SHORTEST_REPEAT_BEFORE_XZ: u32 = 4096;
 const BEST_BROTLI_LEVEL: u32 = 11;
 /// Brotli's best level encodes too slowly for longer chunks.
 const MAX_BROTLI: usize = 64 << 10;
@@ -42,16 +53,35 @@ pub enum Method {
     X86Cm,
     Arm64Cm,
     DeltaCm,
+    Xz,
+    AlignedXz,
+    RepeatsXz,
+    X86Xz,
+    Arm64Xz,
+    DeltaXz,
+    PlanesXz,
+    DeltaPlanesXz,
+    RepeatsBwt,
+    RepeatsPpmd,
+}
+
+/// How long a method takes to encode. Each step costs several times the one before.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Effort {
+    Quick,
+    Moderate,
+    Model,
 }
 
 use Method::*;
 
 impl Method {
     #[rustfmt::skip]
-    pub const ALL: [Self; 24] = [
+    pub const ALL: [Self; 34] = [
         Store, Lz4, Zstd, DeltaZstd, PlanesZstd, DeltaPlanesZstd, Strong, X86Strong, Arm64Strong,
         DeltaStrong, PlanesStrong, DeltaPlanesStrong, Brotli, Bwt, Ppmd, Audio, Image, Array,
-        Bilevel, Cm, NestedCm, X86Cm, Arm64Cm, DeltaCm,
+        Bilevel, Cm, NestedCm, X86Cm, Arm64Cm, DeltaCm, Xz, AlignedXz, RepeatsXz, X86Xz, Arm64Xz,
+        DeltaXz, PlanesXz, DeltaPlanesXz, RepeatsBwt, RepeatsPpmd,
     ];
 
     /// With any layout left for the codecs to find.
@@ -98,6 +128,20 @@ impl Method {
             X86Cm => bare(&x86::CODEC).then(Cm.plain()),
             Arm64Cm => bare(&arm64::CODEC).then(Cm.plain()),
             DeltaCm => delta().then(Cm.plain()),
+            Xz => Pipeline::of(&xz::CODEC, &[XZ_LEVEL]),
+            AlignedXz => Pipeline::of(&xz::CODEC, &[XZ_LEVEL, XZ_ALIGN_4]),
+            RepeatsXz => {
+                Pipeline::of(&repeats::CODEC, &[SHORTEST_REPEAT_BEFORE_XZ]).then(Xz.plain())
+            }
+            X86Xz => bare(&x86::CODEC).then(Xz.plain()),
+            Arm64Xz => bare(&arm64::CODEC).then(AlignedXz.plain()),
+            DeltaXz => delta().then(Xz.plain()),
+            PlanesXz => planes().then(Xz.plain()),
+            DeltaPlanesXz => delta().then(planes()).then(Xz.plain()),
+            RepeatsBwt => bare(&repeats::CODEC).then(Bwt.plain()),
+            RepeatsPpmd => {
+                bare(&repeats::CODEC).then(named("ppmd", &[BEST_PPMD_ORDER, PPMD_MEBIBYTES]))
+            }
         }
     }
 
@@ -110,9 +154,12 @@ impl Method {
             DeltaZstd | PlanesZstd | DeltaStrong | PlanesStrong | Arm64Strong => 350_000,
             DeltaPlanesZstd | DeltaPlanesStrong | X86Strong => 250_000,
             Brotli => 150_000,
-            Bwt => 15_000,
+            Xz | AlignedXz | RepeatsXz | X86Xz | Arm64Xz => 50_000,
+            DeltaXz | PlanesXz | DeltaPlanesXz => 20_000,
+            Bwt | RepeatsBwt => 15_000,
             Audio | Image => 8_000 * width,
             Array => 6_000 * width,
+            RepeatsPpmd => 7_000,
             Ppmd => 6_000,
             Bilevel => 5_000,
             Cm => 1_200,
@@ -125,7 +172,16 @@ impl Method {
         match (profile, self) {
             (_, Brotli) => MAX_BROTLI,
             (Profile::Archive, _) | (_, Store | Strong) => usize::MAX,
+            (Profile::Tight, _) => self.decode_kb_s(width) * TIGHT_DECODE_MS,
             _ => self.decode_kb_s(width) * SMALL_DECODE_MS,
+        }
+    }
+
+    pub fn effort(self) -> Effort {
+        match self {
+            Store | Lz4 | Zstd | DeltaZstd | PlanesZstd | DeltaPlanesZstd => Effort::Quick,
+            Ppmd | RepeatsPpmd | Cm | NestedCm | X86Cm | Arm64Cm | DeltaCm => Effort::Model,
+            _ => Effort::Moderate,
         }
     }
 

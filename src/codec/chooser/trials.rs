@@ -1,4 +1,4 @@
-//! The choices of `small` and `archive`: trials of the plausible pipelines on an excerpt.
+//! The choices of `small`, `tight` and `archive`: trials of the plausible pipelines on an excerpt.
 //!
 //! Later chunks of the same kind share one set of trials. The trials run on the excerpt of the first such
 //! chunk, so the result does not depend on which worker comes to need it first.
@@ -9,9 +9,11 @@ use std::sync::LazyLock;
 use super::checked::{self, Encoded};
 use super::class::Class;
 use super::facts::Facts;
+use super::method::Effort;
 use super::method::Method::{self, *};
 use super::reason::{Reason, Score, Why};
 use super::{dense, filters};
+use crate::codec::Profile;
 use crate::codec::mixing::bilevel;
 use crate::codec::signal::layout::Layout;
 use crate::codec::signal::measure::excerpt;
@@ -20,10 +22,14 @@ const MIN_EXCERPT: usize = 24 << 10;
 const MAX_EXCERPT: usize = 128 << 10;
 /// A later candidate must win by one part in this many.
 const MARGIN: u32 = 400;
+/// The same for a candidate that takes several times as long to encode.
+const EFFORT_MARGIN: u32 = 33;
 /// Cutting a stretch so that a slow method can be afforded must gain one part in this many.
 const CUT_MARGIN: u32 = 25;
-/// A predictor finds no repeats, so zstd is tried on all of a chunk that repeats this much.
+/// A predictor finds no repeats, so a dictionary coder is tried on all of a chunk that repeats this much.
 const MANY_REPEATS_PERCENT: usize = 25;
+/// A pack holds many files, and a few places could all fall into compressed ones.
+const PLACES_IN_MIXED_DATA: usize = 16;
 
 pub struct Trials {
     facts: Facts,
@@ -43,7 +49,7 @@ impl Trials {
         let mut sample = Vec::new();
         if candidates.len() > 1 {
             let period = layout.map_or(1, |layout| layout.period());
-            sample = take_excerpt(data, bilevel_row.unwrap_or(period));
+            sample = take_excerpt(&facts, data, bilevel_row.unwrap_or(period));
         }
         let methods = candidates.clone();
         let trials = move || {
@@ -79,7 +85,15 @@ impl Trials {
     /// The best of the methods that a chunk of `len` bytes can afford.
     fn winner(&self, len: usize) -> Option<Score> {
         let affordable = self.scores.iter().filter(|score| len <= self.max_len(score.method));
-        affordable.copied().reduce(|best, next| if beats(next, best, MARGIN) { next } else { best })
+        affordable.copied().reduce(|best, next| {
+            if beats(next, best, self.margin(next.method, best.method)) { next } else { best }
+        })
+    }
+
+    fn margin(&self, challenger: Method, holder: Method) -> u32 {
+        // `small` gives models only short chunks, on which they cost little.
+        let is_cheap = self.facts.profile == Profile::Small && holder.effort() > Effort::Quick;
+        if challenger.effort() > holder.effort() && !is_cheap { EFFORT_MARGIN } else { MARGIN }
     }
 
     /// Encodes the chunk that lies at `offset` in the file.
@@ -103,15 +117,31 @@ impl Trials {
             ..Reason::about(self.facts.class, why)
         };
         let encoded = checked::encode(method.pipeline(layout.as_ref()), reason.clone(), data);
-        // An excerpt cannot show that a loop or a tile comes again.
-        if method.is_predictive() && dense::repeated_percent(data) >= Some(MANY_REPEATS_PERCENT) {
+        if let Some(rival) = self.rival_on_whole_chunk(method, data) {
             let other =
-                checked::encode(Strong.plain(), Reason { why: Why::Repeats, ..reason }, data);
+                checked::encode(rival.plain(), Reason { why: Why::Repeats, ..reason }, data);
             if other.payload.len() < encoded.payload.len() {
                 return other;
             }
         }
         encoded
+    }
+
+    /// A dictionary coder that may beat `winner` through repeats that the excerpt could not show.
+    fn rival_on_whole_chunk(&self, winner: Method, data: &[u8]) -> Option<Method> {
+        if winner.is_predictive() {
+            let rival = if self.facts.profile == Profile::Small { Strong } else { RepeatsXz };
+            return (dense::repeated_percent(data) >= Some(MANY_REPEATS_PERCENT)).then_some(rival);
+        }
+        // On binary data, `xz` gains much more from a long chunk than these two do.
+        if matches!(winner, RepeatsBwt | RepeatsPpmd) && self.facts.class != Class::Text {
+            let is_xz = |score: &&Score| {
+                matches!(score.method, Xz | AlignedXz | RepeatsXz | X86Xz | Arm64Xz)
+            };
+            let best = self.scores.iter().filter(is_xz).min_by_key(|score| score.millibits);
+            return best.map(|score| score.method);
+        }
+        None
     }
 }
 
@@ -125,11 +155,17 @@ fn beats(score: Score, other: Score, margin: u32) -> bool {
     u32::from(score.millibits) * margin < u32::from(other.millibits) * (margin - 1)
 }
 
-/// A sixteenth of `data` from up to four places, each of enough rows to predict from.
-fn take_excerpt(data: &[u8], period: usize) -> Vec<u8> {
+/// A sixteenth of `data` from several places, each of enough rows to predict from.
+fn take_excerpt(facts: &Facts, data: &[u8], period: usize) -> Vec<u8> {
+    if facts.class == Class::Dense {
+        return excerpt(data, PLACES_IN_MIXED_DATA, MIN_EXCERPT, 1);
+    }
     let size = (data.len() / 16).max((16 * period).min(data.len() / 4).min(4 * MAX_EXCERPT));
     let size = size.clamp(MIN_EXCERPT, MAX_EXCERPT.max(16 * period));
-    excerpt(data, (size / (32 * period)).clamp(1, 4), size, period)
+    let is_mixed =
+        facts.profile > Profile::Small && facts.class == Class::Binary && size == MAX_EXCERPT;
+    let places = if is_mixed { PLACES_IN_MIXED_DATA } else { 4 };
+    excerpt(data, (size / (32 * period)).clamp(1, places), size, period)
 }
 
 fn trial(method: Method, layout: Option<&Layout>, sample: &[u8]) -> Option<Score> {

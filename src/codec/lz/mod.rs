@@ -10,11 +10,13 @@ pub mod mtf;
 pub mod phrase;
 mod prefix;
 mod raw;
+pub mod repeats;
 pub mod rle;
 pub mod window;
 
 pub static CODECS: &[&Codec] = &[
     &rle::CODEC,
+    &repeats::CODEC,
     &mtf::CODEC,
     &huffman::CODEC,
     &window::lz77::CODEC,

@@ -11,7 +11,7 @@ use crate::codec::{Pipeline, decode};
 
 const LEN: usize = 2048;
 
-/// What the defaults do not reach on a short input: a full dictionary.
+/// What the defaults do not reach on a short input: a full dictionary, or a long repeat.
 const VARIANTS: &[(&str, usize)] = &[
     ("lz78:bits=9", 4096),
     ("lzc:bits=9", 16_384),
@@ -19,6 +19,7 @@ const VARIANTS: &[(&str, usize)] = &[
     ("lzj:bits=9", 2048),
     ("lzt:bits=9", 2048),
     ("lzw:bits=9", 2048),
+    ("repeats:shortest=32", 4096),
     ("v42bis:bits=9,longest=6", 2048),
 ];
 

@@ -63,7 +63,7 @@ fn a_mixed_tar_gets_a_codec_for_each_stretch() {
     let tar = mixed_tar();
     let balanced = names(&write("balanced", &tar, tar.len()));
     assert_eq!(balanced, ["zstd", "store", "delta+planes+zstd", "zstd"]);
-    for policy in ["small", "archive"] {
+    for policy in ["small", "tight", "archive"] {
         let chunks = write(policy, &tar, tar.len());
         assert_eq!(names(&chunks)[1..3], ["store", "audio"], "{policy}");
         assert_eq!(chunks.len(), 4);

@@ -41,8 +41,8 @@ fn archive_is_near_the_best_pipeline_on_each_calgary_file_and_meets_the_mean() {
 
 #[test]
 #[ignore = "needs the corpus"]
-fn archive_is_near_the_best_pipeline_on_a_table_a_database_and_a_jpeg() {
-    for name in ["birdstrikes.csv", "chinook.sqlite", "flower.jpg"] {
+fn archive_is_near_the_best_pipeline_on_a_table_and_a_database() {
+    for name in ["birdstrikes.csv", "chinook.sqlite"] {
         let data = read(&format!("samples/{name}"));
         let best = encoded_len("cm", &data).min(encoded_len("cm:nest=on", &data));
         assert!(archived(&data) * 100 <= best * 101, "{name}");

@@ -37,7 +37,7 @@ fn a_forced_codec_is_used_unless_the_data_would_grow() {
 
 #[test]
 fn every_profile_takes_tiny_inputs() {
-    for policy in ["off", "fast", "balanced", "small", "archive", "delta+zstd"] {
+    for policy in ["off", "fast", "balanced", "small", "tight", "archive", "delta+zstd"] {
         let encoded = Plan::pack(&policy.parse().unwrap()).encode(&[]);
         assert_eq!(decode(&encoded.payload, 0), Ok(Vec::new()));
         for len in [1, 2, 9, 130, 600] {

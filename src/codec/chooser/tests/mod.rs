@@ -4,6 +4,7 @@ mod choices;
 mod corpus;
 mod fallback;
 mod headers;
+mod slow_profiles;
 
 use super::{Chooser, Encoded};
 use crate::codec::chooser::PlannedStretch;

@@ -22,6 +22,16 @@ pub static SNIFFERS: Target = Target {
     check: codec::chooser::fuzzing::check_sniffers,
     seeds: codec::chooser::fuzzing::seeds_for_sniffers,
 };
+pub static SCANNER: Target = Target {
+    name: "scanner",
+    check: codec::rebuild::fuzzing::check_scanner,
+    seeds: codec::rebuild::fuzzing::seeds_for_scanner,
+};
+pub static REBUILDER: Target = Target {
+    name: "rebuilder",
+    check: codec::rebuild::fuzzing::check_rebuilder,
+    seeds: codec::rebuild::fuzzing::seeds_for_rebuilder,
+};
 pub static SETTINGS: Target = Target {
     name: "settings",
     check: cli::fuzzing::check_settings,
@@ -59,7 +69,9 @@ impl Target {
 
 #[test]
 fn every_check_passes_on_its_seeds() {
-    for target in [&DECODERS, &SNIFFERS, &SETTINGS, &HEADER, &FRAMES, &RECORDS, &ROWS] {
+    for target in
+        [&DECODERS, &SNIFFERS, &SCANNER, &REBUILDER, &SETTINGS, &HEADER, &FRAMES, &RECORDS, &ROWS]
+    {
         let seeds = (target.seeds)();
         assert!(!seeds.is_empty(), "{} has no seeds", target.name);
         for seed in seeds {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::library::zstd;
+use super::signal::planes;
 use super::{Codec, Error, MAX_CHUNK, Param, Result, Role, Values, registry, varint};
 
 const MAX_STAGES: usize = 4;
@@ -78,7 +80,12 @@ impl Pipeline {
         let mut body: Option<Vec<u8>> = None;
         for (index, stage) in self.0.iter().enumerate() {
             let input = body.as_deref().unwrap_or(data);
-            let output = (stage.codec.encode)(input, &stage.args)?;
+            let follows_planes = index > 0 && self.0[index - 1].codec.id == planes::CODEC.id;
+            let output = if follows_planes && stage.codec.id == zstd::CODEC.id {
+                zstd::encode_planes(input, &stage.args, planes::plane_len(input))?
+            } else {
+                (stage.codec.encode)(input, &stage.args)?
+            };
             let has_next = index + 1 < self.0.len();
             stage.put(&mut payload, has_next);
             if has_next {

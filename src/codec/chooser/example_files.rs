@@ -104,6 +104,21 @@ pub fn npy(descr: &str, fortran: &str, shape: &str, samples: &[u8]) -> Vec<u8> {
     [b"\x93NUMPY\x01\x00\x76\x00", format!("{text:117}\n").as_bytes(), samples].concat()
 }
 
+/// The header lists the tensors last to first.
+pub fn safetensors(tensors: &[(&str, Vec<u8>)]) -> Vec<u8> {
+    let (mut entries, mut body) = (Vec::new(), Vec::new());
+    for (index, (dtype, data)) in tensors.iter().enumerate() {
+        let offsets = [body.len(), body.len() + data.len()];
+        entries.push(format!(
+            r#""t{index}":{{"dtype":"{dtype}","shape":[1],"data_offsets":{offsets:?}}}"#
+        ));
+        body.extend_from_slice(data);
+    }
+    entries.reverse();
+    let text = format!(r#"{{"__metadata__":{{"dtype":"}}\""}},{}}}"#, entries.join(","));
+    [&(text.len() as u64).to_le_bytes(), text.as_bytes(), &body].concat()
+}
+
 pub fn jpeg(len: usize, seed: u64) -> Vec<u8> {
     [b"\xff\xd8\xff\xe0", &noise(len - 4, seed)[..]].concat()
 }

@@ -3,7 +3,7 @@
 use super::class::{Census, Class, MIN_SIGNAL, Machine};
 use super::method::Method::{self, *};
 use super::sniff::{Format, Hint};
-use super::{checked, dense, filters};
+use super::{checked, dense, filters, floats};
 use crate::codec::Profile;
 use crate::codec::signal::detect::{self, Search};
 use crate::codec::signal::layout::{Layout, Number};
@@ -27,6 +27,8 @@ pub struct Facts {
     pub hint: Hint,
     /// A layout under which a cheap filter wins.
     smooth: Option<Layout>,
+    /// Set for numbers that are mostly noise, such as weights.
+    pub noisy: Option<Layout>,
     pub is_read_at_random: bool,
 }
 
@@ -35,8 +37,10 @@ impl Facts {
         let census = Census::of(data, 128);
         let mut smooth = None;
         let mut machine = None;
-        if hint.layout.is_none() {
-            smooth = filters::clear_winner(None, data).map(|(_, layout)| layout);
+        let filter = filters::clear_winner(hint.layout, data);
+        let noisy = floats::noisy_layout(hint, census.class(), filter, data);
+        if hint.layout.is_none() && noisy.is_none() {
+            smooth = filter.map(|(_, layout)| layout);
             machine = Machine::of(data, 64);
         }
         // The headers between compressed members are not worth a coder's time.
@@ -45,6 +49,7 @@ impl Facts {
                 && dense::is_fresh(data)
         };
         let class = match census.class() {
+            _ if noisy.is_some() => Class::Signal,
             _ if hint.layout.is_some() || (smooth.is_some() && machine.is_none()) => Class::Signal,
             Class::Binary if machine.is_some() => Class::Code,
             Class::Dense if !is_opaque() => Class::Binary,
@@ -60,6 +65,7 @@ impl Facts {
             machine,
             hint,
             smooth,
+            noisy,
             is_read_at_random: false,
         }
     }
@@ -75,6 +81,7 @@ impl Facts {
                 == (other.profile, other.class, other.machine)
             && self.hint.format == other.hint.format
             && same(self.hint.layout, other.hint.layout)
+            && self.noisy == other.noisy
             && same(self.smooth, other.smooth)
             && self.entropy.abs_diff(other.entropy) <= BIT / 2
             && self.len.max(other.len) <= 2 * self.len.min(other.len)
@@ -137,6 +144,8 @@ impl Facts {
 
     fn general_methods(&self) -> Vec<Method> {
         match (self.profile, self.class) {
+            (Profile::Archive, _) if self.noisy.is_some() => vec![PlanesQuick, Cm],
+            _ if self.noisy.is_some() => vec![PlanesQuick],
             (Profile::Archive, Class::Dense) => vec![Store, Cm],
             (_, Class::Dense) => vec![Store],
             (Profile::Archive, Class::Signal) => vec![RepeatsXz, RepeatsPpmd, Cm],
@@ -155,6 +164,7 @@ impl Facts {
     fn sample_filters(&self, layout: &Layout) -> &'static [Method] {
         match (self.profile, layout.width) {
             (Profile::Archive, _) => &[DeltaCm],
+            _ if self.noisy.is_some() => &[],
             (Profile::Tight, 1) => &[DeltaXz, DeltaCm],
             (Profile::Tight, _) => &[DeltaXz, PlanesXz, DeltaPlanesXz, DeltaCm],
             (_, 1) => &[DeltaStrong],

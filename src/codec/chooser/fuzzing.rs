@@ -63,6 +63,8 @@ pub fn seeds_for_sniffers() -> Vec<Vec<u8>> {
         files.push(file[..file.len() - example_files::BODY].to_vec());
     }
     files.push(example_files::jpeg(40, 1));
+    let tensors = [("BF16", vec![0; 20_000]), ("U8", vec![0; 3]), ("F32", vec![0; 12_000])];
+    files.push(example_files::safetensors(&tensors)[..300].to_vec());
     let archive = example_files::tar(&[example_files::wav(&STEREO, &[0; MIN_STRETCH])]);
     files.push(archive[..600].to_vec());
     let mut seeds: Vec<_> = files.iter().map(|file| [&[PAD, 255], &file[..]].concat()).collect();

@@ -63,6 +63,7 @@ pub enum Method {
     DeltaPlanesXz,
     RepeatsBwt,
     RepeatsPpmd,
+    PlanesQuick,
 }
 
 /// How long a method takes to encode. Each step costs several times the one before.
@@ -77,11 +78,11 @@ use Method::*;
 
 impl Method {
     #[rustfmt::skip]
-    pub const ALL: [Self; 34] = [
+    pub const ALL: [Self; 35] = [
         Store, Lz4, Zstd, DeltaZstd, PlanesZstd, DeltaPlanesZstd, Strong, X86Strong, Arm64Strong,
         DeltaStrong, PlanesStrong, DeltaPlanesStrong, Brotli, Bwt, Ppmd, Audio, Image, Array,
         Bilevel, Cm, NestedCm, X86Cm, Arm64Cm, DeltaCm, Xz, AlignedXz, RepeatsXz, X86Xz, Arm64Xz,
-        DeltaXz, PlanesXz, DeltaPlanesXz, RepeatsBwt, RepeatsPpmd,
+        DeltaXz, PlanesXz, DeltaPlanesXz, RepeatsBwt, RepeatsPpmd, PlanesQuick,
     ];
 
     /// With any layout left for the codecs to find.
@@ -138,6 +139,7 @@ impl Method {
             DeltaXz => delta().then(Xz.plain()),
             PlanesXz => planes().then(Xz.plain()),
             DeltaPlanesXz => delta().then(planes()).then(Xz.plain()),
+            PlanesQuick => planes().then(Pipeline::of(&zstd::CODEC, &[zstd::QUICK_LEVEL])),
             RepeatsBwt => bare(&repeats::CODEC).then(Bwt.plain()),
             RepeatsPpmd => {
                 bare(&repeats::CODEC).then(named("ppmd", &[BEST_PPMD_ORDER, PPMD_MEBIBYTES]))
@@ -150,7 +152,7 @@ impl Method {
         match self {
             Store => 4_000_000,
             Lz4 => 2_000_000,
-            Zstd | Strong => 500_000,
+            Zstd | Strong | PlanesQuick => 500_000,
             DeltaZstd | PlanesZstd | DeltaStrong | PlanesStrong | Arm64Strong => 350_000,
             DeltaPlanesZstd | DeltaPlanesStrong | X86Strong => 250_000,
             Brotli => 150_000,
@@ -171,7 +173,7 @@ impl Method {
     pub fn max_len(self, profile: Profile, width: usize) -> usize {
         match (profile, self) {
             (_, Brotli) => MAX_BROTLI,
-            (Profile::Archive, _) | (_, Store | Strong) => usize::MAX,
+            (Profile::Archive, _) | (_, Store | Strong | PlanesQuick) => usize::MAX,
             (Profile::Tight, _) => self.decode_kb_s(width) * TIGHT_DECODE_MS,
             _ => self.decode_kb_s(width) * SMALL_DECODE_MS,
         }
@@ -179,7 +181,9 @@ impl Method {
 
     pub fn effort(self) -> Effort {
         match self {
-            Store | Lz4 | Zstd | DeltaZstd | PlanesZstd | DeltaPlanesZstd => Effort::Quick,
+            Store | Lz4 | Zstd | DeltaZstd | PlanesZstd | DeltaPlanesZstd | PlanesQuick => {
+                Effort::Quick
+            }
             Ppmd | RepeatsPpmd | Cm | NestedCm | X86Cm | Arm64Cm | DeltaCm => Effort::Model,
             _ => Effort::Moderate,
         }

@@ -8,6 +8,7 @@ mod dense;
 mod example_files;
 mod facts;
 mod filters;
+mod floats;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod method;

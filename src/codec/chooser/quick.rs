@@ -4,7 +4,7 @@ use super::class::{Census, Class};
 use super::method::Method;
 use super::reason::{Reason, Why};
 use super::sniff::Hint;
-use super::{dense, filters};
+use super::{dense, filters, floats};
 use crate::codec::Pipeline;
 
 pub fn fast(data: &[u8]) -> (Pipeline, Reason) {
@@ -18,7 +18,11 @@ pub fn balanced(hint: Hint, data: &[u8]) -> (Pipeline, Reason) {
     let class = Census::of(data, 16).class();
     let reason = |class, why| Reason { format: hint.format, ..Reason::about(class, why) };
     let may_be_signal = hint.layout.is_some() || class != Class::Text && !hint.format.is_dense();
-    if may_be_signal && let Some((method, layout)) = filters::clear_winner(hint.layout, data) {
+    let filter = may_be_signal.then(|| filters::clear_winner(hint.layout, data)).flatten();
+    if let Some(layout) = floats::noisy_layout(hint, class, filter, data) {
+        return (Method::PlanesQuick.pipeline(Some(&layout)), reason(Class::Signal, Why::Floats));
+    }
+    if let Some((method, layout)) = filter {
         return (method.pipeline(Some(&layout)), reason(Class::Signal, Why::FilterWins));
     }
     if class == Class::Dense && dense::is_incompressible(data) {

@@ -23,10 +23,11 @@ pub enum Why {
     Failed,
     Rebuilt,
     Similar,
+    Floats,
 }
 
 /// In the order of `Why`.
-const WHYS: [&str; 15] = [
+const WHYS: [&str; 16] = [
     "the policy names this codec",
     "the profile is off",
     "the fast profile uses lz4 for all that may compress",
@@ -42,6 +43,7 @@ const WHYS: [&str; 15] = [
     "the chosen codec failed its check",
     "compressed streams were taken apart, and are rebuilt when read",
     "coded against a similar chunk",
+    "numbers with noisy low bytes, so each byte of them gets a code of its own",
 ];
 
 /// In the order of `Class`.

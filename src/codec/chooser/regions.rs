@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::sniff::safetensors::{self, TensorRun};
 use super::sniff::{self, Format, Hint, tar};
 use super::stretches::{MIN_STRETCH, Stretch};
 
@@ -25,6 +26,8 @@ pub struct Regions {
     known: Vec<Region>,
     /// The last large tar member, whose first bytes may come in a later piece.
     member: Option<Range<u64>>,
+    /// If the file is a safetensors file.
+    tensors: Vec<TensorRun>,
 }
 
 impl Regions {
@@ -36,6 +39,17 @@ impl Regions {
         self.known.retain(|region| !(offset..end).contains(&region.header));
         let index = |at: u64| (at.clamp(offset, end) - offset) as usize;
         let mut found = Vec::new();
+        if offset == 0 {
+            self.tensors = safetensors::tensor_runs(data).unwrap_or_default();
+        }
+        if !self.tensors.is_empty() {
+            let first = self.tensors.partition_point(|run| run.range.end <= offset);
+            for run in self.tensors[first..].iter().take_while(|run| run.range.start < end) {
+                let hint = run.hint.moved(offset.saturating_sub(run.range.start) as i64);
+                found.push(Stretch { range: index(run.range.start)..index(run.range.end), hint });
+            }
+            return found;
+        }
         let mut at = offset;
         while at < end {
             self.read_header(at, &data[index(at)..]);

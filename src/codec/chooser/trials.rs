@@ -52,11 +52,13 @@ impl Trials {
             sample = take_excerpt(&facts, data, bilevel_row.unwrap_or(period));
         }
         let methods = candidates.clone();
+        let noisy = facts.noisy;
         let trials = move || {
-            methods
-                .into_iter()
-                .filter_map(|method| trial(method, layout.as_ref(), &sample))
-                .collect()
+            let score = |method| match method {
+                PlanesQuick => trial(method, noisy.as_ref(), &sample),
+                _ => trial(method, layout.as_ref(), &sample),
+            };
+            methods.into_iter().filter_map(score).collect()
         };
         Self { facts, layout, candidates, scores: LazyLock::new(Box::new(trials)) }
     }
@@ -111,11 +113,13 @@ impl Trials {
         let reason = Reason {
             format: self.facts.hint.format,
             layout: layout.filter(|_| {
-                self.facts.class == Class::Signal || matches!(method, Audio | Image | Array)
+                let is_signal = self.facts.class == Class::Signal && method != PlanesQuick;
+                is_signal || matches!(method, Audio | Image | Array)
             }),
             scores: self.scores.clone(),
             ..Reason::about(self.facts.class, why)
         };
+        let layout = if method == PlanesQuick { self.facts.noisy } else { layout };
         let encoded = checked::encode(method.pipeline(layout.as_ref()), reason.clone(), data);
         if let Some(rival) = self.rival_on_whole_chunk(method, data) {
             let other =

@@ -44,12 +44,44 @@ fn find_width(data: &[u8]) -> usize {
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
     let width = given(args[WIDTH_ARG]).unwrap_or_else(|| find_width(data));
     let mut out = Vec::with_capacity(data.len() + 1);
-    for plane in 0..width {
-        out.extend(data.chunks_exact(width).map(|record| record[plane]));
+    match width {
+        2 => split::<2>(data, &mut out),
+        4 => split::<4>(data, &mut out),
+        _ => {
+            for plane in 0..width {
+                out.extend(data.chunks_exact(width).map(|record| record[plane]));
+            }
+        }
     }
     out.extend_from_slice(data.chunks_exact(width).remainder());
     out.push(width as u8);
     Ok(out)
+}
+
+/// A width that is known when compiling lets the loop use vectors.
+fn split<const WIDTH: usize>(data: &[u8], out: &mut Vec<u8>) {
+    let word = |record: &[u8; WIDTH]| {
+        let mut bytes = [0; 4];
+        bytes[..WIDTH].copy_from_slice(record);
+        u32::from_le_bytes(bytes)
+    };
+    for plane in 0..WIDTH {
+        out.extend(data.as_chunks().0.iter().map(|record| (word(record) >> (8 * plane)) as u8));
+    }
+}
+
+fn join<const WIDTH: usize>(body: &[u8], out: &mut [u8]) {
+    let records = out.as_chunks_mut::<WIDTH>().0;
+    let count = records.len();
+    let planes: [&[u8]; WIDTH] = std::array::from_fn(|plane| &body[plane * count..][..count]);
+    for (index, record) in records.iter_mut().enumerate() {
+        *record = std::array::from_fn(|plane| planes[plane][index]);
+    }
+}
+
+/// The length of each plane in this filter's output.
+pub fn plane_len(output: &[u8]) -> usize {
+    output.split_last().map_or(0, |(width, body)| body.len() / usize::from(*width).max(1))
 }
 
 fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
@@ -59,9 +91,15 @@ fn decode(payload: &[u8], _: &Args, len: usize) -> Result<Vec<u8>> {
     let width = usize::from(width);
     let records = len / width;
     let mut out = body.to_vec();
-    for plane in 0..width {
-        for (record, byte) in out.chunks_exact_mut(width).zip(&body[plane * records..]) {
-            record[plane] = *byte;
+    match width {
+        2 => join::<2>(body, &mut out),
+        4 => join::<4>(body, &mut out),
+        _ => {
+            for plane in 0..width {
+                for (record, byte) in out.chunks_exact_mut(width).zip(&body[plane * records..]) {
+                    record[plane] = *byte;
+                }
+            }
         }
     }
     Ok(out)

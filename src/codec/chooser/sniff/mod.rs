@@ -3,6 +3,7 @@
 mod array;
 mod picture;
 pub mod random_access;
+pub mod safetensors;
 mod sound;
 pub mod tar;
 
@@ -26,11 +27,12 @@ pub enum Format {
     Zip,
     Compressed,
     Media,
+    Safetensors,
 }
 
 impl Format {
     /// In the order of the variants.
-    pub const NAMES: [Option<&str>; 14] = [
+    pub const NAMES: [Option<&str>; 15] = [
         None,
         Some("WAV"),
         Some("AIFF"),
@@ -45,6 +47,7 @@ impl Format {
         Some("zip"),
         Some("compressed stream"),
         Some("video or compressed audio"),
+        Some("safetensors"),
     ];
 
     pub fn is_dense(self) -> bool {

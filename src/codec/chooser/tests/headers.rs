@@ -43,6 +43,7 @@ fn a_rewritten_header_replaces_the_old_one() {
 static SOUND_FILES: LazyLock<Vec<Vec<u8>>> = LazyLock::new(|| {
     let mut all: Vec<_> = examples().into_iter().map(|(file, _)| file).collect();
     all.push(files::jpeg(BODY, 1));
+    all.push(files::safetensors(&[("F16", noise(BODY, 1)), ("F32", noise(BODY, 2))]));
     all.push(files::tar(&[files::wav(&STEREO, &noise(33_000, 1)), files::jpeg(33_000, 2)]));
     all
 });

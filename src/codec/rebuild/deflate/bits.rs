@@ -77,3 +77,51 @@ fn last_bytes(input: &[u8], at: usize) -> u64 {
 pub fn low_bits(word: u64, count: u32) -> u32 {
     (word & ((1 << count) - 1)) as u32
 }
+
+pub struct BitWriter {
+    out: Vec<u8>,
+    waiting: u64,
+    /// Below 32 between calls.
+    waiting_bits: u32,
+}
+
+impl BitWriter {
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self { out: Vec::with_capacity(bytes), waiting: 0, waiting_bits: 0 }
+    }
+
+    /// `count` is at most 32, and `value` has no more bits than that.
+    #[inline(always)]
+    pub fn put(&mut self, value: u32, count: u32) {
+        self.waiting |= u64::from(value) << self.waiting_bits;
+        self.waiting_bits += count;
+        if self.waiting_bits >= 32 {
+            self.out.extend_from_slice(&(self.waiting as u32).to_le_bytes());
+            self.waiting >>= 32;
+            self.waiting_bits -= 32;
+        }
+    }
+
+    /// Fills the current byte, if one is begun, with the low bits of `padding`.
+    pub fn put_padding(&mut self, padding: u8) {
+        let count = self.waiting_bits.wrapping_neg() % 8;
+        self.put(low_bits(padding.into(), count), count);
+        self.out.extend_from_slice(&self.waiting.to_le_bytes()[..self.waiting_bits as usize / 8]);
+        self.waiting = 0;
+        self.waiting_bits = 0;
+    }
+
+    /// Only after `put_padding` and whole words of 32 bits.
+    pub fn put_bytes(&mut self, bytes: &[u8]) {
+        self.out.extend_from_slice(bytes);
+    }
+
+    pub fn bytes_touched(&self) -> usize {
+        self.out.len() + self.waiting_bits.div_ceil(8) as usize
+    }
+
+    pub fn finish(mut self, padding: u8) -> Vec<u8> {
+        self.put_padding(padding);
+        self.out
+    }
+}

@@ -1,7 +1,7 @@
 //! The header of a dynamic block: its two codes, and the way that their lengths are written.
 
-use super::bits::BitReader;
-use super::huffman::Decoder;
+use super::bits::{BitReader, BitWriter};
+use super::huffman::{Decoder, codes};
 use super::symbols::{DISTANCE_SYMBOLS, END_OF_BLOCK, FIRST_LENGTH_SYMBOL, LITERAL_SYMBOLS};
 
 /// The symbols that code lengths are written in: 0 to 15 stand for themselves, and three repeat.
@@ -12,6 +12,7 @@ pub const MANY_ZEROS: u8 = 18;
 pub const RUN_ORDER: [usize; RUN_SYMBOLS] =
     [16, 17, 18, 0, 8, 7, 9, 6, 10, 5, 11, 4, 12, 3, 13, 2, 14, 1, 15];
 pub const MIN_RUN_LENS: usize = 4;
+pub const MAX_RUN_CODE_LEN: usize = 7;
 
 /// One symbol of the header, and how many code lengths it gives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,6 +58,24 @@ impl Header {
 
     pub fn distance_lens(&self) -> &[u8] {
         &self.lens[self.literal_count..]
+    }
+
+    pub fn write(&self, bits: &mut BitWriter) {
+        bits.put((self.literal_count - FIRST_LENGTH_SYMBOL) as u32, 5);
+        bits.put((self.distance_lens().len() - 1) as u32, 5);
+        bits.put((self.run_len_count - MIN_RUN_LENS) as u32, 4);
+        for &symbol in &RUN_ORDER[..self.run_len_count] {
+            bits.put(self.run_lens[symbol].into(), 3);
+        }
+        let codes = codes::<RUN_SYMBOLS>(&self.run_lens);
+        for run in &self.runs {
+            let code = codes[usize::from(run.symbol)];
+            bits.put(code.bits.into(), code.len.into());
+            bits.put(
+                (run.count - Run::least_count(run.symbol)).into(),
+                Run::extra_bits(run.symbol),
+            );
+        }
     }
 
     pub fn read(bits: &mut BitReader) -> Option<Self> {

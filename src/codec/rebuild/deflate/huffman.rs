@@ -31,6 +31,25 @@ fn first_codes(counts: &Counts) -> Counts {
     first
 }
 
+/// A code as it is written: its first bit is the lowest.
+#[derive(Clone, Copy, Default)]
+pub struct Code {
+    pub bits: u16,
+    pub len: u8,
+}
+
+/// Takes any lengths up to 15. Those that are no valid code give useless bits.
+pub fn codes<const N: usize>(lens: &[u8]) -> [Code; N] {
+    let mut next = first_codes(&count_lens(lens));
+    let mut codes = [Code::default(); N];
+    for (code, &len) in codes.iter_mut().zip(lens).filter(|(_, len)| **len != 0) {
+        let next = &mut next[usize::from(len)];
+        *code = Code { bits: next.reverse_bits() >> (16 - len), len };
+        *next = next.wrapping_add(1);
+    }
+    codes
+}
+
 #[derive(Clone, Copy)]
 pub struct Decoded {
     /// `NO_SYMBOL` if the bits are no code.

@@ -57,7 +57,7 @@ pub struct Stop {
 pub fn inflate(input: &[u8], start: Start, limits: Limits) -> Result<Inflated, Stop> {
     let mut inflater = Inflater::new(input, start, limits.most);
     loop {
-        let block = match inflater.block(&mut |_| ()) {
+        let block = match inflater.block(&mut |_, _| ()) {
             Ok(block) => block,
             Err(why) => {
                 let consumed = inflater.bits.bytes_touched().min(input.len());
@@ -81,6 +81,14 @@ pub fn reachable(window: &[u8]) -> &[u8] {
     &window[window.len().saturating_sub(WINDOW)..]
 }
 
+/// How a match was written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spelling {
+    Usual,
+    /// The longest length as the symbol before its own, with all extra bits set.
+    Odd,
+}
+
 /// Positions count from the start of the window.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Match {
@@ -89,11 +97,18 @@ pub struct Match {
     pub distance: u16,
 }
 
+impl Match {
+    #[inline(always)]
+    pub fn end(self) -> usize {
+        self.at as usize + usize::from(self.len)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Kind {
     Stored { padding: u8 },
     Fixed,
-    Dynamic(Header),
+    Dynamic(Box<Header>),
 }
 
 #[derive(Debug)]
@@ -157,7 +172,7 @@ impl<'a> Inflater<'a> {
         self.data
     }
 
-    pub fn block(&mut self, on_match: &mut impl FnMut(Match)) -> Result<Block, Why> {
+    pub fn block(&mut self, on_match: &mut impl FnMut(Match, Spelling)) -> Result<Block, Why> {
         let is_final = self.bits.take(1) == 1;
         let kind = self.block_body(on_match);
         if self.bits.has_overrun() {
@@ -170,7 +185,7 @@ impl<'a> Inflater<'a> {
         Ok(Block { kind, is_final, end: self.end })
     }
 
-    fn block_body(&mut self, on_match: &mut impl FnMut(Match)) -> Result<Kind, Why> {
+    fn block_body(&mut self, on_match: &mut impl FnMut(Match, Spelling)) -> Result<Kind, Why> {
         match self.bits.take(2) {
             0 => self.stored(),
             1 => {
@@ -181,7 +196,7 @@ impl<'a> Inflater<'a> {
                 let header = Header::read(&mut self.bits).ok_or(Why::Invalid)?;
                 let decoders = Decoders::new(header.literal_lens(), header.distance_lens());
                 self.tokens(decoders.as_ref().ok_or(Why::Invalid)?, on_match)?;
-                Ok(Kind::Dynamic(header))
+                Ok(Kind::Dynamic(Box::new(header)))
             }
             _ => Err(Why::Invalid),
         }
@@ -203,7 +218,11 @@ impl<'a> Inflater<'a> {
         Ok(Kind::Stored { padding })
     }
 
-    fn tokens(&mut self, decoders: &Decoders, on_match: &mut impl FnMut(Match)) -> Result<(), Why> {
+    fn tokens(
+        &mut self,
+        decoders: &Decoders,
+        on_match: &mut impl FnMut(Match, Spelling),
+    ) -> Result<(), Why> {
         loop {
             if self.produced() > self.most {
                 return Err(Why::TooLong);
@@ -232,7 +251,7 @@ fn decode_tokens(
     decoders: &Decoders,
     data: &mut [u8],
     end: &mut usize,
-    on_match: &mut impl FnMut(Match),
+    on_match: &mut impl FnMut(Match, Spelling),
 ) -> Result<bool, Why> {
     while *end + SLACK <= data.len() {
         if bits.has_overrun() {
@@ -260,6 +279,11 @@ fn decode_tokens(
             .get(usize::from(first.symbol) - FIRST_LENGTH_SYMBOL)
             .ok_or(Why::Invalid)?;
         let len = span.base + low_bits(word, span.extra_bits.into()) as u16;
+        let spelling = if usize::from(len) == MAX_MATCH && span.extra_bits != 0 {
+            Spelling::Odd
+        } else {
+            Spelling::Usual
+        };
         word >>= span.extra_bits;
         let second = decoders.distances.decode(word);
         word >>= second.len;
@@ -270,7 +294,7 @@ fn decode_tokens(
         if usize::from(distance) > *end {
             return Err(Why::Invalid);
         }
-        on_match(Match { at: *end as u32, len, distance });
+        on_match(Match { at: *end as u32, len, distance }, spelling);
         copy_match(data, *end, len.into(), distance.into());
         *end += usize::from(len);
     }

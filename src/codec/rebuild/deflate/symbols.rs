@@ -38,6 +38,41 @@ const fn spans<const N: usize>(mut base: u16, group: usize) -> [Span; N] {
     spans
 }
 
+/// The place in `LENGTH_SPANS` of a match's length.
+#[inline(always)]
+pub fn length_span(len: u16) -> usize {
+    if usize::from(len) == MAX_MATCH {
+        LENGTH_SPANS.len() - 1
+    } else {
+        span_of(u32::from(len) - MIN_MATCH as u32, 2)
+    }
+}
+
+#[inline(always)]
+pub fn distance_span(distance: u16) -> usize {
+    span_of(u32::from(distance) - 1, 1)
+}
+
+#[inline(always)]
+fn span_of(offset: u32, group_bits: u32) -> usize {
+    let extra_bits = (offset | 1 << group_bits).ilog2() - group_bits;
+    ((extra_bits << group_bits) + (offset >> extra_bits)) as usize
+}
+
+/// How often a block uses each symbol.
+pub struct SymbolCounts {
+    pub literals: [u32; LITERAL_SYMBOLS],
+    pub distances: [u32; DISTANCE_SYMBOLS],
+}
+
+impl SymbolCounts {
+    pub fn of_empty_block() -> Self {
+        let mut literals = [0; LITERAL_SYMBOLS];
+        literals[END_OF_BLOCK] = 1;
+        Self { literals, distances: [0; DISTANCE_SYMBOLS] }
+    }
+}
+
 /// The code lengths of a fixed block. Each code has two symbols more than may be used.
 pub const FIXED_LITERAL_LENS: [u8; LITERAL_SYMBOLS + 2] = {
     let mut lens = [8; LITERAL_SYMBOLS + 2];

@@ -11,9 +11,13 @@ from filesystems import Filesystem, fresh
 from workloads import KIB, MIB, run
 
 
+def allocated_bytes(directory: Path) -> int:
+    return int(run("du", "--summarize", "--block-size=1", directory).split()[0])
+
+
 def store_megabytes(fs: Filesystem) -> float:
     fs.sync()
-    return int(run("du", "--summarize", "--block-size=1", fs.store).split()[0]) / 1e6
+    return allocated_bytes(fs.store) / 1e6
 
 
 def settled_megabytes(fs: Filesystem) -> float:

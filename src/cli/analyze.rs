@@ -12,7 +12,7 @@ use crate::maintain::Progress;
 use crate::text::show;
 use crate::transfer::analyze::{Analysis, Trial, analyze};
 
-const DEFAULTS: [&str; 10] = [
+const DEFAULTS: [&str; 11] = [
     "lz4",
     "deflate",
     "zstd",
@@ -22,6 +22,7 @@ const DEFAULTS: [&str; 10] = [
     "fast",
     "balanced",
     "small",
+    "tight",
     "archive",
 ];
 
@@ -44,7 +45,7 @@ pub struct Args {
     /// A codec to try, such as zstd:level=19 or delta:width=2+zstd; may be repeated
     #[arg(long = "codec", value_name = "CODEC", value_parser = parse_codec)]
     codecs: Vec<Candidate>,
-    /// A profile to try: off, fast, balanced, small or archive; may be repeated
+    /// A profile to try: off, fast, balanced, small, tight or archive; may be repeated
     #[arg(long = "profile", value_name = "PROFILE")]
     profiles: Vec<Profile>,
     /// Print JSON

@@ -12,7 +12,7 @@ use crate::transfer::estimate::{Estimate, estimate};
 
 /// Predict the size of a store of a directory under each profile, from samples
 ///
-/// Sizes are for the whole store, metadata included; for small and archive, after optimize. Nothing is written.
+/// Sizes are for the whole store, metadata included; for small, tight and archive, after optimize. Nothing is written.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  crimpfs estimate ~/projects")]
 pub struct Args {

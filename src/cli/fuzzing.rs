@@ -8,6 +8,7 @@ use std::sync::LazyLock;
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::{mount, mount_options, quantities, unit};
+use crate::codec::Profile;
 use crate::daemon::Config;
 
 static DEFAULTS: LazyLock<Config> = LazyLock::new(|| mount::defaults(Path::new("/store")));
@@ -61,15 +62,16 @@ fn read_settings(content: &[u8]) -> Option<Config> {
 fn check_policy(config: &Config) {
     let policy = &config.options.policy;
     assert_eq!(policy.to_string().parse().as_ref(), Ok(policy));
+    assert!(config.cold_profile >= Profile::Small);
 }
 
 pub fn seeds_for_settings() -> Vec<Vec<u8>> {
     let seeds = [
         "mountpoint = /srv/data\nprofile = small # remark\ncache-size = 1.5GiB\nallow_other\n",
         "\u{feff}Mountpoint=\"~/a #b\"\r\nlog = /var/log/x\r\ncold_after = never\r\nro\r\n",
-        "mountpoint=/m\ncodec = delta:width=2+zstd:level=19\ncold_after = 1h 30min\n",
+        "mountpoint=/m\ncodec = delta:width=2+zstd:level=19\ncold_after = 1h 30min\ncold_profile = tight\n",
         "rw,nosuid,exec,x-systemd.automount,no_create,writeback,wait_on_sync,allow_dev,foreground",
-        "codec=ppm:order=3,memory=8,cache_size=200MB,log=\"/a,b\",cold_after=90s,remount",
+        "codec=ppm:order=3,memory=8,cache_size=200MB,log=\"/a,b\",cold_after=90s,cold-profile=archive,remount",
         "512m",
         "2h 250ms",
     ];

@@ -28,7 +28,7 @@ pub struct Args {
     /// Keep other users' files theirs, as root's import does; they may then be closed to you in the mount
     #[arg(long)]
     same_owner: bool,
-    /// off, fast, balanced, small or archive; the last two end by optimizing the store
+    /// off, fast, balanced, small, tight or archive; the last three end by optimizing the store
     #[arg(long, value_name = "PROFILE", default_value = "balanced")]
     profile: Profile,
 }

@@ -8,6 +8,7 @@ use rustix::mount::MountFlags;
 use super::mount_options::{self, ColdAfter};
 use super::policy::Choice;
 use super::{Status, output, quantities, remount};
+use crate::codec::Profile;
 use crate::daemon::{self, Config};
 use crate::disk::Access;
 use crate::error::Result;
@@ -32,6 +33,9 @@ pub struct Args {
     /// Optimize data in the background once it has not been written for this long, or never
     #[arg(long, value_name = "DURATION", default_value = "1h")]
     cold_after: ColdAfter,
+    /// What the background pass and a plain optimize aim for: small, tight or archive
+    #[arg(long, value_name = "PROFILE", default_value = "small", value_parser = mount_options::parse_cold_profile)]
+    cold_profile: Profile,
     /// Stay attached, log to standard error, and return once unmounted
     #[arg(long, short)]
     foreground: bool,
@@ -91,6 +95,7 @@ impl Args {
                 ..Options::default()
             },
             cold_after: self.cold_after.0,
+            cold_profile: self.cold_profile,
             foreground: self.foreground,
             allow_other: self.allow_other,
             writeback: self.writeback,

@@ -13,7 +13,7 @@ use crate::daemon::Config;
 use crate::disk::Access;
 
 /// Our own options: those that take a value, and those that take none.
-const VALUED: [&str; 5] = ["profile", "codec", "cache_size", "cold_after", "log"];
+const VALUED: [&str; 6] = ["profile", "codec", "cache_size", "cold_after", "cold_profile", "log"];
 const SWITCHES: [&str; 10] = [
     "foreground",
     "no_create",
@@ -66,6 +66,13 @@ impl FromStr for ColdAfter {
             Ok(duration) => Ok(Self(Some(duration))),
             Err(problem) => Err(problem + ", or never"),
         }
+    }
+}
+
+pub fn parse_cold_profile(text: &str) -> Result<Profile, String> {
+    match text.parse() {
+        Ok(profile) if profile >= Profile::Small => Ok(profile),
+        _ => Err(format!("expected small, tight or archive, not {text:?}")),
     }
 }
 
@@ -188,6 +195,7 @@ fn set_value(name: &str, value: &str, config: &mut Config) -> Result<(), String>
         }
         "cache_size" => config.options.cache_size = quantities::parse_size(value)?,
         "cold_after" => config.cold_after = value.parse::<ColdAfter>()?.0,
+        "cold_profile" => config.cold_profile = parse_cold_profile(value)?,
         "log" => config.log = Some(value.into()),
         _ => return Err("it takes no value".into()),
     }

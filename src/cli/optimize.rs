@@ -12,8 +12,8 @@ use crate::error::Result;
 
 /// Recompress, repack and deduplicate now
 ///
-/// Without a flag each file gets its own policy, but at least small; one set to off, fast or a codec keeps
-/// that. Data never grows and finished work is skipped, so it is safe to interrupt and run again.
+/// Without a flag each file gets its own policy, but at least the mount's cold profile, or else small; one set to
+/// off, fast or a codec keeps that. Data never grows and finished work is skipped, so it is safe to interrupt and run again.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  crimpfs optimize mnt/old-projects --profile archive")]
 pub struct Args {

@@ -11,7 +11,7 @@ use crate::error::Result;
 
 #[derive(clap::Args, Default)]
 pub struct Choice {
-    /// The trade between space and speed: off, fast, balanced, small or archive
+    /// The trade between space and speed: off, fast, balanced, small, tight or archive
     #[arg(long, value_name = "PROFILE", conflicts_with = "codec")]
     pub profile: Option<Profile>,
     /// One codec for everything, such as zstd:level=19 or delta:width=2+zstd

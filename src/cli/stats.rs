@@ -58,9 +58,11 @@ impl Args {
         let (mut status, mut trees) = (Status::Done, Vec::new());
         let is_text = !self.json && !self.prometheus;
         let mut table = Table { is_started: false };
+        // A collector that polls must not keep the disks busy with samples, nor a table that has no place for the figure.
+        let tight_saving = self.json || (is_text && paths.len() == 1);
+        let detail = Detail { depth: self.depth, files: self.files, tight_saving };
         for path in &paths {
-            let (mut entries, detail) =
-                (Vec::new(), Detail { depth: self.depth, files: self.files });
+            let mut entries = Vec::new();
             let total = Target::find(path).and_then(|target| {
                 let located = |stats: Stats| Stats { path: target.join(&stats.path), ..stats };
                 let mut emit = |reply| match reply {
@@ -179,7 +181,27 @@ fn details(total: &Stats) -> Result<()> {
         "Saved:      {compression} by compression, {deduplication} by deduplication, {holes} by holes"
     ))?;
     say(format_args!("Waiting:    {} not yet optimized", size(total.waiting_bytes)))?;
-    total.store.as_ref().map_or(Ok(()), store_details)
+    if let Some(store) = &total.store {
+        store_details(store)?;
+    }
+    match total.tight_saving_bytes {
+        None | Some(0) => Ok(()),
+        Some(bytes) => say(format_args!(
+            "Hint:       about {} more may be saved by: crimpfs optimize {} --profile tight",
+            size(bytes),
+            as_argument(&total.path)
+        )),
+    }
+}
+
+/// A path as one word for the shell. Its escapes are already those that `$'...'` reads.
+fn as_argument(escaped_path: &str) -> String {
+    let prefix = if escaped_path.starts_with('-') { "./" } else { "" };
+    let is_plain = |letter: char| letter.is_alphanumeric() || "/._-+,@:".contains(letter);
+    if escaped_path.chars().all(is_plain) {
+        return format!("{prefix}{escaped_path}");
+    }
+    format!("$'{prefix}{}'", escaped_path.replace('\'', "\\'"))
 }
 
 fn store_details(store: &StoreStats) -> Result<()> {

@@ -151,6 +151,7 @@ fn print(config: &Config) -> error::Result<()> {
         ("Policy:", config.options.policy.to_string()),
         ("Cache size:", quantities::size(config.options.cache_size)),
         ("Cold after:", cold_after.unwrap_or_else(|| "never".into())),
+        ("Cold target:", config.cold_profile.to_string()),
         ("Read-only:", yes(config.options.access == Access::ReadOnly)),
         ("May create:", yes(config.options.create)),
         ("Other users:", yes(config.allow_other)),

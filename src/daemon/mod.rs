@@ -27,6 +27,7 @@ use rustix::mount::MountFlags;
 
 pub use startup::mount;
 
+use crate::codec::Profile;
 use crate::store::Options;
 
 #[derive(Debug, Clone)]
@@ -36,6 +37,8 @@ pub struct Config {
     pub options: Options,
     /// `None` turns the background pass off.
     pub cold_after: Option<Duration>,
+    /// What the background pass aims for: `small` or a stronger one.
+    pub cold_profile: Profile,
     pub foreground: bool,
     pub allow_other: bool,
     /// The kernel collects writes in its cache, and sends them later.

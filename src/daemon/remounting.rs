@@ -28,6 +28,7 @@ impl Config {
             ("codec", self.options.policy.to_string()),
             ("cache_size", self.options.cache_size.to_string()),
             ("cold_after", format!("{:?}", self.cold_after)),
+            ("cold_profile", self.cold_profile.to_string()),
             ("log", format!("{:?}", self.log)),
             ("allow_other", self.allow_other.to_string()),
             ("writeback", self.writeback.to_string()),

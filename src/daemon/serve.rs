@@ -62,7 +62,7 @@ impl Server {
         let (forward, forwarded) = mpsc::channel();
         let session = kernel::start_session(config, &fs, device, &mount, forward)?;
         let timers = Timers::start(fs.store())?;
-        let maintenance = Arc::new(Maintenance::new(&fs));
+        let maintenance = Arc::new(Maintenance::with_cold_profile(&fs, config.cold_profile));
         let schedule = Schedule::start(&maintenance, &session.connection, config.cold_after)?;
         let admin = Admin::start(
             config,

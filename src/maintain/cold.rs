@@ -1,9 +1,12 @@
 //! The cold pass: optimizes, in the background, data that has not been written for a while.
 //!
 //! Chunk ids follow the order of writing, so one stored mark says how far the pass has come, and it never
-//! walks the tree.
+//! walks the tree. The mark does not say which profile the pass aimed for. So a mount with a cold profile above
+//! `small` also reads the chunk rows below the mark once, and keeps its place among those only in memory.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::optimize::is_done;
@@ -11,10 +14,8 @@ use super::rewrite::{Mode, Outcome, Rewriter, Target};
 use super::{Maintenance, Progress, Watch, lock_watched, rows};
 use crate::codec::{Policy, Profile};
 use crate::error::Result;
-use crate::fs::Fs;
-use crate::meta::{Chunk, Ino, Time};
+use crate::meta::{Chunk, Ino, Inode, Time};
 use crate::segments::ChunkId;
-use crate::store::Store;
 
 /// One round takes at most this much, and then moves the mark.
 const ROUND_BYTES: u64 = 512 << 20;
@@ -26,8 +27,8 @@ const WRONG_CLOCK: i64 = 86_400;
 
 struct Round {
     files: BTreeSet<Ino>,
-    /// Where the mark goes afterwards.
-    next_mark: u64,
+    /// The chunks that it has looked at.
+    chunk_ids: Range<u64>,
 }
 
 fn age(chunk: &Chunk) -> Duration {
@@ -37,10 +38,11 @@ fn age(chunk: &Chunk) -> Duration {
 }
 
 impl Maintenance {
-    /// How long until the cold pass has work; `None` if there is none to come.
+    /// How long until the cold pass has chunks to look at; `None` if there are none to come.
     pub fn cold_pass_due_in(&self, cold_after: Duration) -> Result<Option<Duration>> {
         let meta = self.fs.meta();
-        let Some(row) = meta.chunks(ChunkId(meta.totals.cold_mark)).next() else { return Ok(None) };
+        let first = self.first_to_look_at(meta.totals.cold_mark);
+        let Some(row) = meta.chunks(first).next() else { return Ok(None) };
         let (_, oldest) = row?;
         Ok(Some(cold_after.saturating_add(cold_after / EXTRA_WAIT).saturating_sub(age(&oldest))))
     }
@@ -49,15 +51,17 @@ impl Maintenance {
     pub fn optimize_cold(&self, cold_after: Duration, watch: Watch) -> Result<Progress> {
         let _optimizing = lock_watched(&self.optimizing, watch)?;
         let store = self.fs.store();
-        let mut progress = Progress { total: store.meta().totals.waiting, ..Progress::default() };
+        let waiting = store.meta().totals.waiting;
+        let total = waiting.saturating_add(self.bytes_to_raise(cold_after, watch)?);
+        let mut progress = Progress { total, ..Progress::default() };
         loop {
-            let mark = store.meta().totals.cold_mark;
             let policy_changes = self.fs.policy_changes();
-            let round = find_round(store, mark, cold_after, &mut |_| watch(progress))?;
-            if round.next_mark == mark {
+            let mark = store.meta().totals.cold_mark;
+            let round = self.find_round(mark, cold_after, &mut |_| watch(progress))?;
+            if round.chunk_ids.is_empty() {
                 return Ok(progress);
             }
-            let outcome = rewrite(&self.fs, round.files, cold_after, &mut |of_round| {
+            let outcome = self.rewrite_cold(round.files, cold_after, &mut |of_round| {
                 watch(Progress {
                     done: (progress.done + of_round.done).min(progress.total),
                     total: progress.total,
@@ -66,63 +70,119 @@ impl Maintenance {
             })?;
             progress.done += outcome.done;
             progress.saved += outcome.saved as u64;
-            store.transact(|txn| {
-                // A policy that was set meanwhile has put the mark back on purpose.
-                let is_set_back = self.fs.policy_changes() != policy_changes;
-                txn.totals_mut().cold_mark = if is_set_back { 0 } else { round.next_mark };
-                Ok(())
-            })?;
-        }
-    }
-}
-
-/// The files of the cold chunks from the mark on.
-fn find_round(store: &Store, mark: u64, cold_after: Duration, watch: Watch) -> Result<Round> {
-    let mut round = Round { files: BTreeSet::new(), next_mark: mark };
-    let mut bytes = 0;
-    for row in rows::chunks_from(store, ChunkId(mark)) {
-        let (id, chunk) = row?;
-        let is_buffered = chunk.stored.is_none() && !chunk.lost;
-        let is_full = bytes >= ROUND_BYTES || round.files.len() >= ROUND_FILES;
-        if is_buffered || is_full || age(&chunk) < cold_after {
-            break;
-        }
-        if !is_done(&chunk, &Policy::Profile(Profile::Archive)) {
-            bytes += chunk.usage().unique;
-            for reference in rows::references(store, id) {
-                round.files.insert(reference?.ino);
+            let next_mark = round.chunk_ids.end;
+            self.cold_reviewed_to.store(next_mark, Relaxed);
+            if next_mark > mark {
+                store.transact(|txn| {
+                    // A policy that was set meanwhile has put the mark back on purpose.
+                    let is_set_back = self.fs.policy_changes() != policy_changes;
+                    txn.totals_mut().cold_mark = if is_set_back { 0 } else { next_mark };
+                    Ok(())
+                })?;
             }
         }
-        round.next_mark = id.0 + 1;
-        watch(Progress::default())?;
     }
-    Ok(round)
-}
 
-fn rewrite(fs: &Fs, files: BTreeSet<Ino>, cold_after: Duration, watch: Watch) -> Result<Outcome> {
-    let mut rewriter = Rewriter::new(fs, Mode::Idle, watch);
-    for ino in files {
-        let Some(inode) = fs.meta().find_inode(ino)? else { continue };
-        let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
-        let Some(policy) = cold_policy(&in_force.policy) else { continue };
-        let target = Target { policy, deduplicate: true, may_grow: false };
-        let wanted = |_, chunk: &Chunk| {
-            age(chunk) >= cold_after
-                && !is_done(chunk, &target.policy)
-                && !chunk.has_codec_chosen_by_hand()
-        };
-        rewriter.add_file(ino, &inode, &target, &wanted)?;
-    }
-    rewriter.finish()
-}
-
-/// `None` for a policy that asks for speed or names a codec.
-fn cold_policy(policy: &Policy) -> Option<Policy> {
-    match policy {
-        Policy::Profile(Profile::Balanced | Profile::Small) => {
-            Some(Policy::Profile(Profile::Small))
+    fn first_to_look_at(&self, mark: u64) -> ChunkId {
+        if self.cold_profile == Profile::Small {
+            return ChunkId(mark);
         }
-        Policy::Profile(Profile::Archive) => Some(Policy::Profile(Profile::Archive)),
-        _ => None,
+        ChunkId(mark.min(self.cold_reviewed_to.load(Relaxed)))
     }
+
+    /// Whether it is done for `small`, and not for the cold profile.
+    fn can_be_raised(&self, chunk: &Chunk) -> bool {
+        is_done(chunk, &Policy::Profile(Profile::Small))
+            && !is_done(chunk, &Policy::Profile(self.cold_profile))
+    }
+
+    /// The work that `totals.waiting` leaves out, since that counts only what has never been optimized.
+    fn bytes_to_raise(&self, cold_after: Duration, watch: Watch) -> Result<u64> {
+        if self.cold_profile == Profile::Small {
+            return Ok(0);
+        }
+        let mark = self.fs.meta().totals.cold_mark;
+        let mut bytes = 0;
+        for row in rows::chunks_from(self.fs.store(), self.first_to_look_at(mark)) {
+            let (_, chunk) = row?;
+            if age(&chunk) < cold_after {
+                break;
+            }
+            if self.can_be_raised(&chunk) {
+                bytes += chunk.usage().unique;
+            }
+            watch(Progress::default())?;
+        }
+        Ok(bytes)
+    }
+
+    /// The next cold chunks, and the files that have data in those of them that may need work.
+    fn find_round(&self, mark: u64, cold_after: Duration, watch: Watch) -> Result<Round> {
+        let store = self.fs.store();
+        let first = self.first_to_look_at(mark);
+        let mut round = Round { files: BTreeSet::new(), chunk_ids: first.0..first.0 };
+        let mut bytes = 0;
+        for row in rows::chunks_from(store, first) {
+            let (id, chunk) = row?;
+            let is_buffered = chunk.stored.is_none() && !chunk.lost;
+            let is_full = bytes >= ROUND_BYTES || round.files.len() >= ROUND_FILES;
+            if is_buffered || is_full || age(&chunk) < cold_after {
+                break;
+            }
+            let may_need_work = if id.0 < mark {
+                // What an earlier pass did not even take to `small`, it left alone on purpose.
+                self.can_be_raised(&chunk)
+            } else {
+                !is_done(&chunk, &Policy::Profile(Profile::Archive))
+            };
+            if may_need_work {
+                bytes += chunk.usage().unique;
+                for reference in rows::references(store, id) {
+                    round.files.insert(reference?.ino);
+                }
+            }
+            round.chunk_ids.end = id.0 + 1;
+            watch(Progress::default())?;
+        }
+        Ok(round)
+    }
+
+    fn rewrite_cold(
+        &self,
+        files: BTreeSet<Ino>,
+        cold_after: Duration,
+        watch: Watch,
+    ) -> Result<Outcome> {
+        let fs = &*self.fs;
+        let mut rewriter = Rewriter::new(fs, Mode::Idle, watch);
+        for ino in files {
+            let Some(inode) = fs.meta().find_inode(ino)? else { continue };
+            let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
+            let Some(policy) = self.cold_policy(&in_force.policy, &inode) else { continue };
+            let target = Target { policy, deduplicate: true, may_grow: false };
+            let wanted = |_, chunk: &Chunk| {
+                age(chunk) >= cold_after
+                    && !is_done(chunk, &target.policy)
+                    && !chunk.has_codec_chosen_by_hand()
+            };
+            rewriter.add_file(ino, &inode, &target, &wanted)?;
+        }
+        rewriter.finish()
+    }
+
+    /// `None` for a policy that asks for speed or names a codec.
+    fn cold_policy(&self, policy: &Policy, inode: &Inode) -> Option<Policy> {
+        match *policy {
+            Policy::Profile(own) if own >= Profile::Balanced => {
+                Some(Policy::Profile(raise(own, self.cold_profile, inode)))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// The stronger of a file's own profile and the cold one. A file that is used at random is raised only to `small`:
+/// its readers would have slower chunks split again, and the two would undo each other's work for ever.
+pub(super) fn raise(own: Profile, cold_profile: Profile, inode: &Inode) -> Profile {
+    own.max(if inode.random_reads { Profile::Small } else { cold_profile })
 }

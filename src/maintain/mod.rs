@@ -16,11 +16,12 @@ pub mod usage;
 pub mod walk;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::codec::Profile;
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::segments::Urgency;
@@ -41,15 +42,25 @@ pub struct Maintenance {
     repacking: Mutex<()>,
     /// The runs of `optimize` that wait for a turn.
     waiting_runs: AtomicUsize,
+    /// What the cold pass aims for, and `optimize` unless it is told otherwise. At least `small`.
+    cold_profile: Profile,
+    /// The cold pass has held every chunk below this id against `cold_profile`. The stored mark vouches only for `small`.
+    cold_reviewed_to: AtomicU64,
 }
 
 impl Maintenance {
     pub fn new(fs: &Arc<Fs>) -> Self {
+        Self::with_cold_profile(fs, Profile::Small)
+    }
+
+    pub fn with_cold_profile(fs: &Arc<Fs>, cold_profile: Profile) -> Self {
         Self {
             fs: Arc::clone(fs),
             optimizing: Mutex::default(),
             repacking: Mutex::default(),
             waiting_runs: AtomicUsize::new(0),
+            cold_profile: cold_profile.max(Profile::Small),
+            cold_reviewed_to: AtomicU64::new(0),
         }
     }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use self::turn::Turn;
 use super::rewrite::{Added, Mode, Rewriter, Target};
 use super::walk::{Step, walk};
-use super::{Maintenance, Progress, Watch, rows};
+use super::{Maintenance, Progress, Watch, cold, rows};
 use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::fs::{Caller, Fs};
@@ -62,12 +62,12 @@ pub(super) fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
     }
 }
 
-/// A file's policy, but at least `small`. `off` and `fast` stay where they were set on purpose.
-fn default_policy(fs: &Fs, ino: Ino, inode: &Inode) -> Result<Policy> {
+/// A file's policy, but at least the cold profile. `off` and `fast` stay where they were set on purpose.
+fn default_policy(fs: &Fs, ino: Ino, inode: &Inode, cold_profile: Profile) -> Result<Policy> {
     let in_force = fs.policy_in(&fs.meta(), ino, inode)?;
     Ok(match *in_force.policy {
         Policy::Profile(profile) if profile >= Profile::Balanced || in_force.set_on.is_none() => {
-            Policy::Profile(profile.max(Profile::Small))
+            Policy::Profile(cold::raise(profile, cold_profile, inode))
         }
         _ => Policy::clone(&in_force.policy),
     })
@@ -93,6 +93,7 @@ impl Reporter<'_> {
 struct Job<'a> {
     fs: &'a Fs,
     request: &'a Request<'a>,
+    cold_profile: Profile,
     reporter: Reporter<'a>,
 }
 
@@ -108,7 +109,7 @@ impl Maintenance {
         let mut turn = Turn::take(self, watch)?;
         let began = Instant::now();
         let reporter = Reporter { watch: RefCell::new(watch), last: Cell::default() };
-        let job = Job { fs, request, reporter };
+        let job = Job { fs, request, cold_profile: self.cold_profile, reporter };
         let mut report = job.count_work()?;
         if report.bytes > 0 {
             job.rewrite_tree(&mut turn, &mut report)?;
@@ -141,7 +142,7 @@ impl Job<'_> {
             } else if is_file && visit.inode.mapped > 0 {
                 let policy = match policy {
                     Some(policy) => policy.clone(),
-                    None => default_policy(self.fs, visit.ino, visit.inode)?,
+                    None => default_policy(self.fs, visit.ino, visit.inode, self.cold_profile)?,
                 };
                 work(visit.ino, visit.inode, policy)?;
             }

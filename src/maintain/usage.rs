@@ -1,5 +1,6 @@
 //! What a file, a tree or the whole store takes, and what saved the rest.
 
+mod rebuildable;
 mod stats;
 
 use std::collections::{BTreeMap, HashSet};
@@ -7,6 +8,7 @@ use std::collections::{BTreeMap, HashSet};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use self::rebuildable::Candidates;
 pub use self::stats::{CodecStats, MountStats, Savings, Stats, StoreStats};
 use super::walk::{Step, Visit, walk_except};
 use super::{Progress, Watch, rows};
@@ -25,6 +27,8 @@ struct Sums {
     /// Logical bytes, with shared data counted once.
     unique: f64,
     waiting: f64,
+    /// Stored bytes in chunks that `tight` may shrink much further.
+    nearly_raw: f64,
     unreadable_directories: u64,
     codecs: BTreeMap<String, CodecSums>,
 }
@@ -41,6 +45,7 @@ impl Sums {
         self.logical += other.logical;
         self.unique += other.unique;
         self.waiting += other.waiting;
+        self.nearly_raw += other.nearly_raw;
         self.unreadable_directories += other.unreadable_directories;
         for (codec, sums) in &other.codecs {
             self.add_codec(codec.clone(), *sums);
@@ -79,6 +84,9 @@ impl Sums {
         self.unique += unique;
         if chunk.is_waiting() {
             self.waiting += unique;
+        }
+        if rebuildable::is_candidate(chunk) {
+            self.nearly_raw += share;
         }
     }
 
@@ -139,18 +147,22 @@ impl Sums {
                 hole_bytes: logical.saturating_sub(mapped),
             },
             waiting_bytes: self.waiting.round() as u64,
+            tight_saving_bytes: None,
             unreadable_directories: self.unreadable_directories,
             store: None,
         }
     }
 }
 
-/// Which rows to give besides the total.
+/// What to give besides the total.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Detail {
     /// Directories down to this depth; with `files`, no limit if `None`.
     pub depth: Option<usize>,
     pub files: bool,
+    /// Fill in `tight_saving_bytes`, for which a few chunks may be read.
+    #[serde(default)]
+    pub tight_saving: bool,
 }
 
 impl Detail {
@@ -179,6 +191,7 @@ pub fn stats(
     let is_whole_store = root == Ino::ROOT && caller.uid == 0 && covered.is_empty();
     let wants_rows = detail.files || detail.depth.unwrap_or(0) > 0;
     let mut total = Sums::default();
+    let mut candidates = Candidates::default();
     if is_whole_store && !wants_rows {
         total = Sums::of_store(store)?;
     } else {
@@ -195,7 +208,9 @@ pub fn stats(
                 Step::Denied if visit.depth == 0 => return Err(Errno::ACCESS.into()),
                 Step::Denied => Sums { unreadable_directories: 1, ..Sums::default() },
                 Step::Leaf if visit.inode.kind == Kind::File => {
-                    visible_sums(store, caller, &visit)?
+                    let sums = visible_sums(store, caller, &visit)?;
+                    candidates.add_file(visit.ino, sums.nearly_raw);
+                    sums
                 }
                 Step::Leaf | Step::Link => return Ok(()),
             };
@@ -207,6 +222,13 @@ pub fn stats(
         })?;
     }
     let mut stats = total.stats(b"");
+    if detail.tight_saving {
+        // With or without rows, the whole store gets the same figure.
+        if is_whole_store {
+            candidates = Candidates::of_store(store, stats.stored_bytes)?;
+        }
+        stats.tight_saving_bytes = Some(candidates.saving(store, stats.stored_bytes, watch)?);
+    }
     if is_whole_store {
         stats.store = Some(store_stats(store, stats.stored_bytes)?);
     }

@@ -270,6 +270,12 @@ fn read_settings(rig: &Rig, content: &[u8]) -> std::process::Output {
 }
 
 #[test]
+fn settings_may_name_a_cold_profile() {
+    let output = read_settings(&Rig::new(), b"mountpoint = /srv/data\ncold-profile = tight\n");
+    assert!(String::from_utf8_lossy(&output.stdout).contains("Cold target: tight\n"), "{output:?}");
+}
+
+#[test]
 fn settings_read_the_same_however_they_were_saved() {
     let rig = Rig::new();
     let plain = "mountpoint=/srv/my café\nprofile=small\nallow_other\n";

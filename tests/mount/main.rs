@@ -8,6 +8,7 @@ mod samples;
 mod access_times;
 mod admin;
 mod attributes;
+mod cold_profile;
 mod containers;
 mod content;
 mod copies;
@@ -35,6 +36,7 @@ mod reports;
 mod scale;
 mod scheduler;
 mod slips;
+mod tight_hint;
 mod users;
 mod write_modes;
 

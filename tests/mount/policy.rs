@@ -66,6 +66,8 @@ fn a_bad_profile_or_codec_is_wrong_usage_and_is_named() {
         ("policy mnt --profile fast --codec lz4", "--codec"),
         ("mount new point --cache-size lots", "lots"),
         ("mount new point --cold-after soon", "soon"),
+        ("mount new point --cold-profile balanced", "expected small, tight or archive"),
+        ("mount new point -o cold_profile=zstd", "expected small, tight or archive"),
         ("mount new point -o bogus", "bogus"),
     ] {
         let output = rig.try_run(&args.split(' ').collect::<Vec<_>>());

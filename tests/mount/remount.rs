@@ -55,7 +55,7 @@ fn the_options_of_fstab_may_be_repeated_but_not_changed() {
         echo "$PWD/store $PWD/mnt fuse.crimpfs defaults,nofail,codec=ppm:escape=d,order=3,cache-size=8m,log=log 0 0" > fstab
         mount -T fstab -a
         mount -T fstab -o remount,ro "$PWD/mnt"
-        for option in cache_size=256m profile=balanced writeback dirsync; do
+        for option in cache_size=256m profile=balanced cold_profile=tight writeback dirsync; do
             refuses 1 "cannot change ${option%=*}" mount -o remount,rw,$option mnt
         done
         refuses 1 'cannot change allow_other' crimpfs mount store mnt -o remount,rw --allow-other

@@ -15,8 +15,12 @@ pub struct Stats {
     pub ratio: f64,
     pub codecs: Vec<CodecStats>,
     pub saved: Savings,
-    /// Logical bytes that the background pass has yet to optimize.
+    /// Logical bytes that the background pass has yet to optimize for the first time.
     pub waiting_bytes: u64,
+    /// A rough figure for what `tight` would save by rebuilding compressed streams; zero unless that is much.
+    /// Only a total has it, and only if `Detail` asks.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tight_saving_bytes: Option<u64>,
     /// Left out because the caller may not read them.
     pub unreadable_directories: u64,
     #[serde(skip_serializing_if = "Option::is_none")]

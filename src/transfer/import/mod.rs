@@ -63,7 +63,7 @@ impl Import<'_> {
         })
     }
 
-    /// Takes the store on to `small` or `archive`, whose large chunks only `optimize` makes.
+    /// Takes the store on to `small`, `tight` or `archive`, whose large chunks only `optimize` makes.
     pub fn recompress(&self, observer: &mut dyn Observer) -> Result<()> {
         self.with_store(self.profile, |fs| {
             let mut watch = |progress| {

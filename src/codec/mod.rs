@@ -14,6 +14,7 @@ mod range;
 pub mod rebuild;
 pub mod registry;
 mod signal;
+pub mod similar;
 #[cfg(test)]
 pub(crate) mod tests;
 pub mod varint;

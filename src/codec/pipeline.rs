@@ -54,6 +54,10 @@ impl Pipeline {
         self.0.iter().map(|stage| stage.codec.name).collect::<Vec<_>>().join("+")
     }
 
+    pub fn codecs(&self) -> impl Iterator<Item = &'static Codec> {
+        self.0.iter().map(|stage| stage.codec)
+    }
+
     pub fn has_own_stage(&self) -> bool {
         self.0.iter().any(|stage| stage.codec.own)
     }

@@ -30,14 +30,20 @@ const MAX_LEN: usize = 4096;
 pub enum Feature {
     /// Inodes may be immutable or append-only.
     Protection,
+    /// Chunks and policies may name the codecs that format 1 did not begin with, and the profile `tight`.
+    MoreCodecs,
+    /// Chunks may be coded against other chunks.
+    Bases,
 }
 
 impl Feature {
-    const ALL: [Self; 1] = [Self::Protection];
+    const ALL: [Self; 3] = [Self::Protection, Self::MoreCodecs, Self::Bases];
 
     fn word(self) -> &'static str {
         match self {
             Self::Protection => "protection",
+            Self::MoreCodecs => "more-codecs",
+            Self::Bases => "bases",
         }
     }
 }

@@ -16,6 +16,8 @@ pub enum Damage {
     WrongFrame { file: String, chunk: u64 },
     #[error("chunk {chunk}: {source}")]
     Undecodable { chunk: u64, source: Source },
+    #[error("chunk {chunk} is coded against chunk {base}, which is missing")]
+    MissingBase { chunk: u64, base: u64 },
     /// A repair has already reported it.
     #[error("chunk {0} was lost")]
     LostChunk(u64),

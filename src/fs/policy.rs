@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::Fs;
 use super::protection::Effect;
 use crate::codec::Policy;
+use crate::disk::headers::Feature;
 use crate::error::{Damage, Result};
 use crate::meta::{Ino, Inode, Kind, Meta};
 use crate::store::Need;
@@ -113,6 +114,9 @@ impl Fs {
 
     /// `None` goes back to inheriting. Data that is already stored stays as it is until it is optimized.
     pub fn set_policy(&self, ino: Ino, policy: Option<&Policy>) -> Result<()> {
+        if let Some(feature) = policy.and_then(Feature::needed_by_policy) {
+            self.store.add_feature(feature)?;
+        }
         self.store.change(Need::Keep, |txn| {
             self.permit(txn, ino, Effect::Adds)?;
             txn.update_inode(ino, |_, inode| {

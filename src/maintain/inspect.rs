@@ -47,6 +47,9 @@ pub struct ChunkReport {
     pub policy: String,
     pub optimized: bool,
     pub lost: bool,
+    /// The chunk that it is coded against.
+    #[serde(default)]
+    pub base: Option<u64>,
     #[serde(flatten)]
     pub explanation: Explanation,
 }
@@ -113,6 +116,7 @@ fn describe_chunk(id: ChunkId, chunk: Chunk) -> Option<ChunkReport> {
         policy: chunk.policy,
         optimized: chunk.optimized,
         lost: chunk.lost,
+        base: stored.base.map(|base| base.0),
         explanation: explain(&stored.reason),
     })
 }

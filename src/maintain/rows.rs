@@ -51,6 +51,13 @@ pub(super) fn references(store: &Store, id: ChunkId) -> impl Iterator<Item = Res
     paged(move |last| store.meta().references(id, last.copied()).take(PAGE).collect())
 }
 
+pub(super) fn dependents(store: &Store, base: ChunkId) -> impl Iterator<Item = Result<ChunkId>> {
+    paged(move |last: Option<&ChunkId>| {
+        let from = last.map_or(base, |id| ChunkId(id.0 + 1));
+        store.meta().dependents(base, from).take(PAGE).collect()
+    })
+}
+
 pub(super) fn all_chunks(store: &Store) -> impl Iterator<Item = Result<(ChunkId, Chunk)>> {
     chunks_from(store, ChunkId(u64::MIN))
 }

@@ -4,8 +4,9 @@
 
 use std::ops::{AddAssign, SubAssign};
 
-use super::rows::{Chunk, Inode, Kind, Totals, Usage};
+use super::rows::{Chunk, Inode, Kind, Stored, Totals, Usage};
 use crate::codec::{Pipeline, Policy, Profile};
+use crate::segments::ChunkId;
 
 impl Chunk {
     /// The stored bytes that `len` referenced bytes account for; over all its extents, no more than the chunk.
@@ -31,15 +32,30 @@ impl Chunk {
             && self.no_gain_under.is_empty()
     }
 
-    /// Whether it has a place, and its codec is a model.
+    /// The chunk that it needs in order to be read. A lost one needs none.
+    pub fn base(&self) -> Option<ChunkId> {
+        self.stored.as_ref().filter(|_| !self.lost)?.base
+    }
+
+    /// Whether reading it rebuilds compressed streams.
+    pub fn is_rebuilt(&self) -> bool {
+        let name = |stored: &'_ Stored| stored.codec.split(':').next() == Some("rebuild");
+        self.stored.as_ref().is_some_and(name)
+    }
+
+    /// Whether it has a place, and its codec is a model, or its base's may be one that takes long.
     pub fn decodes_slowly(&self) -> bool {
         let Some(stored) = &self.stored else { return false };
+        if stored.base.is_some() {
+            return Profile::Tight.is_met_by(&self.policy);
+        }
         stored.codec.parse::<Pipeline>().is_ok_and(|pipeline| pipeline.decodes_slowly())
     }
 
     /// Whether one page of it takes much longer to read than if `balanced` had written it.
     pub fn is_slow_to_read_at_random(&self) -> bool {
         self.stored_len() > Policy::Profile(Profile::Balanced).chunk_size() as u64
+            || self.base().is_some()
             || self.decodes_slowly()
     }
 

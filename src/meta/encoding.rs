@@ -24,6 +24,7 @@ const INODE_IS_IMMUTABLE: u64 = 8;
 const INODE_IS_APPEND_ONLY: u64 = 16;
 const CHUNK_OPTIMIZED: u64 = 1;
 const CHUNK_LOST: u64 = 2;
+const CHUNK_IS_BASE: u64 = 4;
 /// An entry has the file type in this many bits, below the inode number.
 const ENTRY_KIND_BITS: u32 = 4;
 
@@ -249,14 +250,17 @@ impl Row for HashedStart {
 
 impl Row for Chunk {
     fn put(&self, out: &mut Value) {
-        let flags = flag(self.optimized, CHUNK_OPTIMIZED) | flag(self.lost, CHUNK_LOST);
+        let flags = flag(self.optimized, CHUNK_OPTIMIZED) | flag(self.lost, CHUNK_LOST) | flag(self.is_base, CHUNK_IS_BASE);
         put_all(out, [self.referenced_bytes, self.owner.into(), self.written, flags]);
         put_bytes(out, self.policy.as_bytes());
         put_bytes(out, self.no_gain_under.as_bytes());
-        if let Some(Stored { place, len, codec, reason }) = &self.stored {
+        if let Some(Stored { place, len, codec, reason, base }) = &self.stored {
             put_all(out, [place.segment.0, place.offset, place.size.into(), (*len).into()]);
             put_bytes(out, codec.as_bytes());
             put_bytes(out, reason);
+            if let Some(base) = base {
+                varint::put(out, base.0);
+            }
         }
     }
 
@@ -273,10 +277,12 @@ impl Row for Chunk {
                 len: len as u32,
                 codec: take_text(input)?,
                 reason: take_bytes(input)?,
+                base: if input.is_empty() { None } else { Some(ChunkId(varint::take(input)?)) },
             });
         }
         Some(Self {
             referenced_bytes,
+            is_base: flags & CHUNK_IS_BASE != 0,
             owner: owner as u32,
             written,
             policy,

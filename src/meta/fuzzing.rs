@@ -62,6 +62,7 @@ pub fn check_rows(input: &[u8]) {
     read_back::<u64>(input);
     read_back::<Entry>(input);
     read_back::<Usage>(input);
+    read_back::<super::Sketched>(input);
     read_back::<Position>(input);
     read_back::<Totals>(input);
     if let Some(inode) = read_back::<Inode>(input) {
@@ -106,7 +107,7 @@ pub fn seeds_for_rows() -> Vec<Vec<u8>> {
         ..bare_inode
     };
     let stored =
-        Stored { len: 9000, codec: "zstd:level=3".into(), reason: vec![3], ..Stored::default() };
+        Stored { len: 9000, codec: "zstd:level=3".into(), reason: vec![3], base: Some(ChunkId(5)), ..Stored::default() };
     let values = [
         inode.encode(),
         Entry { serial: 0, name: b"name".into(), ino: Ino(2), kind: Kind::File }.encode(),

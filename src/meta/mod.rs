@@ -14,6 +14,7 @@ mod key;
 mod layer;
 mod overlay;
 mod rows;
+mod sketches;
 mod sql;
 mod tables;
 mod txn;
@@ -30,6 +31,7 @@ pub use rows::{
     Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Protection, Reference, Stored, Time, Totals,
     Usage, Xattr,
 };
+pub use sketches::{SketchKey, Sketched};
 pub use tables::{FILES, Opened, Tables};
 pub use txn::Txn;
 pub use view::Hash;

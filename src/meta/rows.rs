@@ -200,8 +200,11 @@ pub struct Reference {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Chunk {
-    /// The lengths of all extents that name it, added up. The row goes when this reaches zero.
+    /// The lengths of all extents that name it, added up. The row goes when this reaches zero, unless
+    /// it is a base.
     pub referenced_bytes: u64,
+    /// Other chunks, its dependents, are coded against it.
+    pub is_base: bool,
     pub owner: u32,
     /// When its data was last written, in seconds since 1970.
     pub written: u64,
@@ -223,6 +226,8 @@ pub struct Stored {
     pub len: u32,
     pub codec: String,
     pub reason: Vec<u8>,
+    /// The chunk that it is coded against, which is older and has no base itself.
+    pub base: Option<ChunkId>,
 }
 
 impl Stored {

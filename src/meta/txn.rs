@@ -1,6 +1,7 @@
 //! One all-or-nothing change to the metadata. It keeps the derived rows in step: the name index,
 //! references, chunk counts, segment and codec usage, and the totals.
 
+mod bases;
 mod chunks;
 mod content;
 mod extents;

@@ -57,6 +57,15 @@ pub(super) fn reference_key(Reference { ino, extent }: &Reference) -> Key {
         .number(extent.start)
 }
 
+/// The dependents of a base follow its references, as if they began at an offset that no chunk has.
+fn dependents_prefix(base: ChunkId) -> Key {
+    Table::References.key().number(base.0).number(1 << u32::BITS)
+}
+
+pub(super) fn dependent_key(base: ChunkId, dependent: ChunkId) -> Key {
+    dependents_prefix(base).number(dependent.0)
+}
+
 pub(super) fn xattr_key(ino: Ino, name: &[u8]) -> Key {
     Table::Xattrs.key().number(ino.0).bytes(name)
 }
@@ -242,11 +251,22 @@ impl Meta {
             Some(after) => reference_key(&after).successor(),
             None => prefix.clone(),
         };
-        self.scan(&prefix, from).map(move |row| {
+        let end = dependents_prefix(id);
+        let rows = self.scan(&prefix, from);
+        rows.take_while(move |row| !matches!(row, Ok((key, _)) if *key >= end)).map(move |row| {
             let (key, value) = row?;
             let [_, offset, ino, start] = key.numbers()?;
             let slice = Slice::new(id, offset as usize, decode::<u64>(&key, &value)? as usize);
             Ok(Reference { ino: Ino(ino), extent: Extent { start, slice } })
+        })
+    }
+
+    /// The chunks that are coded against this one, from the id `from` on.
+    pub fn dependents(&self, base: ChunkId, from: ChunkId) -> impl Iterator<Item = Result<ChunkId>> {
+        self.scan(&dependents_prefix(base), dependent_key(base, from)).map(|row| {
+            let (key, _) = row?;
+            let [_base, _offset, dependent] = key.numbers()?;
+            Ok(ChunkId(dependent))
         })
     }
 

@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::features::Features;
 use super::health::Health;
 use super::metadata::Metadata;
 use crate::codec::chooser::Encoded;
+use crate::codec::similar::based;
 use crate::codec::{self, Pipeline};
 use crate::error::{Damage, Result};
 use crate::meta::{Chunk, Stored};
@@ -30,6 +32,7 @@ pub struct Chunks {
     model_has_finished: Condvar,
     segments: Arc<Segments>,
     metadata: Arc<Metadata>,
+    features: Arc<Features>,
     health: Arc<Health>,
 }
 
@@ -53,6 +56,7 @@ impl Chunks {
         cache_size: u64,
         segments: Arc<Segments>,
         metadata: Arc<Metadata>,
+        features: Arc<Features>,
         health: Arc<Health>,
     ) -> Self {
         Self {
@@ -62,6 +66,7 @@ impl Chunks {
             model_has_finished: Condvar::new(),
             segments,
             metadata,
+            features,
             health,
         }
     }
@@ -73,7 +78,7 @@ impl Chunks {
 
     /// The decoded bytes, through the given cache. The caller holds no view of the metadata.
     pub fn load(&self, cache: &Cache, id: ChunkId, place: Place) -> Result<Option<Arc<Vec<u8>>>> {
-        self.at_current_place(id, place, |place| cache.load(id, || self.decode(id, place)))
+        self.at_current_place(id, place, |place| cache.load(id, || self.decode(cache, id, place)))
     }
 
     /// The bytes of a slice, out of a write buffer or through the given cache. It looks the place up by itself.
@@ -90,12 +95,32 @@ impl Chunks {
         }
     }
 
-    /// Checks the stored bytes against their checksum, and gives the place where they were found.
+    /// Checks the stored bytes against their checksum, and those of its base. Gives the place where they were found.
     pub fn verify(&self, id: ChunkId, place: Place) -> Result<Option<Place>> {
         self.at_current_place(id, place, |place| {
-            self.segments.read(id, place)?;
+            let (_, bytes) = self.segments.read(id, place)?;
+            if let Some(base) = based::base_of(&bytes[HEADER..]) {
+                self.with_base(id, ChunkId(base), |base, place| self.verify(base, place))?;
+            }
             Ok(place)
         })
+    }
+
+    /// Loads or verifies the base of chunk `id`. A base dies only after its dependents, so if it has gone, the caller finds
+    /// that `id` has died too, and passes no error on.
+    fn with_base<T>(
+        &self,
+        id: ChunkId,
+        base: ChunkId,
+        work: impl FnOnce(ChunkId, Place) -> Result<Option<T>>,
+    ) -> Result<T> {
+        let row = self.metadata.read().find_chunk(base)?;
+        let mut result = None;
+        // Damaged rows must not make a chunk wait for itself.
+        if let Some(row) = row.filter(|row| base < id && row.base().is_none()) {
+            result = work(base, row.place(base)?)?;
+        }
+        result.ok_or_else(|| Damage::MissingBase { chunk: id.0, base: base.0 }.into())
     }
 
     fn at_current_place<T>(
@@ -126,10 +151,21 @@ impl Chunks {
         Ok(row.and_then(|chunk| chunk.stored).map(|stored| stored.place))
     }
 
-    fn decode(&self, id: ChunkId, place: Place) -> Result<Vec<u8>> {
+    fn decode(&self, cache: &Cache, id: ChunkId, place: Place) -> Result<Vec<u8>> {
         let (frame, bytes) = self.segments.read(id, place)?;
         let payload = &bytes[HEADER..];
         let len = frame.decoded_len as usize;
+        let result = match based::base_of(payload) {
+            Some(base) => {
+                let load = |base, place| self.load(cache, base, place);
+                based::decode(payload, &self.with_base(id, ChunkId(base), load)?, len)
+            }
+            None => self.decode_alone(payload, len),
+        };
+        result.map_err(|error| Damage::Undecodable { chunk: id.0, source: Arc::new(error) }.into())
+    }
+
+    fn decode_alone(&self, payload: &[u8], len: usize) -> codec::Result<Vec<u8>> {
         let is_model =
             Pipeline::of_payload(payload, len).is_ok_and(|pipeline| pipeline.decodes_slowly());
         if is_model {
@@ -142,8 +178,7 @@ impl Chunks {
             *self.models_decoding.lock() -= 1;
             self.model_has_finished.notify_one();
         }
-        let result = result.unwrap_or(Err(codec::Error::Corrupt("the decoder panicked")));
-        result.map_err(|error| Damage::Undecodable { chunk: id.0, source: Arc::new(error) }.into())
+        result.unwrap_or(Err(codec::Error::Corrupt("the decoder panicked")))
     }
 }
 
@@ -159,6 +194,11 @@ impl Chunks {
 
     pub(super) fn lock_for_commit(&self) -> RwLockWriteGuard<'_, ()> {
         self.commit_lock.write()
+    }
+
+    /// Puts the features into the header that this chunk needs. Appending does that too, and fails if this does.
+    pub(super) fn add_features_for(&self, encoded: &Encoded) -> Result<()> {
+        self.features.add_for(encoded)
     }
 
     /// What `append` must have been promised.
@@ -194,10 +234,15 @@ impl Chunks {
         len: usize,
         promised: u64,
     ) -> Result<Stored> {
+        self.add_features_for(&encoded)?;
         let frame = Frame::new(Kind::Chunk, id.0, &encoded.payload, len);
         let place = self.append_frame(&frame, &encoded.payload, promised)?;
-        let codec = encoded.pipeline.to_string();
-        Ok(Stored { place, len: len as u32, codec, reason: encoded.reason })
+        let base = based::base_of(&encoded.payload).map(ChunkId);
+        let codec = match base {
+            Some(_) => format!("{}+{}", based::NAME, encoded.pipeline),
+            None => encoded.pipeline.to_string(),
+        };
+        Ok(Stored { place, len: len as u32, codec, reason: encoded.reason, base })
     }
 
     fn append_frame(&self, frame: &Frame, payload: &[u8], promised: u64) -> Result<Place> {

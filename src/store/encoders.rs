@@ -154,7 +154,16 @@ impl Encoders {
         if self.metadata.read().find_chunk(buffer.id)?.is_none() {
             return Ok(None);
         }
-        Ok(Some(plan().encode(&buffer.data)))
+        Ok(Some(self.encode(&plan(), &buffer.data)))
+    }
+
+    /// Accepted data must be stored even if the disk is too full for the header to gain the feature of its codec.
+    fn encode(&self, plan: &Plan, data: &[u8]) -> Encoded {
+        let encoded = plan.encode(data);
+        match self.chunks.add_features_for(&encoded) {
+            Ok(()) => encoded,
+            Err(_) => Plan::pack(&FALLBACK_POLICY).encode(data),
+        }
     }
 
     /// The search is worth it even if a commit has stored the buffer already, since the chunk then dies.
@@ -175,7 +184,7 @@ impl Encoders {
         let Some(remainder) = Remainder::of(&self.metadata.read(), buffer)? else {
             return Ok(false);
         };
-        let encoded = Plan::pack(&buffer.policy).encode(&remainder.data);
+        let encoded = self.encode(&Plan::pack(&buffer.policy), &remainder.data);
         let mut stage = buffer.stage.lock();
         if *stage != Stage::InMemory {
             return Ok(false);

@@ -2,7 +2,7 @@
 //! It knows nothing of paths, permissions or requests.
 //!
 //! `Store` only passes calls on to its parts. Each part has its own locks, and uses only those listed after it:
-//! `admission`, `compactor`, `commits`, `encoders`, `copies`, `chunks`, `metadata`, `health`. Locks are taken in that order.
+//! `admission`, `compactor`, `commits`, `encoders`, `copies`, `chunks`, `metadata`, `features`, `health`. Locks are taken in that order.
 
 mod admission;
 mod buffers;
@@ -11,6 +11,7 @@ mod commits;
 mod compactor;
 mod copies;
 mod encoders;
+mod features;
 mod health;
 mod metadata;
 mod open;
@@ -40,8 +41,6 @@ use crate::threads::locks::MappedRwLockReadGuard;
 pub struct Store {
     disk: Arc<dyn Disk>,
     salt: u64,
-    /// No other lock is taken under this one.
-    header: parking_lot::Mutex<Header>,
     lost_commits: Option<Damage>,
     segments: Arc<Segments>,
     tables: Arc<Tables>,
@@ -52,6 +51,7 @@ pub struct Store {
     encoders: Arc<encoders::Encoders>,
     chunks: Arc<Chunks>,
     metadata: Arc<metadata::Metadata>,
+    features: Arc<features::Features>,
     health: Arc<health::Health>,
 }
 
@@ -71,13 +71,12 @@ impl Store {
     }
 
     pub fn header(&self) -> parking_lot::MutexGuard<'_, Header> {
-        self.header.lock()
+        self.features.header()
     }
 
     /// Must succeed before the first change that uses the feature.
     pub fn add_feature(&self, feature: Feature) -> Result<()> {
-        self.health.check_writable()?;
-        self.health.stop_on_failure(self.header().add_feature(&*self.disk, feature))
+        self.features.add(feature)
     }
 
     pub fn salt(&self) -> u64 {

@@ -7,6 +7,7 @@ use super::chunks::Chunks;
 use super::commits::{Commits, Progress};
 use super::compactor::Compactor;
 use super::encoders::Encoders;
+use super::features::Features;
 use super::health::Health;
 use super::metadata::Metadata;
 use super::{Signals, Store};
@@ -94,15 +95,18 @@ impl Store {
         let health = Arc::new(Health::new(disk.clone(), options.access));
         let metadata =
             Arc::new(Metadata::new(meta, segments.clone(), signals.clone(), health.clone()));
+        let salt = header.salt();
+        let features = Arc::new(Features::new(disk.clone(), health.clone(), header));
         let chunks = Arc::new(Chunks::new(
             options.cache_size,
             segments.clone(),
             metadata.clone(),
+            features.clone(),
             health.clone(),
         ));
         let encoders = Arc::new(Encoders::start(
             options.workers,
-            header.salt(),
+            salt,
             segments.clone(),
             chunks.clone(),
             metadata.clone(),
@@ -144,8 +148,7 @@ impl Store {
         };
         Ok(Self {
             disk,
-            salt: header.salt(),
-            header: parking_lot::Mutex::new(header),
+            salt,
             lost_commits,
             segments,
             tables,
@@ -156,6 +159,7 @@ impl Store {
             encoders,
             chunks,
             metadata,
+            features,
             health,
         })
     }

@@ -84,8 +84,32 @@ impl<'a> Recount<'a> {
                 ensure(extent.slice.end().0 <= stored.len, "an extent lies outside it")?;
             }
         }
-        let is_counted = referenced_bytes == chunk.referenced_bytes && referenced_bytes > 0;
-        ensure(is_counted, "its count of references is wrong")
+        let is_needed = referenced_bytes > 0 || chunk.is_base;
+        let is_counted = referenced_bytes == chunk.referenced_bytes && is_needed;
+        ensure(is_counted, "its count of references is wrong")?;
+        self.check_base_and_dependents(id, chunk)
+    }
+
+    fn check_base_and_dependents(&self, id: ChunkId, chunk: &Chunk) -> Result<(), Finding> {
+        if let Some(base) = chunk.base() {
+            let meta = self.store.meta();
+            let row = meta.find_chunk(base)?;
+            let is_base = row.is_some_and(|row| row.is_base && row.base().is_none());
+            ensure(is_base && base < id, "its base is missing")?;
+            let is_listed = meta.dependents(base, id).next().transpose()? == Some(id);
+            ensure(is_listed, "its base does not list it")?;
+        }
+        if !chunk.is_base {
+            return Ok(());
+        }
+        let mut has_dependents = false;
+        for dependent in rows::dependents(self.store, id) {
+            let dependent = dependent?;
+            let row = self.store.meta().find_chunk(dependent)?;
+            ensure(row.and_then(|row| row.base()) == Some(id), "it lists a false dependent")?;
+            has_dependents = true;
+        }
+        ensure(has_dependents, "it is marked as a base, and has no dependent")
     }
 
     /// Inodes must come in the order of their numbers.

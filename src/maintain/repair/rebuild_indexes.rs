@@ -9,7 +9,7 @@ use crate::maintain::rows;
 use crate::meta::{
     BelongsTo, Chore, Chunk, Extent, Ino, Inode, Key, Kind, Role, Table, Totals, Txn,
 };
-use crate::segments::Slice;
+use crate::segments::{ChunkId, Slice};
 use crate::store::Store;
 
 /// The longest extent that stands for lost data, and the most of them for one gap.
@@ -55,16 +55,23 @@ fn is_stale(store: &Store, key: &Key) -> Result<bool> {
     }
 }
 
-/// Enters each chunk as if it were new, with no references yet.
+/// Enters each chunk as if it were new, with no references yet. A base comes before its dependents, which mark it again.
 fn count_chunks(store: &Store) -> Result<()> {
     for row in rows::all_chunks(store) {
         let (id, chunk) = row?;
         store.skip_chunk_ids(id);
         step(store, |txn| {
-            txn.replace_chunk(id, None, Some(&Chunk { referenced_bytes: 0, ..chunk }))
+            let lost = chunk.lost || has_lost_its_base(txn, id, &chunk)?;
+            let row = Chunk { referenced_bytes: 0, is_base: false, lost, ..chunk };
+            txn.replace_chunk(id, None, Some(&row))
         })?;
     }
     Ok(())
+}
+
+fn has_lost_its_base(txn: &Txn, id: ChunkId, chunk: &Chunk) -> Result<bool> {
+    let Some(base) = chunk.base() else { return Ok(false) };
+    Ok(base >= id || txn.find_chunk(base)?.is_none_or(|row| row.base().is_some()))
 }
 
 /// Enters each inode as if it were new. No number that is in use will be given out again.
@@ -88,7 +95,7 @@ fn delete_unused_chunks(store: &Store) -> Result<()> {
     for row in rows::all_chunks(store) {
         let (id, chunk) = row?;
         step(store, |txn| {
-            if chunk.referenced_bytes == 0 {
+            if chunk.referenced_bytes == 0 && !chunk.is_base {
                 return txn.replace_chunk(id, Some(&chunk), None);
             }
             txn.add_chore(Chore::PartlyDead, id.0);

@@ -52,7 +52,8 @@ impl Txn<'_> {
             self.meta.totals.add_chunk(new.chunk);
         }
         self.move_live_bytes(old.map(Placed::place), new.map(Placed::place))?;
-        self.move_usage(old, new)
+        self.move_usage(old, new)?;
+        self.move_dependent(id, before.and_then(Chunk::base), after.and_then(Chunk::base))
     }
 
     /// Lets `change` edit a chunk's row; false if the chunk has died.
@@ -72,7 +73,7 @@ impl Txn<'_> {
             }
             let before = self.chunk(id)?;
             let referenced_bytes = before.referenced_bytes.saturating_add_signed(change);
-            if referenced_bytes == 0 {
+            if referenced_bytes == 0 && !before.is_base {
                 self.replace_chunk(id, Some(&before), None)?;
                 continue;
             }

@@ -15,6 +15,7 @@ mod protection;
 mod random_access;
 mod ranges;
 mod read;
+mod rebuilding;
 mod sizes;
 mod trim;
 mod write;
@@ -26,9 +27,12 @@ use std::sync::atomic::AtomicBool;
 pub use acl::{Caller, READ, SEARCH};
 pub use attributes::{Attributes, Changes};
 pub use namespace::{Name, NewNode, RenameMode, Whiteout};
+pub use pieces::FILE_PAGE;
 pub use policy::PolicyInForce;
 pub use random_access::{MIN_RANDOM_FILE, policy_for_splitting};
 pub use ranges::{Growth, Seek};
+pub use read::{Purpose, Served};
+pub use rebuilding::MIN_FILE_WITH_EDGES;
 pub use write::Times;
 pub use xattr::XattrMode;
 
@@ -53,6 +57,7 @@ pub struct Fs {
     choosers: pieces::Choosers,
     prefetch: prefetch::Prefetch,
     random_access: random_access::RandomAccess,
+    rebuilding: rebuilding::Rebuilding,
     sizes: sizes::Sizes,
     /// Unset in a store that has never had a protected inode, and during a repair.
     enforces_protection: AtomicBool,
@@ -72,6 +77,7 @@ impl Fs {
             holds: Default::default(),
             choosers: Default::default(),
             random_access: Default::default(),
+            rebuilding: Default::default(),
             sizes: Default::default(),
             enforces_protection: AtomicBool::new(has_protection && !options.repair),
             last_unreadable: Default::default(),

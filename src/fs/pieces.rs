@@ -19,7 +19,7 @@ use crate::codec::chooser::{Chooser, Class, Plan, PlannedStretch, classify};
 use crate::meta::Ino;
 use crate::threads::blocking;
 
-pub(super) const FILE_PAGE: usize = 4096;
+pub const FILE_PAGE: usize = 4096;
 /// Shorter stretches of zeros amid data compress to less than the extent that a hole would add.
 pub(super) const MIN_HOLE: usize = 16 << 10;
 /// Pieces from this size on gain little from sharing a chunk.

@@ -49,6 +49,7 @@ struct Queue {
 /// What one read tells of the next ones.
 pub(super) struct Outlook {
     pub is_long_stream: bool,
+    may_rebuild: bool,
     wanted: Vec<(ChunkId, Place)>,
     /// The decoded bytes that may still be added to `wanted`.
     room: u64,
@@ -57,6 +58,7 @@ pub(super) struct Outlook {
 impl Outlook {
     fn want(&mut self, id: ChunkId, chunk: &Chunk) {
         if let (Ok(place), Some(stored)) = (chunk.place(id), &chunk.stored)
+            && (self.may_rebuild || !chunk.is_rebuilt())
             && !self.wanted.contains(&(id, place))
             && let Some(room) = self.room.checked_sub(stored.len.into())
         {
@@ -87,7 +89,8 @@ impl Prefetch {
         first_chunk: Option<ChunkId>,
     ) -> Outlook {
         let room = self.chunks.cache().budget() / SHARE_OF_CACHE;
-        let mut outlook = Outlook { is_long_stream: false, wanted: Vec::new(), room };
+        let mut outlook =
+            Outlook { is_long_stream: false, may_rebuild: false, wanted: Vec::new(), room };
         let is_whole_small_file =
             read.end - read.start == inode.size && inode.size <= 2 * LARGE_READ;
         if !is_whole_small_file {
@@ -95,6 +98,7 @@ impl Prefetch {
             let stream = streams.get_or_insert_mut(ino, Stream::default);
             let ahead = stream.advance(read, MAX_WINDOW.min(room / 2));
             outlook.is_long_stream = stream.is_long();
+            outlook.may_rebuild = stream.is_worth_rebuilding_for();
             drop(streams);
             if let Some(ahead) = ahead {
                 self.want_range(&mut outlook, meta, ino, ahead, first_chunk);

@@ -4,11 +4,25 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::prefetch::Outlook;
-use super::{Fs, policy_for_splitting};
+use super::{Fs, MIN_FILE_WITH_EDGES, policy_for_splitting};
 use crate::error::Result;
 use crate::meta::{Extent, Ino, Inode};
 use crate::segments::Place;
 use crate::store::{Store, View};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Needed,
+    /// It is the kernel's readahead, which may be declined. The kernel then asks for each page once it is needed.
+    Guess,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Served {
+    Yes,
+    /// It would have rebuilt compressed streams, of which nobody has asked for any.
+    Declined,
+}
 
 /// What a read needs, looked up under one hold of the lock. Chunks never change, so it stays true afterwards.
 struct Lookup {
@@ -17,6 +31,8 @@ struct Lookup {
     parts: Vec<Part>,
     outlook: Outlook,
     needs_small_chunks: bool,
+    /// It rebuilds a chunk of a file whose edges can be read without that.
+    rebuilds: bool,
 }
 
 struct Part {
@@ -29,10 +45,11 @@ enum Source {
     Copied(Vec<u8>),
     Cached(Arc<Vec<u8>>),
     Stored(Place),
+    Rebuilt(Place),
 }
 
 enum Attempt {
-    Done,
+    Done(Served),
     /// A chunk was rewritten or overwritten after the lookup, and is gone.
     Outdated,
 }
@@ -40,10 +57,22 @@ enum Attempt {
 impl Fs {
     /// Replaces `out` with up to `len` bytes; fewer only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
+        self.read_for(Purpose::Needed, ino, offset, len, out)?;
+        Ok(())
+    }
+
+    pub fn read_for(
+        &self,
+        purpose: Purpose,
+        ino: Ino,
+        offset: u64,
+        len: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<Served> {
         let wanted = offset..offset.saturating_add(len as u64);
         loop {
-            match self.try_read(ino, wanted.clone(), out) {
-                Ok(Attempt::Done) => return Ok(()),
+            match self.try_read(purpose, ino, wanted.clone(), out) {
+                Ok(Attempt::Done(served)) => return Ok(served),
                 Ok(Attempt::Outdated) => {}
                 Err(error) => {
                     if error.is_failure() && self.last_unreadable.lock().replace(ino) != Some(ino) {
@@ -56,13 +85,22 @@ impl Fs {
         }
     }
 
-    fn try_read(&self, ino: Ino, wanted: Range<u64>, out: &mut Vec<u8>) -> Result<Attempt> {
+    fn try_read(
+        &self,
+        purpose: Purpose,
+        ino: Ino,
+        wanted: Range<u64>,
+        out: &mut Vec<u8>,
+    ) -> Result<Attempt> {
         out.clear();
         let offset = wanted.start;
-        let Some(Lookup { end, parts, outlook, needs_small_chunks }) = self.look_up(ino, wanted)?
-        else {
-            return Ok(Attempt::Done);
+        let Some(lookup) = self.look_up(ino, wanted)? else {
+            return Ok(Attempt::Done(Served::Yes));
         };
+        let Lookup { end, parts, outlook, needs_small_chunks, rebuilds } = lookup;
+        if rebuilds && purpose == Purpose::Guess && !self.rebuilding.is_wanted(ino) {
+            return Ok(Attempt::Done(Served::Declined));
+        }
         if needs_small_chunks {
             self.ask_for_small_chunks(ino);
         }
@@ -78,7 +116,7 @@ impl Fs {
                     continue;
                 }
                 Source::Cached(chunk) => chunk,
-                Source::Stored(place) => {
+                Source::Stored(place) | Source::Rebuilt(place) => {
                     self.prefetch.cancel(id);
                     match chunks.load(chunks.cache(), id, place)? {
                         Some(chunk) => chunk,
@@ -93,7 +131,10 @@ impl Fs {
             }
         }
         out.resize((end - offset) as usize, 0);
-        Ok(Attempt::Done)
+        if rebuilds {
+            self.rebuilding.note_read_of_streams(ino);
+        }
+        Ok(Attempt::Done(Served::Yes))
     }
 
     /// `None` if the file ends before the range.
@@ -114,7 +155,9 @@ impl Fs {
         let outlook = self.prefetch.observe(&view, ino, &inode, &range, first_chunk);
         let needs_small_chunks = self.random_access.note_read(ino, inode.size, &range)
             && (!inode.random_reads || self.can_split(&view, ino, &inode, &parts)?);
-        Ok(Some(Lookup { end: range.end, parts, outlook, needs_small_chunks }))
+        let rebuilds = inode.size >= MIN_FILE_WITH_EDGES
+            && parts.iter().any(|part| matches!(part.source, Source::Rebuilt(_)));
+        Ok(Some(Lookup { end: range.end, parts, outlook, needs_small_chunks, rebuilds }))
     }
 
     fn can_split(&self, view: &View, ino: Ino, inode: &Inode, parts: &[Part]) -> Result<bool> {
@@ -135,8 +178,10 @@ fn find_source(store: &Store, view: &View, extent: Extent) -> Result<Source> {
     if let Some(bytes) = view.buffered(id) {
         return Ok(Source::Copied(extent.slice.of(bytes)?.to_vec()));
     }
-    match store.chunks().cache().get(id) {
-        Some(chunk) => Ok(Source::Cached(chunk)),
-        None => Ok(Source::Stored(view.chunk(id)?.place(id)?)),
+    if let Some(chunk) = store.chunks().cache().get(id) {
+        return Ok(Source::Cached(chunk));
     }
+    let row = view.chunk(id)?;
+    let place = row.place(id)?;
+    Ok(if row.is_rebuilt() { Source::Rebuilt(place) } else { Source::Stored(place) })
 }

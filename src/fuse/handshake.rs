@@ -18,6 +18,10 @@ use crate::fs::MAX_WRITE;
 
 /// The version of its protocol.
 const LINUX_5_14: Version = Version(7, 34);
+/// The newest kernel, and its protocol, that is known to keep a FUSE file in single pages. With larger folios, a read that
+/// must not fail could look like readahead.
+const LAST_WITH_SINGLE_PAGES: [u32; 2] = [6, 18];
+const LINUX_6_18: Version = Version(7, 45);
 /// How many large page writes another request can find queued before it.
 const MAX_BACKGROUND: usize = 8;
 /// The kernel refuses a read of less than 8 KiB.
@@ -39,6 +43,15 @@ pub fn lowest_congestion_threshold() -> u64 {
 pub struct Agreed {
     /// The kernel checks the caller of the ioctls that set a file's flags.
     pub checks_flag_setters: bool,
+    /// A read of several pages into the cache is readahead. If it fails, each page is asked for again when it is needed.
+    pub retries_readahead_by_page: bool,
+}
+
+/// The first two numbers of the kernel's version.
+fn kernel_release() -> Option<[u32; 2]> {
+    let name = rustix::system::uname();
+    let mut numbers = name.release().to_str().ok()?.split(|c: char| !c.is_ascii_digit());
+    Some([numbers.next()?.parse().ok()?, numbers.next()?.parse().ok()?])
 }
 
 pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<Agreed> {
@@ -66,7 +79,11 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
     let _ = config.set_max_write(MAX_WRITE as u32);
     // Page writes that have to wait must never occupy all the threads.
     let _ = config.set_max_background(MAX_BACKGROUND.min(settings.threads / 2) as u16);
-    Ok(Agreed { checks_flag_setters: config.kernel_abi() >= LINUX_5_14 })
+    Ok(Agreed {
+        checks_flag_setters: config.kernel_abi() >= LINUX_5_14,
+        retries_readahead_by_page: config.kernel_abi() <= LINUX_6_18
+            && kernel_release().is_some_and(|release| release <= LAST_WITH_SINGLE_PAGES),
+    })
 }
 
 /// fuser reads INIT from a socket and answers into it. The device then takes that socket's place.

@@ -4,13 +4,15 @@ use std::cell::RefCell;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use fuser::{OpenAccMode, OpenFlags, ReplyData};
+use fuser::{LockOwner, OpenAccMode, OpenFlags, ReplyData};
+use rustix::io::Errno;
 
 use super::Handler;
 use super::active_request::{ActiveRequest, catch_panic};
 use super::replies::Data;
 use super::writing::Position;
 use crate::error::Result;
+use crate::fs::{Purpose, Served};
 use crate::meta::Ino;
 
 /// A change that meets a full disk first tries to make room, which every read must not wait for.
@@ -21,19 +23,34 @@ thread_local! {
 }
 
 impl Handler {
+    /// Only direct I/O names a lock owner, and outside readahead the page cache asks for one page at a time.
+    pub fn purpose_of_read(&self, len: u32, flags: OpenFlags, owner: Option<LockOwner>) -> Purpose {
+        let is_direct = owner.is_some() || flags.0 & libc::O_DIRECT != 0;
+        let is_readahead = !is_direct && len as usize > rustix::param::page_size();
+        if is_readahead && self.agreed.retries_readahead_by_page {
+            Purpose::Guess
+        } else {
+            Purpose::Needed
+        }
+    }
+
     pub fn read_data(
         &self,
         active: &ActiveRequest,
         at: Position,
         len: usize,
         flags: OpenFlags,
+        purpose: Purpose,
         reply: ReplyData,
     ) {
         // The kernel also reads a page of which a write covers only a part.
         let is_access = flags.0 & libc::O_NOATIME == 0 && flags.acc_mode() != OpenAccMode::O_WRONLY;
         BUFFER.with_borrow_mut(|buffer| {
             let result = catch_panic(|| {
-                self.fs.read(at.ino, at.offset, len, buffer)?;
+                if self.fs.read_for(purpose, at.ino, at.offset, len, buffer)? == Served::Declined {
+                    // No program sees this. The kernel drops the error of any readahead.
+                    return Err(Errno::AGAIN.into());
+                }
                 if is_access {
                     self.record_read(at.ino);
                 }

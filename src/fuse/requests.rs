@@ -230,13 +230,15 @@ impl Filesystem for Handler {
         offset: u64,
         len: u32,
         flags: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let transfer = self.connection.transfers.begin_read();
         let mut active = self.begin(req, format_args!("read ino={ino} offset={offset} len={len}"));
         active.set_load(Load::of_read(len as usize));
-        self.read_data(&active, Position { ino: ino.into(), offset }, len as usize, flags, reply);
+        let at = Position { ino: ino.into(), offset };
+        let purpose = self.purpose_of_read(len, flags, owner);
+        self.read_data(&active, at, len as usize, flags, purpose, reply);
         // The transfer ends first, since the end of the request may park this thread.
         drop(transfer);
     }

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::fs::{Fs, Seek};
 use crate::meta::Ino;
 
-const PAGE: u64 = 4096;
+const PAGE: u64 = crate::fs::FILE_PAGE as u64;
 
 impl Handler {
     pub fn seek(

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::rewrite::{Mode, Rewriter, Target};
+use super::rewrite::{MAX_OVERLAP, Mode, Rewriter, Target};
 use super::rows::{self, PAGE};
 use super::{Watch, prepare_step};
+use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::fs::Fs;
-use crate::meta::{Chore, Extent, Ino, Txn};
+use crate::meta::{Chore, Chunk, Extent, Ino, Txn};
 use crate::segments::ChunkId;
 use crate::store::{Effort, Store};
 
@@ -16,6 +17,8 @@ const ROUND: usize = 1 << 15;
 /// A chunk is repacked once one part in this many is dead. So at most three bytes are rewritten for each one freed.
 const TOLERATED_DEAD: u32 = 4;
 const TOLERATED_DEAD_WHEN_THOROUGH: u32 = 20;
+/// A base goes only with all its dependents, which costs more, and they may need what its files no longer do.
+const TOLERATED_DEAD_IN_BASE: u32 = 2;
 
 pub(super) struct Repacker<'a> {
     pub fs: &'a Fs,
@@ -27,8 +30,9 @@ enum Verdict {
     /// It is still in a write buffer, or has changed while it was examined. The chore stays.
     Later,
     Fine,
+    /// Its live bytes are reached through these files.
     Repack {
-        target: Target,
+        chunk: Box<Chunk>,
         files: Vec<Ino>,
     },
 }
@@ -43,10 +47,12 @@ struct Group {
 #[derive(Default)]
 struct Round {
     groups: Vec<Group>,
+    has_dependents: bool,
 }
 
 impl Round {
-    fn add(&mut self, id: ChunkId, target: Target, files: Vec<Ino>) {
+    fn add(&mut self, id: ChunkId, chunk: &Chunk, files: Vec<Ino>) {
+        let target = target_of(chunk);
         match self.groups.iter_mut().find(|group| group.target == target) {
             Some(group) => {
                 group.chunks.insert(id);
@@ -57,6 +63,21 @@ impl Round {
                 self.groups.push(Group { target, chunks: HashSet::from([id]), files });
             }
         }
+    }
+
+    /// A base lives as long as these do.
+    fn add_dependents(&mut self, store: &Store, base: ChunkId) -> Result<()> {
+        for id in rows::dependents(store, base) {
+            let id = id?;
+            let Some(chunk) = store.meta().find_chunk(id)? else { continue };
+            self.add(id, &chunk, find_users(store, Chore::PartlyDead, id)?.files);
+            self.has_dependents = true;
+        }
+        Ok(())
+    }
+
+    fn chunks(&self) -> impl Iterator<Item = ChunkId> {
+        self.groups.iter().flat_map(|group| group.chunks.iter().copied())
     }
 
     fn is_full(&self) -> bool {
@@ -99,7 +120,12 @@ impl Repacker<'_> {
             match self.examine(chore, id)? {
                 Verdict::Later => {}
                 Verdict::Fine => finish_chore(store, chore, id)?,
-                Verdict::Repack { target, files } => round.add(id, target, files),
+                Verdict::Repack { chunk, files } => {
+                    round.add(id, &chunk, files);
+                    if chunk.is_base {
+                        round.add_dependents(store, id)?;
+                    }
+                }
             }
             if round.is_full() {
                 self.rewrite(chore, std::mem::take(&mut round), watch)?;
@@ -117,39 +143,88 @@ impl Repacker<'_> {
         let users = find_users(store, chore, id)?;
         if users.owners.len() == 1
             && let Some(&owner) = users.owners.first()
+            && has_no_base_of_another(store, &chunk, owner)?
         {
+            if chunk.is_base && chunk.owner != owner {
+                mark_dependents_as_mixed(store, id)?;
+            }
             return store.transact(|txn| hand_over(txn, id, owner));
         }
-        let tolerated = match self.effort {
-            Effort::Thorough => stored.len / TOLERATED_DEAD_WHEN_THOROUGH,
-            _ => stored.len / TOLERATED_DEAD,
-        };
-        if chore == Chore::PartlyDead && stored.len.saturating_sub(users.live_bytes) <= tolerated {
+        let dead = stored.len.saturating_sub(users.live_bytes);
+        let is_tolerable = users.live_bytes > 0 && dead <= self.tolerated_dead(&chunk, stored.len);
+        if chore == Chore::PartlyDead && is_tolerable {
             return Ok(Verdict::Fine);
         }
-        let policy = chunk.policy.parse().unwrap_or_default();
-        let target = Target { policy, deduplicate: chunk.optimized, may_grow: true };
-        Ok(Verdict::Repack { target, files: users.files })
+        Ok(Verdict::Repack { chunk: Box::new(chunk), files: users.files })
+    }
+
+    fn tolerated_dead(&self, chunk: &Chunk, len: u32) -> u32 {
+        let share = match (self.effort, chunk.is_base) {
+            (Effort::Thorough, false) => TOLERATED_DEAD_WHEN_THOROUGH,
+            (Effort::Thorough, true) | (_, false) => TOLERATED_DEAD,
+            (_, true) => TOLERATED_DEAD_IN_BASE,
+        };
+        // What a file's edges hold too has been dead from the start.
+        len / share + if chunk.is_rebuilt() { MAX_OVERLAP as u32 } else { 0 }
     }
 
     fn rewrite(&self, chore: Chore, round: Round, watch: Watch) -> Result<()> {
         let store = self.fs.store();
         let mut rewriter = Rewriter::new(self.fs, self.mode, watch);
+        rewriter.doom(round.chunks());
         for group in &round.groups {
-            for &ino in &group.files {
+            let mut files: Vec<Ino> = group.files.iter().copied().collect();
+            if round.has_dependents {
+                // What comes first becomes the new base, and the newest version is the last to be deleted.
+                files.reverse();
+            }
+            for ino in files {
                 let Some(inode) = store.meta().find_inode(ino)? else { continue };
                 rewriter
                     .add_file(ino, &inode, &group.target, &|id, _| group.chunks.contains(&id))?;
             }
         }
-        rewriter.finish()?;
+        let outcome = rewriter.finish()?;
         drop(rewriter);
-        for &id in round.groups.iter().flat_map(|group| &group.chunks) {
+        if outcome.has_lost_a_base {
+            // The chores stay for the next round.
+            return Ok(());
+        }
+        for id in round.chunks() {
             prepare_step(store, watch)?;
             finish_chore(store, chore, id)?;
         }
         Ok(())
     }
+}
+
+/// A chunk keeps its policy. One with a base may have been passed over by a stronger profile only because it was so small,
+/// and its base has then gone on to that profile.
+fn target_of(chunk: &Chunk) -> Target {
+    let mut policy = chunk.policy.parse().unwrap_or_default();
+    if let (Policy::Profile(own), Ok(tried)) = (&mut policy, chunk.no_gain_under.parse::<Profile>())
+        && chunk.base().is_some()
+    {
+        *own = tried.max(*own);
+    }
+    Target { policy, deduplicate: chunk.optimized, may_grow: true }
+}
+
+fn has_no_base_of_another(store: &Store, chunk: &Chunk, owner: u32) -> Result<bool> {
+    let Some(base) = chunk.base() else { return Ok(true) };
+    Ok(store.meta().find_chunk(base)?.is_some_and(|base| base.owner == owner))
+}
+
+/// For a base that changes hands. Each of them then either follows it, or is rewritten without it.
+fn mark_dependents_as_mixed(store: &Store, base: ChunkId) -> Result<()> {
+    for id in rows::dependents(store, base) {
+        let id = id?;
+        store.transact(|txn| {
+            txn.add_chore(Chore::Mixed, id.0);
+            Ok(())
+        })?;
+    }
+    Ok(())
 }
 
 /// References come in the order of their offsets in the chunk.

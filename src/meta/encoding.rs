@@ -250,7 +250,9 @@ impl Row for HashedStart {
 
 impl Row for Chunk {
     fn put(&self, out: &mut Value) {
-        let flags = flag(self.optimized, CHUNK_OPTIMIZED) | flag(self.lost, CHUNK_LOST) | flag(self.is_base, CHUNK_IS_BASE);
+        let flags = flag(self.optimized, CHUNK_OPTIMIZED)
+            | flag(self.lost, CHUNK_LOST)
+            | flag(self.is_base, CHUNK_IS_BASE);
         put_all(out, [self.referenced_bytes, self.owner.into(), self.written, flags]);
         put_bytes(out, self.policy.as_bytes());
         put_bytes(out, self.no_gain_under.as_bytes());

@@ -106,8 +106,13 @@ pub fn seeds_for_rows() -> Vec<Vec<u8>> {
         protection: Protection { is_immutable: true, is_append_only: true },
         ..bare_inode
     };
-    let stored =
-        Stored { len: 9000, codec: "zstd:level=3".into(), reason: vec![3], base: Some(ChunkId(5)), ..Stored::default() };
+    let stored = Stored {
+        len: 9000,
+        codec: "zstd:level=3".into(),
+        reason: vec![3],
+        base: Some(ChunkId(5)),
+        ..Stored::default()
+    };
     let values = [
         inode.encode(),
         Entry { serial: 0, name: b"name".into(), ino: Ino(2), kind: Kind::File }.encode(),

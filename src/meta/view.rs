@@ -262,7 +262,11 @@ impl Meta {
     }
 
     /// The chunks that are coded against this one, from the id `from` on.
-    pub fn dependents(&self, base: ChunkId, from: ChunkId) -> impl Iterator<Item = Result<ChunkId>> {
+    pub fn dependents(
+        &self,
+        base: ChunkId,
+        from: ChunkId,
+    ) -> impl Iterator<Item = Result<ChunkId>> {
         self.scan(&dependents_prefix(base), dependent_key(base, from)).map(|row| {
             let (key, _) = row?;
             let [_base, _offset, dependent] = key.numbers()?;

@@ -1,5 +1,6 @@
 //! Tests of the promises, with no mount: random work on a simulated disk, compared with a simple model.
 
+mod bases;
 mod copies;
 mod faults;
 mod fixture;
@@ -12,7 +13,9 @@ mod outages;
 mod power_cuts;
 mod protection;
 mod random_access;
+mod rebuilt_streams;
 mod rot;
+mod scene;
 mod sequences;
 mod small_writes;
 mod trickles;

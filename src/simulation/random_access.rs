@@ -2,12 +2,13 @@
 
 use fastrand::Rng;
 
-use super::model::{Model, Picture};
+use super::model::Picture;
 use super::power_cuts::verify;
+use super::scene::Scene;
 use super::workload::Op;
-use super::{TestFs, assert_clean, open, options};
+use super::{assert_clean, open, options};
 use crate::disk::Disk;
-use crate::disk::simulated::{Fault, Simulated};
+use crate::disk::simulated::Fault;
 use crate::fs::{MIN_RANDOM_FILE, NewNode};
 use crate::maintain::rows;
 use crate::meta::{Ino, Kind};
@@ -17,17 +18,10 @@ const COPY: Ino = Ino(3);
 const SIZE: u64 = MIN_RANDOM_FILE;
 const PAGE: u64 = 4096;
 
-struct Scene {
-    disk: Simulated,
-    fs: TestFs,
-    model: Model,
-}
-
 impl Scene {
     /// A file in which a few lines recur. That is quick to compress, and larger chunks do gain by it.
     fn with_file(header: &[u8]) -> Self {
-        let disk = Simulated::default();
-        let mut scene = Self { fs: open(&disk, options()).unwrap(), disk, model: Model::new() };
+        let mut scene = Self::new();
         let mut rng = Rng::with_seed(1);
         let lines: Vec<Vec<u8>> =
             (0..8).map(|_| (0..1024).map(|_| rng.lowercase() as u8).collect()).collect();
@@ -40,11 +34,6 @@ impl Scene {
         }
         scene.run(Op::Write(FILE, 0, data));
         scene
-    }
-
-    fn run(&mut self, op: Op) {
-        op.run(&self.fs).unwrap();
-        self.model.apply(&op).unwrap();
     }
 
     fn go_cold(&mut self) {

@@ -121,9 +121,8 @@ pub fn decode(mut payload: &[u8], base: &[u8], len: usize) -> Result<Vec<u8>> {
 
 /// Reads what `Pages::put_runs` wrote, and gives the bytes of those pages.
 fn take_pages(payload: &mut &[u8], mut base: &[u8]) -> Option<Vec<u8>> {
-    let take_length = |payload: &mut &[u8]| {
-        usize::try_from(varint::take(payload)?).ok()?.checked_mul(PAGE)
-    };
+    let take_length =
+        |payload: &mut &[u8]| usize::try_from(varint::take(payload)?).ok()?.checked_mul(PAGE);
     let mut joined = Vec::new();
     for _ in 0..varint::take(payload)? {
         base = base.get(take_length(payload)?..)?;
@@ -140,7 +139,8 @@ fn take_pages(payload: &mut &[u8], mut base: &[u8]) -> Option<Vec<u8>> {
 fn compress(data: &[u8], prefix: &[u8], effort: &Effort) -> Result<Vec<u8>> {
     let failed = |code| Error::Unsupported(zstd_safe::get_error_name(code).into());
     let window_log = (prefix.len() + data.len()).next_power_of_two().ilog2().max(MIN_WINDOW_LOG);
-    let own = [CParameter::CompressionLevel(effort.level as i32), CParameter::WindowLog(window_log)];
+    let own =
+        [CParameter::CompressionLevel(effort.level as i32), CParameter::WindowLog(window_log)];
     let mut context = CCtx::create();
     for parameter in own.iter().chain(effort.parameters) {
         context.set_parameter(*parameter).map_err(failed)?;

@@ -8,6 +8,8 @@ pub(super) const MAX_WINDOW: u64 = 8 << 20;
 pub(super) const LARGE_READ: u64 = 64 << 10;
 /// The window is this many times what was read in order so far, until it is full.
 const WINDOW_GROWTH: u64 = 4;
+/// More than the kernel reads ahead for a program that wants a header, or one small member of an archive.
+const REBUILDS_AHEAD_AFTER: u64 = 2 << 20;
 /// Waking the threads is dear, so a long stream lets the window drain this far before it gives them more.
 const REFILL_AT_EIGHTHS: u64 = 5;
 
@@ -23,6 +25,10 @@ pub(super) struct Stream {
 impl Stream {
     pub fn is_long(&self) -> bool {
         self.in_order >= MAX_WINDOW
+    }
+
+    pub fn is_worth_rebuilding_for(&self) -> bool {
+        self.in_order >= REBUILDS_AHEAD_AFTER
     }
 
     /// Notes a read, and gives the range to fetch, if any.

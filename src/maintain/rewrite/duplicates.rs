@@ -2,10 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 
+use super::block::{Block, BlockKind};
+use super::destination::Destination;
 use super::moves::Move;
 use super::output::Output;
 use super::pending_chunks::PendingChunks;
-use super::{Mode, Source};
+use super::{Mode, Wanted};
 use crate::error::Result;
 use crate::meta::Hash;
 use crate::segments::{ChunkId, Place, Slice};
@@ -36,29 +38,54 @@ impl<'a> Duplicates<'a> {
         }
     }
 
-    /// Takes the file's next block if it has a stored copy. False if it has none.
+    /// Takes a block that has a stored copy. False if it has none, or only in a chunk that `is_leaving`.
     pub fn take_block(
         &mut self,
-        source: &mut Source,
-        hash: &Hash,
-        len: usize,
+        destination: &Destination,
+        block: &Block,
+        is_leaving: Wanted,
+        output: &mut Output,
+    ) -> Result<bool> {
+        let Some(copy) = self.find_stored_copy(destination, block, is_leaving)? else {
+            return Ok(false);
+        };
+        if block.would_move_to(copy) {
+            self.move_to_copy(destination.owner, block, copy, output)?;
+        }
+        Ok(true)
+    }
+
+    /// Takes a block that a real run would have stored already. It must be asked once for each block.
+    pub fn take_block_seen_in_dry_run(
+        &mut self,
+        destination: &Destination,
+        block: &Block,
         pending: &mut PendingChunks,
     ) -> Result<bool> {
         let would_be_stored = self.mode == Mode::DryRun
             && self.seen_in_dry_run.len() < MAX_REMEMBERED
-            && !self.seen_in_dry_run.insert(*hash);
-        let copy = match self.find_stored_copy(source, hash, len)? {
-            Some(copy) => copy,
-            None if would_be_stored => Slice::new(pending.provisional_id(), 0, len),
-            None => return Ok(false),
-        };
-        let moves = self.moves_by_owner.entry(source.owner).or_default();
-        source.gathered.map_next_bytes_to(copy, moves);
-        pending.output().count_duplicate(len);
-        if moves.len() >= MOVES_AT_ONCE {
-            self.flush(pending.output())?;
+            && !self.seen_in_dry_run.insert(block.hash);
+        if would_be_stored {
+            let copy = Slice::new(pending.provisional_id(), 0, block.data.len());
+            self.move_to_copy(destination.owner, block, copy, pending.output())?;
         }
-        Ok(true)
+        Ok(would_be_stored)
+    }
+
+    fn move_to_copy(
+        &mut self,
+        owner: u32,
+        block: &Block,
+        copy: Slice,
+        output: &mut Output,
+    ) -> Result<()> {
+        let moves = self.moves_by_owner.entry(owner).or_default();
+        block.add_moves_to(copy, moves);
+        output.count_duplicate(block.moved_len());
+        if moves.len() >= MOVES_AT_ONCE {
+            self.flush(output)?;
+        }
+        Ok(())
     }
 
     pub fn flush(&mut self, output: &mut Output) -> Result<()> {
@@ -70,22 +97,26 @@ impl<'a> Duplicates<'a> {
 
     fn find_stored_copy(
         &mut self,
-        source: &Source,
-        hash: &Hash,
-        len: usize,
+        destination: &Destination,
+        block: &Block,
+        is_leaving: Wanted,
     ) -> Result<Option<Slice>> {
-        if !source.target.deduplicate {
+        if !destination.target.deduplicate {
             return Ok(None);
         }
         let meta = self.store.meta();
-        let Some(copy) = meta.hashed(hash, len)? else { return Ok(None) };
+        let Some(copy) = meta.hashed(&block.hash, block.data.len())? else { return Ok(None) };
         let Some(chunk) = meta.find_chunk(copy.chunk)? else { return Ok(None) };
         drop(meta);
-        if chunk.owner != source.owner || chunk.lost || (source.wanted)(copy.chunk, &chunk) {
+        if chunk.owner != destination.owner || chunk.lost || is_leaving(copy.chunk, &chunk) {
             return Ok(None);
         }
         let Some(stored) = &chunk.stored else { return Ok(None) };
-        if source.random_reads && chunk.is_slow_to_read_at_random() {
+        if destination.random_reads && chunk.is_slow_to_read_at_random() {
+            return Ok(None);
+        }
+        // An edge is there to be read without rebuilding.
+        if matches!(block.kind, BlockKind::Edge) && chunk.is_rebuilt() {
             return Ok(None);
         }
         Ok(if self.is_sound(copy.chunk, stored.place)? { Some(copy) } else { None })

@@ -6,23 +6,14 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use super::Mode;
-use crate::codec::chooser::{Encoded, PlannedStretch};
-use crate::codec::{MAX_CHUNK, Policy};
+use super::job::{EncodedStretch, Job, WITHOUT_MODEL};
 use crate::error::{Error, Result};
 use crate::segments::ChunkId;
 use crate::threads::{Pool, cores, priority};
 
-/// The memory of all encoders at work, and of one with a model or without.
+/// The memory of all encoders at work.
 const MEMORY: usize = 460 << 20;
-const WITH_MODEL: usize = 220 << 20;
-const WITHOUT_MODEL: usize = 56 << 20;
 const BRIEF_WAIT: Duration = Duration::from_millis(100);
-
-/// A stretch of a pending chunk, which becomes one stored chunk.
-pub(super) struct EncodedStretch {
-    pub len: usize,
-    pub encoded: Encoded,
-}
 
 pub(super) struct Finished {
     pub id: ChunkId,
@@ -40,14 +31,6 @@ pub(super) struct Encoding {
     receiver: Receiver<Result<Finished>>,
 }
 
-pub(super) fn encoder_memory(policy: &Policy) -> usize {
-    let has_model = match policy {
-        Policy::Codec(pipeline) => pipeline.decodes_slowly(),
-        Policy::Profile(_) => policy.chunk_size() == MAX_CHUNK,
-    };
-    if has_model { WITH_MODEL } else { WITHOUT_MODEL }
-}
-
 fn most_at_once(memory_of_each: usize) -> usize {
     cores().min(MEMORY / memory_of_each)
 }
@@ -63,17 +46,11 @@ impl Encoding {
             && self.memory_in_use.values().sum::<usize>() + memory <= MEMORY
     }
 
-    pub fn start(
-        &mut self,
-        id: ChunkId,
-        memory: usize,
-        data: Vec<u8>,
-        stretches: Vec<PlannedStretch>,
-    ) -> Result<()> {
+    pub fn start(&mut self, id: ChunkId, memory: usize, job: Job) -> Result<()> {
         let sender = self.sender.clone();
         self.pool()?.submit(move || {
             let began = Instant::now();
-            let result = match catch_unwind(AssertUnwindSafe(|| encode(&data, &stretches))) {
+            let result = match catch_unwind(AssertUnwindSafe(|| job.run())) {
                 Ok(encoded_stretches) => {
                     let seconds = began.elapsed().as_secs_f64() / most_at_once(memory) as f64;
                     Ok(Finished { id, encoded_stretches, seconds_of_all_cores: seconds })
@@ -107,14 +84,4 @@ impl Encoding {
         };
         Ok(self.pool.insert(pool))
     }
-}
-
-fn encode(mut data: &[u8], stretches: &[PlannedStretch]) -> Vec<EncodedStretch> {
-    let mut encoded_stretches = Vec::new();
-    for PlannedStretch { len, plan } in stretches {
-        let (stretch, rest) = data.split_at(*len);
-        encoded_stretches.push(EncodedStretch { len: *len, encoded: plan.encode(stretch) });
-        data = rest;
-    }
-    encoded_stretches
 }

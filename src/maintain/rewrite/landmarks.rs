@@ -26,7 +26,9 @@ impl Landmarks {
         slices: &[OldSlice],
     ) -> Result<()> {
         let size = source.inode.size;
-        if source.target.deduplicate && is_found_by_block_hash(size) && source.inode.mapped == size
+        if source.destination.target.deduplicate
+            && is_found_by_block_hash(size)
+            && source.inode.mapped == size
         {
             return Ok(());
         }
@@ -36,7 +38,7 @@ impl Landmarks {
                 if old.file_offset >= start + PROBE_LEN {
                     continue;
                 }
-                let probe = Probe::at(&store.meta(), source.ino, size, start)?;
+                let probe = Probe::at(&store.meta(), source.destination.ino, size, start)?;
                 let Some(probe) = probe.filter(|probe| probe.first_byte().is_in(old.slice)) else {
                     continue;
                 };

@@ -2,52 +2,58 @@
 //! want rewritten, and into what.
 //!
 //! 1. `selection` picks the slices of a file that are to be rewritten, and `gathered` reads them.
-//! 2. This file cuts the bytes into blocks by content. `duplicates` takes the blocks that are stored already, and the
-//!    others fill `pending_chunks`.
+//! 2. `cutter` cuts the bytes into blocks, and `placer` finds each a home: a copy that is stored already, or one of the
+//!    `pending_chunks`.
 //! 3. `encoding` compresses each full pending chunk, and `output` appends it if it came out smaller.
 //! 4. `moves` points the extents at the new copies, which leaves the old chunks to die.
 
+mod base;
+mod block;
+mod cutter;
+mod destination;
 mod duplicates;
+mod edges;
 mod encoding;
 mod forecast;
 mod gathered;
+mod job;
 mod landmarks;
 mod moves;
 mod output;
 mod pending_chunk;
 mod pending_chunks;
+mod placer;
 mod selection;
+mod side_by_side;
+mod similar;
+mod sketch_index;
 mod small_chunks;
 
 use std::collections::HashSet;
 
-use fastcdc::v2020::FastCDC;
-
-use self::duplicates::Duplicates;
-use self::gathered::{Gathered, OldSlice};
-use self::pending_chunk::PendingChunk;
-use self::pending_chunks::PendingChunks;
+use self::block::{Block, BlockKind};
+use self::cutter::{Cut, Cuts, Cutter};
+use self::destination::Destination;
+pub use self::edges::MAX_OVERLAP;
+use self::gathered::{Gathered, OldSlice, Taken};
+use self::placer::Placer;
 use self::selection::Window;
+use self::side_by_side::WaitingFile;
 use super::{Watch, rows};
-use crate::codec::Policy;
-use crate::codec::chooser::{Chooser, Class, classify};
+use crate::codec::rebuild::More;
+use crate::codec::similar::anchors;
+use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::fs::Fs;
 use crate::meta::{Chunk, Ino, Inode};
-use crate::segments::{Cache, ChunkId};
+use crate::segments::ChunkId;
 use crate::store::probe::hash_block;
 
-/// The sizes of blocks decide what the hash index can find again, so they must stay as they are.
-const MIN_BLOCK: usize = 16 << 10;
-const MEAN_BLOCK: usize = 64 << 10;
-const MAX_BLOCK: usize = 256 << 10;
 /// This much of a file is gathered at once, so that each old chunk is decoded once for all its slices.
 const BATCH_BYTES: usize = 32 << 20;
 const BATCH_SLICES: usize = 16 << 10;
-const CACHE_SIZE: u64 = 40 << 20;
-const RANDOM_READ_CHUNK: usize = 128 << 10;
-/// Sound, pictures and numbers get chunks of their own from this size on, since their filters need that.
-const MIN_OWN_SIGNAL: usize = 8 << 10;
+/// Cameras pad their headers with zeros, which become holes. A photo is recognised only with those in their place.
+const HEADER_WITH_HOLES: u64 = 1 << 20;
 
 /// Whether the data in a chunk is to be rewritten.
 pub type Wanted<'a> = &'a dyn Fn(ChunkId, &Chunk) -> bool;
@@ -60,6 +66,24 @@ pub struct Target {
     pub deduplicate: bool,
     /// Rewritten even if it comes out larger, because its old chunk has to go.
     pub may_grow: bool,
+}
+
+impl Target {
+    fn optimizing_profile(&self) -> Option<Profile> {
+        match self.policy {
+            Policy::Profile(profile) if self.deduplicate => Some(profile),
+            _ => None,
+        }
+    }
+
+    fn finds_similar_data(&self) -> bool {
+        self.optimizing_profile() >= Some(Profile::Small)
+    }
+
+    /// Its profile, if that takes compressed streams apart.
+    fn rebuilding_profile(&self) -> Option<Profile> {
+        self.optimizing_profile().filter(|profile| *profile >= Profile::Tight)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,6 +108,8 @@ pub struct Outcome {
     pub saved: f64,
     /// In a dry run, the seconds that a real one would take on top.
     pub seconds_more: f64,
+    /// Some data has stayed where it was, since the base for its new chunk went away at the last moment.
+    pub has_lost_a_base: bool,
 }
 
 /// How much of a file was gone through.
@@ -95,62 +121,31 @@ pub enum Added {
 
 /// The file that is being read.
 struct Source<'a> {
-    ino: Ino,
     inode: &'a Inode,
-    owner: u32,
-    target: &'a Target,
     wanted: Wanted<'a>,
-    chunk_size: usize,
-    /// Decided from its first batch.
-    random_reads: bool,
+    destination: Destination,
     gathered: Gathered,
-    placement: Placement,
-    chooser: Chooser,
-    /// The pending chunk that it is filling alone.
-    own_chunk: Option<OwnChunk>,
-}
-
-/// Decided from a file's first batch.
-#[derive(Clone, Copy, PartialEq)]
-enum Placement {
-    Undecided,
-    /// In packs, with other files of this class.
-    Packed(Class),
-    OwnChunks,
-}
-
-#[derive(Clone, Copy)]
-struct OwnChunk {
-    id: ChunkId,
-    file_offset: u64,
-}
-
-/// Whether more of the file follows.
-#[derive(Clone, Copy, PartialEq)]
-enum Batch {
-    NotLast,
-    Last,
+    /// Made from the first batch that has any data.
+    cutter: Option<Cutter>,
+    /// Of a small file, which is placed as a whole.
+    held_blocks: Vec<Block>,
 }
 
 pub struct Rewriter<'a> {
     fs: &'a Fs,
-    pending: PendingChunks<'a>,
-    duplicates: Duplicates<'a>,
-    /// Apart from the mount's cache, which this would flush.
-    cache: Cache,
+    placer: Placer<'a>,
     damaged_files: HashSet<Ino>,
 }
 
 impl<'a> Rewriter<'a> {
     /// Two may be at work on the same data: the one that comes second finds nothing left to move.
     pub fn new(fs: &'a Fs, mode: Mode, watch: Watch<'a>) -> Self {
-        Self {
-            fs,
-            pending: PendingChunks::new(fs, mode, watch),
-            duplicates: Duplicates::new(fs.store(), mode),
-            cache: Cache::new(CACHE_SIZE),
-            damaged_files: HashSet::new(),
-        }
+        Self { fs, placer: Placer::new(fs, mode, watch), damaged_files: HashSet::new() }
+    }
+
+    /// Names chunks that this rewrite is to do away with. No data is then shared with them, or coded against them.
+    pub fn doom(&mut self, chunks: impl Iterator<Item = ChunkId>) {
+        self.placer.doomed.extend(chunks);
     }
 
     /// The files with data that could not be read, and so stays where it is.
@@ -182,7 +177,9 @@ impl<'a> Rewriter<'a> {
         let mut added = Added::Whole;
         let store = self.fs.store();
         let mut source = Source::new(ino, inode, target, wanted);
-        let mut window = Window::new(ino, inode, target, wanted);
+        let is_read_whole = selection::is_partly_rebuilt(store, ino, inode, target, wanted)?;
+        let is_read = |id, chunk: &Chunk| is_read_whole || wanted(id, chunk);
+        let mut window = Window::new(ino, inode, target, &is_read);
         let mut batch = Vec::new();
         let mut batch_bytes = 0;
         let mut extents = rows::extents(store, ino).peekable();
@@ -196,142 +193,144 @@ impl<'a> Rewriter<'a> {
                 batch_bytes += old.slice.len as usize;
                 batch.push(old);
             }
-            if batch.len() > selected_before && extents.peek().is_some() && must_stop() {
+            let is_midway = batch.len() > selected_before && extents.peek().is_some();
+            if is_midway && !is_read_whole && source.may_stop() && must_stop() {
                 added = Added::Partly;
                 break;
             }
             if batch_bytes >= BATCH_BYTES || batch.len() >= BATCH_SLICES {
-                self.add_batch(&mut source, &batch, Batch::NotLast)?;
+                self.add_batch(&mut source, &batch, More::Yes)?;
                 batch.clear();
                 batch_bytes = 0;
             }
-            self.pending.report_progress()?;
+            self.placer.pending.report_progress()?;
         }
-        self.add_batch(&mut source, &batch, Batch::Last)?;
-        self.close_own_chunk(&mut source)?;
+        self.add_batch(&mut source, &batch, More::No)?;
+        let Source { mut destination, held_blocks: blocks, .. } = source;
+        self.placer.end_file(&mut destination)?;
+        if !blocks.is_empty() {
+            self.placer.place_beside_similar_files(WaitingFile { destination, blocks })?;
+        }
         Ok(added)
     }
 
     /// Stores everything that is pending. More files may follow.
     pub fn finish(&mut self) -> Result<Outcome> {
-        self.pending.close_all_packs()?;
-        self.duplicates.flush(self.pending.output())?;
-        self.cache = Cache::new(CACHE_SIZE);
-        self.pending.store_all()
+        self.placer.finish()
     }
 
-    fn add_batch(&mut self, source: &mut Source, slices: &[OldSlice], batch: Batch) -> Result<()> {
-        let mut keep_going = || self.pending.report_progress();
-        let chunks = self.fs.store().chunks();
-        let damage = source.gathered.load(chunks, &self.cache, slices, &mut keep_going)?;
-        if let Some(error) = damage
-            && self.damaged_files.insert(source.ino)
-        {
-            tracing::error!("cannot rewrite {}: {error}", self.fs.describe(source.ino));
+    fn add_batch(&mut self, source: &mut Source, slices: &[OldSlice], more: More) -> Result<()> {
+        self.gather(source, slices)?;
+        if source.gathered.data().is_empty() {
+            return Ok(());
         }
-        self.pending.output().find_landmarks(&self.cache, source, slices)?;
-        let mut data = std::mem::take(&mut source.gathered.data);
-        if source.placement == Placement::Undecided && !data.is_empty() {
-            let (store, policy) = (self.fs.store(), &source.target.policy);
-            if small_chunks::are_needed(store, &self.cache, source.ino, source.inode, policy)? {
-                source.use_small_chunks();
-            }
-            source.placement = source.choose_placement(&data, batch);
+        let mut cutter = match source.cutter.take() {
+            Some(cutter) => cutter,
+            None => self.begin_file(source, more)?,
+        };
+        let Cuts { cuts, end } = cutter.cut(&source.gathered, more);
+        if cutter.has_found_streams() {
+            source.destination.note_streams();
         }
-        let mut used = 0;
-        for cut in FastCDC::new(&data, MIN_BLOCK, MEAN_BLOCK, MAX_BLOCK) {
-            let end = cut.offset + cut.length;
-            // The last cut is where the batch ends, not where the content says, so that block waits for more.
-            if end == data.len() && batch == Batch::NotLast {
-                break;
-            }
-            for block in data[cut.offset..end].chunks(source.chunk_size) {
-                self.add_block(source, block)?;
-            }
-            used = end;
+        source.cutter = Some(cutter);
+        for cut in cuts {
+            self.add_cut(source, cut)?;
         }
-        data.drain(..used);
-        source.gathered.data = data;
+        source.gathered.drop_front(end);
         Ok(())
     }
 
-    /// Finds the block a new home: a stored copy, a pending copy, or the end of a pending chunk.
-    /// Each of the three calls `Gathered::map_next_bytes_to`, which must happen once for each block, in order.
-    fn add_block(&mut self, source: &mut Source, block: &[u8]) -> Result<()> {
-        let hash = hash_block(self.fs.store().salt(), source.owner, block);
-        if self.duplicates.take_block(source, &hash, block.len(), &mut self.pending)? {
-            return Ok(());
-        }
-        if self.pending.take_duplicate(&hash, source) {
-            return Ok(());
-        }
-        let id = self.chunk_with_room(source, block.len())?;
-        self.pending.append(id, hash, block, &mut source.gathered)
-    }
-
-    /// An open pending chunk for `len` more bytes of this file.
-    fn chunk_with_room(&mut self, source: &mut Source, len: usize) -> Result<ChunkId> {
-        let pack_class = match source.placement {
-            Placement::Packed(class) => Some(class),
-            Placement::Undecided | Placement::OwnChunks => None,
-        };
-        let current = match pack_class {
-            Some(class) => self.pending.find_pack(source.owner, source.target, class),
-            None => source.own_chunk.and_then(|own| self.pending.find_open(own.id)),
-        };
-        let full = match current {
-            Some(chunk) if chunk.fits(len, source.chunk_size) => return Ok(chunk.id),
-            chunk => chunk.map(|chunk| chunk.id),
-        };
-        self.close_own_chunk(source)?;
-        self.pending.close_packs_for_a_new_one(full)?;
-        let id = self.pending.provisional_id();
-        self.pending.open(PendingChunk::new(id, source, pack_class));
-        if pack_class.is_none()
-            && let Some(file_offset) = source.gathered.next_file_offset()
+    fn gather(&mut self, source: &mut Source, slices: &[OldSlice]) -> Result<()> {
+        let Placer { pending, cache, .. } = &mut self.placer;
+        let chunks = self.fs.store().chunks();
+        let damage =
+            source.gathered.load(chunks, cache, slices, &mut || pending.report_progress())?;
+        let ino = source.destination.ino;
+        if let Some(error) = damage
+            && self.damaged_files.insert(ino)
         {
-            source.own_chunk = Some(OwnChunk { id, file_offset });
+            tracing::error!("cannot rewrite {}: {error}", self.fs.describe(ino));
         }
-        Ok(id)
+        pending.output().find_landmarks(cache, source, slices)
     }
 
-    fn close_own_chunk(&mut self, source: &mut Source) -> Result<()> {
-        let Some(OwnChunk { id, file_offset }) = source.own_chunk.take() else { return Ok(()) };
-        self.pending.close(id, |policy, data| source.chooser.plan(policy, file_offset, data))
+    /// Decides what goes by the file's first batch.
+    fn begin_file(&self, source: &mut Source, more: More) -> Result<Cutter> {
+        let Source { destination, inode, .. } = source;
+        let (store, cache) = (self.fs.store(), &self.placer.cache);
+        if small_chunks::are_needed(
+            store,
+            cache,
+            destination.ino,
+            inode,
+            &destination.target.policy,
+        )? {
+            destination.use_small_chunks();
+        }
+        destination.choose_placement(source.gathered.data(), more);
+        Ok(match destination.target.rebuilding_profile() {
+            Some(profile) if !destination.random_reads => {
+                Cutter::finding_streams(inode.size, profile)
+            }
+            _ => Cutter::new(inode.size),
+        })
+    }
+
+    fn add_cut(&mut self, source: &mut Source, Cut { range, kind }: Cut) -> Result<()> {
+        if let BlockKind::Plain = kind {
+            let most = source.destination.chunk_size;
+            for start in range.clone().step_by(most) {
+                let taken =
+                    source.gathered.take_without_gaps(&(start..range.end.min(start + most)));
+                self.add_block(source, taken, BlockKind::Plain)?;
+            }
+            return Ok(());
+        }
+        let taken = match kind {
+            BlockKind::Edge => source.gathered.take_without_gaps(&range),
+            _ => source.gathered.take_with_gaps(&range),
+        };
+        self.add_block(source, taken, kind)
+    }
+
+    fn add_block(&mut self, source: &mut Source, taken: Taken, kind: BlockKind) -> Result<()> {
+        let Taken { data, origins } = taken;
+        if origins.is_empty() {
+            return Ok(());
+        }
+        let destination = &mut source.destination;
+        let hash = hash_block(self.fs.store().salt(), destination.owner, &data);
+        let mut block = Block { hash, kind, data, origins, anchors: Vec::new() };
+        if self.placer.take_duplicate(destination, &block, source.wanted)? {
+            return Ok(());
+        }
+        if destination.finds_similar_data() {
+            if let BlockKind::Plain = block.kind {
+                block.anchors = anchors(&block.data);
+            }
+            if destination.is_packed() {
+                source.held_blocks.push(block);
+                return Ok(());
+            }
+        }
+        self.placer.place(destination, &block)
     }
 }
 
 impl<'a> Source<'a> {
-    fn new(ino: Ino, inode: &'a Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
-        Self {
-            ino,
-            inode,
-            owner: inode.uid,
-            target,
-            wanted,
-            chunk_size: target.policy.chunk_size(),
-            random_reads: false,
-            gathered: Gathered::default(),
-            placement: Placement::Undecided,
-            chooser: Chooser::default(),
-            own_chunk: None,
-        }
+    fn new(ino: Ino, inode: &'a Inode, target: &Target, wanted: Wanted<'a>) -> Self {
+        let gathered = match target.rebuilding_profile() {
+            Some(_) => Gathered::keeping_gaps_below(HEADER_WITH_HOLES),
+            None => Gathered::default(),
+        };
+        let destination = Destination::new(ino, inode, target);
+        Self { inode, wanted, destination, gathered, cutter: None, held_blocks: Vec::new() }
     }
 
-    fn use_small_chunks(&mut self) {
-        self.random_reads = true;
-        self.chunk_size = self.chunk_size.min(RANDOM_READ_CHUNK);
-        self.chooser = Chooser::for_random_reads();
-    }
-
-    fn choose_placement(&self, first_data: &[u8], batch: Batch) -> Placement {
-        let is_small = batch == Batch::Last && first_data.len() < self.chunk_size / 2;
-        if !is_small || self.random_reads {
-            return Placement::OwnChunks;
-        }
-        match classify(first_data) {
-            Class::Signal if first_data.len() >= MIN_OWN_SIGNAL => Placement::OwnChunks,
-            class => Placement::Packed(class),
+    fn may_stop(&self) -> bool {
+        match &self.cutter {
+            Some(cutter) => cutter.may_stop(),
+            None => self.destination.target.rebuilding_profile().is_none(),
         }
     }
 }

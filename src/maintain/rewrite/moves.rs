@@ -147,9 +147,11 @@ fn relocate_extent(
     for step in &moves[first..end] {
         match (txn.find_chunk(step.to.chunk)?, new_row) {
             (Some(chunk), _) if chunk.owner == owner => {}
-            (None, Some(row)) => insert_new_chunk(txn, step.to.chunk, row)?,
-            // The stored copy has passed to another owner, or has died.
-            (Some(_), _) | (None, None) => continue,
+            (None, Some(row)) if has_its_base(txn, row)? => {
+                insert_new_chunk(txn, step.to.chunk, row)?
+            }
+            // The stored copy, or the new chunk's base, has passed to another owner or has died.
+            _ => continue,
         }
         let from = step.from.offset.max(extent.slice.offset).0;
         let to = step.from.end().min(extent.slice.end()).0;
@@ -159,6 +161,11 @@ fn relocate_extent(
         has_changed = true;
     }
     Ok(has_changed)
+}
+
+fn has_its_base(txn: &Txn, row: &Chunk) -> Result<bool> {
+    let Some(base) = row.base() else { return Ok(true) };
+    Ok(txn.find_chunk(base)?.is_some_and(|base| !base.lost && base.owner == row.owner))
 }
 
 fn insert_new_chunk(txn: &mut Txn, id: ChunkId, row: &Chunk) -> Result<()> {

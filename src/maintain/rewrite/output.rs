@@ -2,11 +2,13 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::encoding::EncodedStretch;
+use super::block::Block;
 use super::gathered::OldSlice;
+use super::job::EncodedStretch;
 use super::landmarks::Landmarks;
 use super::moves::{Move, NewChunk, carry_out, normalize};
-use super::pending_chunk::PendingChunk;
+use super::pending_chunk::{Holds, PendingChunk, PlacedBlock};
+use super::sketch_index::{Keys, RecentSketches};
 use super::{Mode, Outcome, Source};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -28,6 +30,8 @@ pub(super) struct Output<'a> {
     /// Old chunks with data that came out no smaller.
     no_gain: HashMap<ChunkId, NoGain>,
     landmarks: Landmarks,
+    /// A chunk is in here under its provisional id from when it is closed, and then under its real one.
+    pub recent_sketches: RecentSketches,
     replaced_since_compacting: u64,
 }
 
@@ -44,6 +48,7 @@ impl<'a> Output<'a> {
             outcome: Outcome::default(),
             no_gain: HashMap::new(),
             landmarks: Landmarks::default(),
+            recent_sketches: RecentSketches::default(),
             replaced_since_compacting: 0,
         }
     }
@@ -59,6 +64,15 @@ impl<'a> Output<'a> {
     pub fn count_duplicate(&mut self, len: usize) {
         self.count_done(len);
         self.outcome.deduplicated += len as u64;
+    }
+
+    /// For a block that is expected to take next to no space.
+    pub fn count_as_saved(&mut self, block: &Block) {
+        self.count_done(block.moved_len());
+        for origin in &block.origins {
+            self.outcome.saved +=
+                f64::from(origin.old.slice.len) * f64::from(origin.old.stored_per_byte);
+        }
     }
 
     /// For slices that have just been loaded through this cache, before any of them is moved.
@@ -96,7 +110,9 @@ impl<'a> Output<'a> {
         let new_size: u64 =
             encoded_stretches.iter().map(|part| Chunks::size_in_segment(&part.encoded)).sum();
         self.count_done(encoded_stretches.iter().map(|part| part.len).sum());
-        if !chunk.target.may_grow && new_size as f64 > old_size * (1.0 + ROUNDING) {
+        // Edges that stayed behind would keep their old chunks alive.
+        let may_grow = chunk.target.may_grow || chunk.holds == Holds::Edges;
+        if !may_grow && new_size as f64 > old_size * (1.0 + ROUNDING) {
             if self.mode != Mode::DryRun {
                 // The data stays, and so do its rows in the index.
                 self.landmarks.take_moved(&chunk.moves);
@@ -141,6 +157,7 @@ impl<'a> Output<'a> {
             store.promise(size, Urgency::LeaveHalfOfHeadroom, Urgency::LeaveHalfOfHeadroom)?;
         }
         let (stored, guard) = store.chunks().append(id, part.encoded, part.len)?;
+        let base = stored.base;
         let row = Chunk {
             owner: pending.owner,
             written: pending.written,
@@ -150,6 +167,10 @@ impl<'a> Output<'a> {
             ..Chunk::default()
         };
         carry_out(self.fs, pending.owner, &moves, Some(NewChunk { row, _guard: guard }))?;
+        if let Some(base) = base {
+            let base = store.meta().find_chunk(base)?;
+            self.outcome.has_lost_a_base |= base.is_none_or(|base| base.owner != pending.owner);
+        }
         self.landmarks.enter_moved(store, &moves)?;
         if pending.target.deduplicate {
             self.enter_hashes(pending, stretch, id)?;
@@ -158,14 +179,27 @@ impl<'a> Output<'a> {
     }
 
     /// A block that straddles two stretches is in neither's index.
-    fn enter_hashes(&self, pending: &PendingChunk, stretch: Slice, id: ChunkId) -> Result<()> {
-        for blocks in pending.blocks.chunks(PAGE) {
-            self.fs.store().transact(|txn| {
+    fn enter_hashes(&mut self, pending: &PendingChunk, stretch: Slice, id: ChunkId) -> Result<()> {
+        let store = self.fs.store();
+        let is_inside = |block: &&PlacedBlock| {
+            block.slice.offset >= stretch.offset && block.slice.end() <= stretch.end()
+        };
+        let blocks: Vec<&PlacedBlock> = pending.blocks.iter().filter(is_inside).collect();
+        for blocks in blocks.chunks(PAGE) {
+            store.transact(|txn| {
                 for block in blocks {
-                    if block.slice.offset >= stretch.offset && block.slice.end() <= stretch.end() {
-                        let offset = (block.slice.offset.0 - stretch.offset.0) as usize;
-                        txn.put_hash(&block.hash, Slice::new(id, offset, block.slice.len as usize));
-                    }
+                    let offset = (block.slice.offset.0 - stretch.offset.0) as usize;
+                    txn.put_hash(&block.hash, Slice::new(id, offset, block.slice.len as usize));
+                }
+                Ok(())
+            })?;
+        }
+        let keys = Keys { salt: store.salt(), owner: pending.owner };
+        self.recent_sketches.add(keys, id, blocks.iter().copied());
+        for rows in keys.rows_to_store(id, &blocks).chunks(PAGE) {
+            store.transact(|txn| {
+                for (key, row) in rows {
+                    txn.put_sketch(key, *row);
                 }
                 Ok(())
             })?;

@@ -4,9 +4,9 @@
 
 use super::gathered::OldSlice;
 use super::{Target, Wanted, small_chunks};
-use crate::codec::{Policy, Profile};
 use crate::error::Result;
-use crate::fs::MIN_RANDOM_FILE;
+use crate::fs::{MIN_FILE_WITH_EDGES, MIN_RANDOM_FILE};
+use crate::maintain::rows;
 use crate::meta::{Extent, Ino, Inode};
 use crate::store::Store;
 
@@ -15,6 +15,36 @@ const WINDOW_SLICES: usize = 16 << 10;
 /// A window is rewritten whole if it has more slices than this, and one part in `WANTED_SHARE` of it is wanted.
 const FRAGMENTED: usize = 16;
 const WANTED_SHARE: usize = 4;
+
+/// Whether a rewrite that was cut short has rebuilt some of the file, and left some. A stream is recognised only from its
+/// start, so such a file is read whole again. What is done is then found in the hash index, and not encoded twice.
+pub(super) fn is_partly_rebuilt(
+    store: &Store,
+    ino: Ino,
+    inode: &Inode,
+    target: &Target,
+    wanted: Wanted,
+) -> Result<bool> {
+    if target.rebuilding_profile().is_none() || target.may_grow || inode.size < MIN_FILE_WITH_EDGES
+    {
+        return Ok(false);
+    }
+    let policy = target.policy.to_string();
+    let mut has_rebuilt = false;
+    let mut has_wanted = false;
+    for extent in rows::extents(store, ino) {
+        let id = extent?.slice.chunk;
+        let Some(chunk) = store.meta().find_chunk(id)?.filter(|chunk| !chunk.lost) else {
+            continue;
+        };
+        has_rebuilt |= chunk.is_rebuilt() && chunk.policy == policy;
+        has_wanted |= wanted(id, &chunk);
+        if has_rebuilt && has_wanted {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
 
 pub(super) struct Window<'a> {
     ino: Ino,
@@ -36,7 +66,7 @@ struct Candidate {
 
 impl<'a> Window<'a> {
     pub fn new(ino: Ino, inode: &Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
-        let yields_to_sharers = target.policy == Policy::Profile(Profile::Small)
+        let yields_to_sharers = small_chunks::heeds_headers(&target.policy)
             && !target.may_grow
             && !inode.random_reads
             && inode.size >= MIN_RANDOM_FILE;

@@ -9,8 +9,12 @@ use crate::meta::{Extent, Ino, Inode};
 use crate::segments::Cache;
 use crate::store::Store;
 
-/// Whether the file has been used at random, or its header says that it will be. Whoever names `archive` or a codec
-/// asks for size, and is not overruled by a header.
+/// Whoever names `archive` or a codec asks for size, and is not overruled by a header.
+pub(super) fn heeds_headers(policy: &Policy) -> bool {
+    matches!(policy, Policy::Profile(Profile::Small | Profile::Tight))
+}
+
+/// Whether the file has been used at random, or its header says that it will be.
 pub(super) fn are_needed(
     store: &Store,
     cache: &Cache,
@@ -21,7 +25,7 @@ pub(super) fn are_needed(
     if inode.random_reads {
         return Ok(true);
     }
-    if inode.size < MIN_RANDOM_FILE || *policy != Policy::Profile(Profile::Small) {
+    if inode.size < MIN_RANDOM_FILE || !heeds_headers(policy) {
         return Ok(false);
     }
     let extents = store.meta().extents_within(ino, 0..HEADER_LEN as u64, HEADER_LEN)?;

@@ -94,7 +94,9 @@ impl<'a> Reader<'a> {
         self.loads += 1;
         if takes_seconds(chunk) {
             let encoding_takes_as_long = match &*self.buffer.policy {
-                Policy::Profile(profile) => *profile >= chunk.policy.parse().unwrap_or(Profile::Archive).max(Profile::Tight),
+                Policy::Profile(profile) => {
+                    *profile >= chunk.policy.parse().unwrap_or(Profile::Archive).max(Profile::Tight)
+                }
                 Policy::Codec(pipeline) => pipeline.decodes_slowly(),
             };
             return self.patience == Patience::Ample

@@ -121,15 +121,20 @@ impl Facts {
             methods.dedup();
         }
         if let Some(layout) = layout {
-            methods.push(predictor_for(self.hint.format, layout));
+            let predictor = predictor_for(self.hint.format, layout);
+            methods.push(predictor);
+            if predictor == Audio && layout.number != Number::Float {
+                methods.push(Speech);
+            }
             methods.extend(self.sample_filters(layout));
         }
         if is_bilevel {
             methods.push(Bilevel);
         }
         let width = layout.map_or(1, |layout| layout.width);
-        let may_cut = |method: &Method| matches!(method, Audio | Image | Array);
-        methods.retain(|method| may_cut(method) || self.len <= method.max_len(self.profile, width));
+        methods.retain(|method| {
+            method.predicts_samples() || self.len <= method.max_len(self.profile, width)
+        });
         if self.profile == Profile::Small && self.is_read_at_random {
             methods.retain(|method| method.decode_kb_s(width) >= RANDOM_READ_KB_S);
         }

@@ -3,7 +3,7 @@
 use crate::codec::library::{lz4, store, xz, zstd};
 use crate::codec::lz::repeats;
 use crate::codec::signal::layout::Layout;
-use crate::codec::signal::{arm64, delta, planes, predictive, x86};
+use crate::codec::signal::{arm64, delta, planes, predictive, speech, x86};
 use crate::codec::{ON, Pipeline, Profile, registry};
 
 /// The zstd level of the `balanced` profile.
@@ -64,6 +64,7 @@ pub enum Method {
     RepeatsBwt,
     RepeatsPpmd,
     PlanesQuick,
+    Speech,
 }
 
 /// How long a method takes to encode. Each step costs several times the one before.
@@ -78,11 +79,11 @@ use Method::*;
 
 impl Method {
     #[rustfmt::skip]
-    pub const ALL: [Self; 35] = [
+    pub const ALL: [Self; 36] = [
         Store, Lz4, Zstd, DeltaZstd, PlanesZstd, DeltaPlanesZstd, Strong, X86Strong, Arm64Strong,
         DeltaStrong, PlanesStrong, DeltaPlanesStrong, Brotli, Bwt, Ppmd, Audio, Image, Array,
         Bilevel, Cm, NestedCm, X86Cm, Arm64Cm, DeltaCm, Xz, AlignedXz, RepeatsXz, X86Xz, Arm64Xz,
-        DeltaXz, PlanesXz, DeltaPlanesXz, RepeatsBwt, RepeatsPpmd, PlanesQuick,
+        DeltaXz, PlanesXz, DeltaPlanesXz, RepeatsBwt, RepeatsPpmd, PlanesQuick, Speech,
     ];
 
     /// With any layout left for the codecs to find.
@@ -121,6 +122,7 @@ impl Method {
             Bwt => named("bwt", &[]),
             Ppmd => named("ppmd", &[]),
             Audio => predicted(&predictive::AUDIO),
+            Speech => predicted(&speech::CODEC),
             Image => predicted(&predictive::IMAGE),
             Array => predicted(&predictive::ARRAY),
             Bilevel => named("bilevel", &[]),
@@ -161,6 +163,7 @@ impl Method {
             Bwt | RepeatsBwt => 15_000,
             Audio | Image => 8_000 * width,
             Array => 6_000 * width,
+            Speech => 5_000 * width,
             RepeatsPpmd => 7_000,
             Ppmd => 6_000,
             Bilevel => 5_000,
@@ -189,8 +192,13 @@ impl Method {
         }
     }
 
+    /// Whether it takes a layout, and loses little if a stretch is cut into short chunks.
+    pub fn predicts_samples(self) -> bool {
+        matches!(self, Audio | Speech | Image | Array)
+    }
+
     /// Whether it predicts each sample from its neighbours, and so learns fast but finds no repeats.
     pub fn is_predictive(self) -> bool {
-        matches!(self, Audio | Image | Array | Bilevel)
+        self.predicts_samples() || self == Bilevel
     }
 }

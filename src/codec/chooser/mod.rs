@@ -79,7 +79,7 @@ impl Chooser {
             }
             let (start, data) = (offset.saturating_add(range.start as u64), &data[range]);
             let trials = self.trials_for(profile, hint, start, data);
-            let step = data.len().div_ceil(trials.pieces(data.len()));
+            let step = data.len().div_ceil(trials.pieces(data));
             for at in (0..data.len()).step_by(step) {
                 let plan = Plan {
                     hint: hint.moved(at as i64),

@@ -14,9 +14,10 @@ use super::method::Method::{self, *};
 use super::reason::{Reason, Score, Why};
 use super::{dense, filters};
 use crate::codec::Profile;
+use crate::codec::lz::repeats;
 use crate::codec::mixing::bilevel;
 use crate::codec::signal::layout::Layout;
-use crate::codec::signal::measure::excerpt;
+use crate::codec::signal::measure::{excerpt, without_silence};
 
 const MIN_EXCERPT: usize = 24 << 10;
 const MAX_EXCERPT: usize = 128 << 10;
@@ -30,6 +31,8 @@ const CUT_MARGIN: u32 = 25;
 const MANY_REPEATS_PERCENT: usize = 25;
 /// A pack holds many files, and a few places could all fall into compressed ones.
 const PLACES_IN_MIXED_DATA: usize = 16;
+/// Shorter stretches of silence stay in the excerpt.
+const SILENT_FRAMES: usize = 256;
 
 pub struct Trials {
     facts: Facts,
@@ -49,7 +52,12 @@ impl Trials {
         let mut sample = Vec::new();
         if candidates.len() > 1 {
             let period = layout.map_or(1, |layout| layout.period());
-            sample = take_excerpt(&facts, data, bilevel_row.unwrap_or(period));
+            let is_series =
+                facts.class == Class::Signal && layout.is_some_and(|layout| layout.row == 0);
+            // Silence costs next to nothing under any method, so it should not decide.
+            let data =
+                if is_series { without_silence(data, SILENT_FRAMES * period) } else { data.into() };
+            sample = take_excerpt(&facts, &data, bilevel_row.unwrap_or(period));
         }
         let methods = candidates.clone();
         let noisy = facts.noisy;
@@ -67,13 +75,14 @@ impl Trials {
         self.facts.resembles(other)
     }
 
-    /// Into how many chunks to cut `len` bytes, so that the winner decodes each in time.
-    pub fn pieces(&self, len: usize) -> usize {
+    /// Into how many chunks to cut `data`, so that the winner decodes each in time.
+    pub fn pieces(&self, data: &[u8]) -> usize {
+        let len = data.len();
         if self.candidates.iter().all(|method| len <= self.max_len(*method)) {
             return 1;
         }
         match (self.winner(0), self.winner(len)) {
-            (Some(cut), Some(whole)) if beats(cut, whole, CUT_MARGIN) => {
+            (Some(cut), Some(whole)) if beats(cut, whole, CUT_MARGIN) && !is_looped(data) => {
                 len.div_ceil(self.max_len(cut.method))
             }
             _ => 1,
@@ -114,7 +123,7 @@ impl Trials {
             format: self.facts.hint.format,
             layout: layout.filter(|_| {
                 let is_signal = self.facts.class == Class::Signal && method != PlanesQuick;
-                is_signal || matches!(method, Audio | Image | Array)
+                is_signal || method.predicts_samples()
             }),
             scores: self.scores.clone(),
             ..Reason::about(self.facts.class, why)
@@ -153,6 +162,12 @@ impl fmt::Debug for Trials {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.debug_struct("Trials").field("facts", &self.facts).finish_non_exhaustive()
     }
+}
+
+/// Whether most of `data` is copies, which would cost again in each piece that it was cut into.
+fn is_looped(data: &[u8]) -> bool {
+    const SHORTEST_LOOP: usize = 4 << 10;
+    repeats::covered_percent(&without_silence(data, SHORTEST_LOOP / 4), SHORTEST_LOOP) >= 50
 }
 
 fn beats(score: Score, other: Score, margin: u32) -> bool {

@@ -104,6 +104,12 @@ fn find(data: &[u8], shortest: usize) -> Vec<Repeat> {
     repeats
 }
 
+/// The percentage of `data` that lies in repeats of `shortest` bytes or more.
+pub fn covered_percent(data: &[u8], shortest: usize) -> usize {
+    let covered: usize = find(data, shortest).iter().map(|repeat| repeat.copy.len).sum();
+    covered * 100 / data.len().max(1)
+}
+
 fn encode(data: &[u8], args: &Args) -> Result<Vec<u8>> {
     let repeats = find(data, args[SHORTEST_ARG] as usize);
     let mut out = Vec::with_capacity(data.len() + 1);

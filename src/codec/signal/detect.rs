@@ -4,7 +4,7 @@
 use super::float::Scale;
 use super::layout::{Layout, MAX_CHANNELS, Number};
 use super::levels::levels;
-use super::measure::{BIT, excerpt, log2, roughness, windows};
+use super::measure::{BIT, excerpt, log2, roughness, windows, without_silence};
 use super::{rows, samples};
 
 /// The longest frame that is looked for, in bytes.
@@ -149,8 +149,10 @@ pub fn quick(data: &[u8], search: &Search, strides: &[usize]) -> Option<Layout> 
 
 /// The valid layout that codes `data` smallest, as far as trials on a few kilobytes can tell.
 pub fn best(data: &[u8], search: &Search) -> Layout {
-    let finalists = finalists(data, search);
-    let mut layout = smallest(data, &finalists, READING_MARGIN).unwrap_or(Layout::new(
+    // Every reading does well on silence.
+    let lively = without_silence(data, ALL_WIDTHS * 4);
+    let finalists = finalists(&lively, search);
+    let mut layout = smallest(&lively, &finalists, READING_MARGIN).unwrap_or(Layout::new(
         1,
         false,
         Number::Unsigned,
@@ -163,7 +165,7 @@ pub fn best(data: &[u8], search: &Search) -> Layout {
         others.retain(|other| other.channels <= MAX_CHANNELS);
         others.sort_by_key(|other| other.channels);
         others.dedup();
-        layout = smallest(data, &others, CHANNELS_MARGIN).unwrap_or(layout);
+        layout = smallest(&lively, &others, CHANNELS_MARGIN).unwrap_or(layout);
     }
     let with_row = |layout: Layout, row| Some(Layout { row, ..layout }).filter(Layout::is_valid);
     match search.row {

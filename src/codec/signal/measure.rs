@@ -1,5 +1,7 @@
 //! Byte statistics in integers, so that what is decided from them is the same on every machine.
 
+use std::borrow::Cow;
+
 /// Logarithms and entropies count in these parts of a bit.
 pub const BIT: u64 = 256;
 
@@ -71,6 +73,20 @@ pub fn windows(
 pub fn excerpt(data: &[u8], count: usize, size: usize, unit: usize) -> Vec<u8> {
     let size = (size / count).max(1).next_multiple_of(unit);
     windows(data, count, size, unit).collect::<Vec<_>>().concat()
+}
+
+/// `data` without those blocks of `block_len` bytes that hold one value throughout, such as digital silence.
+/// Data that is nothing else comes back whole.
+pub fn without_silence(data: &[u8], block_len: usize) -> Cow<'_, [u8]> {
+    let is_silent =
+        |block: &&[u8]| block.len() == block_len && block[1..] == block[..block_len - 1];
+    let silent = data.chunks(block_len).filter(is_silent).count();
+    if silent == 0 || silent >= data.len() / block_len {
+        return Cow::Borrowed(data);
+    }
+    Cow::Owned(
+        data.chunks(block_len).filter(|block| !is_silent(block)).collect::<Vec<_>>().concat(),
+    )
 }
 
 /// The sum of the distances, modulo 256, between bytes that lie `stride` apart.

@@ -17,6 +17,7 @@ mod residual;
 mod rows;
 mod samples;
 mod series;
+pub mod speech;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod synthetic;
 #[cfg(test)]
@@ -27,6 +28,7 @@ pub static CODECS: &[&Codec] = &[
     &predictive::AUDIO,
     &predictive::IMAGE,
     &predictive::ARRAY,
+    &speech::CODEC,
     &delta::CODEC,
     &planes::CODEC,
     &x86::CODEC,

@@ -81,6 +81,11 @@ pub(super) fn given(value: u32) -> Option<usize> {
 }
 
 fn encode(data: &[u8], args: &Args, search: Search) -> Result<Vec<u8>> {
+    Ok(samples::encode(data, &find_layout(data, args, search)))
+}
+
+/// What `args` say, and for the rest the best that `search` finds.
+pub(super) fn find_layout(data: &[u8], args: &Args, search: Search) -> Layout {
     let arg = |index: usize| given(args.get(index).copied().unwrap_or(0));
     let search = Search {
         width: arg(WIDTH_ARG),
@@ -93,7 +98,7 @@ fn encode(data: &[u8], args: &Args, search: Search) -> Result<Vec<u8>> {
     };
     let mut layout = detect::best(data, &search);
     layout.column = arg(COLUMN_ARG).unwrap_or(0) % layout.row.max(1);
-    Ok(samples::encode(data, &layout))
+    layout
 }
 
 /// The arguments that leave any of the three codecs nothing to find.

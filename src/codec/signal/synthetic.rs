@@ -31,6 +31,27 @@ pub fn sound(layout: &Layout, frames: usize, seed: u64) -> Vec<u8> {
     quantised(layout, values)
 }
 
+/// Mono syllables, each a buzz through a resonance of its own, with digital silence after every third.
+pub fn syllables(count: usize, seed: u64) -> Vec<i16> {
+    let mut rng = Rng::with_seed(seed);
+    let mut out = Vec::new();
+    for index in 0..count {
+        let (len, pitch) = (rng.usize(600..1500), rng.usize(50..90));
+        let feedback = 1.94 * (0.2 + rng.f64() * 2.0).cos();
+        let (mut last, mut before) = (0.0, 0.0);
+        for at in 0..len {
+            let swell = (at.min(len - at) as f64 / len as f64).powi(2);
+            let drive = rng.f64() - 0.5 + if at % pitch == 0 { 3.0 } else { 0.0 };
+            (last, before) = (feedback * last - 0.94 * before + drive * swell * 2000.0, last);
+            out.push(last as i16);
+        }
+        if index % 3 == 2 {
+            out.resize(out.len() + rng.usize(2000..9000), 0);
+        }
+    }
+    out
+}
+
 /// Columns of unrelated brightness that drift slowly, so that only the row above predicts well.
 pub fn picture(layout: &Layout, rows: usize, seed: u64) -> Vec<u8> {
     let mut rng = Rng::with_seed(seed);

@@ -11,7 +11,7 @@ use crate::codec::{Pipeline, decode};
 
 const LEN: usize = 2048;
 
-/// What the defaults do not reach on a short input: a full dictionary, or a long repeat.
+/// What the defaults do not reach on a short input: a full dictionary, a long repeat, or a still block in stereo.
 const VARIANTS: &[(&str, usize)] = &[
     ("lz78:bits=9", 4096),
     ("lzc:bits=9", 16_384),
@@ -20,6 +20,7 @@ const VARIANTS: &[(&str, usize)] = &[
     ("lzt:bits=9", 2048),
     ("lzw:bits=9", 2048),
     ("repeats:shortest=32", 4096),
+    ("speech:width=2,order=little,type=signed,channels=2,start=1", 16_384),
     ("v42bis:bits=9,longest=6", 2048),
 ];
 

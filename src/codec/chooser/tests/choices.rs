@@ -65,7 +65,7 @@ fn a_mixed_tar_gets_a_codec_for_each_stretch() {
     assert_eq!(balanced, ["zstd", "store", "delta+planes+zstd", "zstd"]);
     for policy in ["small", "tight", "archive"] {
         let chunks = write(policy, &tar, tar.len());
-        assert_eq!(names(&chunks)[1..3], ["store", "audio"], "{policy}");
+        assert_eq!(names(&chunks)[1..3], ["store", "speech"], "{policy}");
         assert_eq!(chunks.len(), 4);
         assert_eq!(explain(&chunks[0].1.reason).detected, "text");
     }
@@ -105,8 +105,8 @@ fn samples_without_a_header_are_found_by_statistics() {
     let layout = Layout { channels: 2, ..Layout::new(3, true, Number::Signed) };
     let data = &sound(&layout, 20_000, 1)[7..];
     assert_eq!(names(&write("balanced", data, 256 * K)), ["delta+planes+zstd"]);
-    assert_eq!(names(&write("small", data, 256 * K)), ["audio"]);
-    assert_eq!(names(&write("archive", data, 256 * K)), ["audio"]);
+    assert_eq!(names(&write("small", data, 256 * K)), ["speech"]);
+    assert_eq!(names(&write("archive", data, 256 * K)), ["speech"]);
 }
 
 #[test]
@@ -138,8 +138,8 @@ fn looped_audio_is_stored_once() {
 #[test]
 fn small_cuts_audio_into_chunks_that_decode_in_time() {
     let chunks = write("small", &files::wav(&STEREO, &sound(&STEREO, 200_000, 1)), 1 << 20);
-    assert_eq!(names(&chunks), ["audio"; 3]);
-    assert!(chunks.iter().all(|(len, _)| *len <= Method::Audio.max_len(Profile::Small, 2)));
+    assert_eq!(names(&chunks), ["speech"; 5]);
+    assert!(chunks.iter().all(|(len, _)| *len <= Method::Speech.max_len(Profile::Small, 2)));
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod corpus;
 mod fallback;
 mod headers;
 mod slow_profiles;
+mod speech;
 mod weights;
 
 use super::{Chooser, Encoded};

@@ -5,10 +5,11 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::container::Sections;
 use super::deflate::CorrectionReader;
 use super::frame::{self, Frame, ZIP_FIELDS, ZIP_HEADER_LEN};
+use super::lanes::{LANES, OUTER_LANE};
 use super::lepton::{self, Coded};
 use super::limits::{MAX_DEPTH, WINDOW, max_expanded};
-use super::recipe::{DeflateStep, JpegStep, LANES, Step};
-use super::take_apart::FIRST_LANE;
+use super::recipe::{DeflateStep, JpegStep, RowsStep, Step};
+use super::rows;
 use crate::codec::{Error, Result};
 
 const BAD_RECIPE: Error = Error::Corrupt("the recipe is malformed");
@@ -49,7 +50,7 @@ pub fn assemble(sections: &Sections, len: usize) -> Result<Vec<u8>> {
         lanes: sections.lanes.each_ref().map(Vec::as_slice),
         plain_left: max_expanded(len),
     };
-    let data = reader.fill(len, FIRST_LANE, 0)?;
+    let data = reader.fill(len, OUTER_LANE, 0)?;
     let mut rests = [reader.recipe, reader.coefficients].into_iter().chain(reader.lanes);
     if rests.any(|rest| !rest.is_empty()) {
         return Err(Error::Corrupt("a section holds more than the recipe uses"));
@@ -117,7 +118,10 @@ impl<'a> Reader<'a> {
             .ok_or(Error::Corrupt("the streams expand too far"))?;
 
         let window = self.take(step.lane, step.window_len)?;
-        let plain = self.fill(step.plain_len, step.lane, run.depth + 1)?;
+        let plain = match &step.rows {
+            Some(rows) => self.filter_rows(step, rows)?,
+            None => self.fill(step.plain_len, step.lane, run.depth + 1)?,
+        };
         let mut own = self.corrections.rebuild(window, &plain, step.deflated_len)?;
         if own.len() != step.deflated_len {
             return Err(Error::Corrupt("a rebuilt stream has the wrong length"));
@@ -130,6 +134,20 @@ impl<'a> Reader<'a> {
             run.bytes[zip_fields_at..][..fields.len()].copy_from_slice(&fields);
         }
         Ok(())
+    }
+
+    fn filter_rows(&mut self, step: &DeflateStep, rows: &RowsStep) -> Result<Vec<u8>> {
+        let zeros;
+        let above = if step.window_len > 0 {
+            self.take(step.lane, rows.shape.row_len)?
+        } else {
+            zeros = vec![0; rows.shape.row_len.min(rows.lead_len + step.plain_len)];
+            &zeros
+        };
+        let pixels = self.take(step.lane, rows.lead_len + step.plain_len - rows.filters.len())?;
+        let mut plain = rows::filter(rows.shape, rows.filters, above, pixels).ok_or(BAD_RECIPE)?;
+        plain.drain(..rows.lead_len);
+        Ok(plain)
     }
 
     /// Leaves zeros for the fields that are computed.

@@ -1,9 +1,10 @@
 //! The payload: a checksum, the corrections, and the other sections as the chooser coded them.
 
+use super::lanes::LANES;
 use super::limits::max_expanded;
-use super::recipe::{LANES, put_number, take_number};
-use crate::codec::chooser::{Chooser, Encoded, Plan};
-use crate::codec::{Error, MAX_CHUNK, Pipeline, Policy, Profile, Result, decode};
+use super::recipe::{put_number, take_number};
+use crate::codec::chooser::Encoded;
+use crate::codec::{Error, Pipeline, Result, decode};
 
 const MALFORMED: Error = Error::Corrupt("the list of sections is malformed");
 
@@ -20,24 +21,19 @@ pub struct Sections {
 }
 
 /// A stretch of a section, and its payload.
-struct CodedStretch<'a> {
-    bytes: &'a [u8],
-    encoded: Encoded,
+pub struct CodedStretch<'a> {
+    pub bytes: &'a [u8],
+    pub encoded: Encoded,
 }
 
 impl Sections {
-    /// The payload, if it reads back as these sections of a chunk of `len` bytes.
-    pub fn write(&self, profile: Profile, len: usize) -> Option<Vec<u8>> {
-        let mut coded = vec![
-            code_whole(profile, &self.recipe),
-            // Nothing shrinks these, unless the same picture comes twice.
-            code_whole(Profile::Small, &self.coefficients),
-        ];
-        coded.extend(self.lanes.iter().map(|lane| code_by_kind(profile, lane)));
+    /// The payload, given the stretches of each coded section, if it reads back as these sections
+    /// of a chunk of `len` bytes.
+    pub fn write(&self, coded: &[Vec<CodedStretch>], len: usize) -> Option<Vec<u8>> {
         let mut payload = self.checksum.to_le_bytes().to_vec();
         put_number(&mut payload, self.corrections.len());
         payload.extend_from_slice(&self.corrections);
-        for section in &coded {
+        for section in coded {
             put_number(&mut payload, section.len());
             for CodedStretch { bytes, encoded } in section {
                 put_number(&mut payload, bytes.len());
@@ -101,31 +97,4 @@ impl Sections {
 fn take_bytes<'a>(input: &mut &'a [u8]) -> Result<&'a [u8]> {
     let len = take_number(input).ok_or(MALFORMED)?;
     input.split_off(..len).ok_or(MALFORMED)
-}
-
-/// Equal parts that each fit a chunk.
-fn slices(section: &[u8]) -> std::slice::Chunks<'_, u8> {
-    let count = section.len().div_ceil(MAX_CHUNK).max(1);
-    section.chunks(section.len().div_ceil(count).max(1))
-}
-
-fn code_whole(profile: Profile, section: &[u8]) -> Vec<CodedStretch<'_>> {
-    let plan = Plan::pack(&Policy::Profile(profile));
-    slices(section).map(|bytes| CodedStretch { bytes, encoded: plan.encode(bytes) }).collect()
-}
-
-/// Lets the chooser cut the lane where its kind changes.
-fn code_by_kind(profile: Profile, lane: &[u8]) -> Vec<CodedStretch<'_>> {
-    /// A header at the start of a lane does not describe the rest, and the chooser reads one only at offset 0.
-    const OFFSET: u64 = 512;
-
-    let mut coded = Vec::new();
-    for mut rest in slices(lane) {
-        for planned in Chooser::default().plan(&Policy::Profile(profile), OFFSET, rest) {
-            let (bytes, later) = rest.split_at(planned.len);
-            coded.push(CodedStretch { bytes, encoded: planned.plan.encode(bytes) });
-            rest = later;
-        }
-    }
-    coded
 }

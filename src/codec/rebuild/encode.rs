@@ -4,11 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::CODEC;
 use super::assemble::assemble;
-use super::container::Sections;
+use super::coding;
 use super::limits::Limits;
 use super::scan::{More, Part, Scanner};
-use super::stream::Placed;
-use super::take_apart::take_apart;
+use super::stream::{Kind, Placed};
+use super::take_apart::{TakenApart, take_apart};
 use crate::codec::chooser::{Encoded, Plan, reason_for_rebuilt};
 use crate::codec::{Error, Pipeline, Policy, Profile, Result};
 
@@ -66,29 +66,40 @@ pub fn scan_and_encode(profile: Profile, data: &[u8]) -> Result<Vec<u8>> {
 }
 
 fn encode_body(profile: Profile, data: &[u8], streams: &[Placed]) -> Option<Vec<u8>> {
-    sound_sections(data, streams)?.write(profile, data.len())
+    let TakenApart { sections, signals } = sound_sections(data, streams)?;
+    let streams_len: usize = streams.iter().map(|placed| placed.stream.len).sum();
+    let streams_cost: usize = streams.iter().map(|placed| placed.stream.cost).sum();
+    let cost = data.len().saturating_sub(streams_len) + streams_cost;
+    sections.write(&coding::code(profile, &sections, &signals, cost), data.len())
 }
 
 /// Sections that have been rebuilt and compared. Streams that would spoil that are left in the content.
-pub fn sound_sections(data: &[u8], streams: &[Placed]) -> Option<Sections> {
+pub fn sound_sections(data: &[u8], streams: &[Placed]) -> Option<TakenApart> {
     if let Some(sections) = verified_sections(data, streams) {
         return Some(sections);
     }
-    let is_sound = |placed: &&Placed| is_sound_alone(data, placed);
-    let sound: Vec<_> = streams.iter().filter(is_sound).cloned().collect();
-    verified_sections(data, &sound)
+    verified_sections(data, &sound_streams(data, streams))
 }
 
-fn is_sound_alone(data: &[u8], placed: &Placed) -> bool {
-    let alone = [Placed { offset: 0, stream: placed.stream.clone() }];
-    let bytes = data.get(placed.offset..placed.end());
-    bytes.is_some_and(|bytes| verified_sections(bytes, &alone).is_some())
+/// Those that can be rebuilt alone, each without the nested ones that cannot.
+fn sound_streams(data: &[u8], streams: &[Placed]) -> Vec<Placed> {
+    let sound = |placed: &Placed| {
+        let bytes = data.get(placed.offset..placed.end())?;
+        let mut alone = Placed { offset: 0, stream: placed.stream.clone() };
+        if let Kind::Deflate(piece) = &mut alone.stream.kind {
+            let plain = piece.plain(&piece.deflated(bytes)?)?;
+            piece.nested = sound_streams(&plain, &piece.nested);
+        }
+        verified_sections(bytes, std::slice::from_ref(&alone))?;
+        Some(Placed { offset: placed.offset, ..alone })
+    };
+    streams.iter().filter_map(sound).collect()
 }
 
-fn verified_sections(data: &[u8], streams: &[Placed]) -> Option<Sections> {
+fn verified_sections(data: &[u8], streams: &[Placed]) -> Option<TakenApart> {
     let run = || {
-        let sections = take_apart(data, streams)?;
-        (assemble(&sections, data.len()).ok()? == data).then_some(sections)
+        let taken_apart = take_apart(data, streams)?;
+        (assemble(&taken_apart.sections, data.len()).ok()? == data).then_some(taken_apart)
     };
     catch_unwind(AssertUnwindSafe(run)).ok()?
 }

@@ -6,8 +6,9 @@ use super::assemble::assemble;
 use super::container::Sections;
 use super::encode::sound_sections;
 use super::examples::{self, Packing, prose};
+use super::lanes::LANES;
 use super::limits::{Limits, MAX_EXPANSION};
-use super::recipe::{LANES, put_number, take_number};
+use super::recipe::{put_number, take_number};
 use super::stream::Kind;
 use super::{More, Part, Placed, Scanner};
 
@@ -48,14 +49,14 @@ pub fn check_scanner(input: &[u8]) {
             assert_eq!(content.len(), piece.plain_len);
         }
     }
-    let sections = sound_sections(input, &streams).expect("any file can be taken apart");
+    let sections = sound_sections(input, &streams).expect("any file can be taken apart").sections;
     assert!(assemble(&sections, input.len()).as_deref() == Ok(input));
 }
 
 /// Each kind of file.
 pub fn seeds_for_scanner() -> Vec<Vec<u8>> {
     let text = prose(150, 1).repeat(3);
-    let long_rows = examples::zlib_in_blocks(&examples::png_rows(40, 40, 1), 700);
+    let long_rows = examples::zlib_in_blocks(&examples::photo_rows(40, 40, 1), 700);
     vec![
         examples::zip(&[("a", &text), ("b", &text[50..])]),
         examples::zip_with(Packing::Streamed, &[("a", &text)]),
@@ -85,7 +86,8 @@ pub fn check_rebuilder(mut input: &[u8]) {
 
 pub fn seeds_for_rebuilder() -> Vec<Vec<u8>> {
     let seed = |file: &Vec<u8>| {
-        let mut sections = sound_sections(file, &scan(file)).expect("any file can be taken apart");
+        let mut sections =
+            sound_sections(file, &scan(file)).expect("any file can be taken apart").sections;
         let mut seed = Vec::new();
         put_number(&mut seed, file.len());
         seed.extend(sections.checksum.to_le_bytes());

@@ -3,6 +3,7 @@
 //! A `Scanner` finds the streams of a file, and `encode_chunk` codes a chunk that holds some of them.
 
 mod assemble;
+mod coding;
 mod container;
 mod deflate;
 mod encode;
@@ -12,11 +13,13 @@ mod frame;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzzing;
 mod jpeg;
+mod lanes;
 mod lepton;
 mod limits;
 mod pieces;
 mod png;
 mod recipe;
+mod rows;
 mod scan;
 mod search;
 mod signatures;

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use super::deflate::{self, Inflated, Start, Stop};
 use super::frame::{self, Frame, ZIP_FIELDS};
+use super::jpeg::START_OF_IMAGE;
 use super::limits::{MAX_EXPANSION, WINDOW};
 use super::png::{Chunks, Gaps, Joined};
+use super::rows::Rows;
 use super::search::{Outcome, Search};
 use super::signatures::Wrapper;
 use super::stream::{Kind, Piece, Placed, Stream};
@@ -26,6 +28,7 @@ pub struct NextPiece {
     window: Arc<[u8]>,
     /// For a PNG.
     chunks: Option<Chunks>,
+    rows: Option<Rows>,
 }
 
 /// The bytes from the start of a piece on.
@@ -45,6 +48,7 @@ impl Search<'_> {
         view: &[u8],
         wrapper: Wrapper,
         head_len: usize,
+        rows: Option<Rows>,
         room: usize,
     ) -> Outcome {
         let Some((head, body)) = view.split_at_checked(head_len) else { return Outcome::skip(1) };
@@ -52,7 +56,7 @@ impl Search<'_> {
             Wrapper::Png(chunks) => Some(chunks),
             Wrapper::Zip | Wrapper::Gzip | Wrapper::Zlib => None,
         };
-        let before = NextPiece { chunks, ..NextPiece::default() };
+        let before = NextPiece { chunks, rows, ..NextPiece::default() };
         self.examine_piece(&Source::new(Some(wrapper), head, body, before), room)
     }
 
@@ -64,15 +68,7 @@ impl Search<'_> {
         if let Some(joined) = &source.joined {
             self.allowance.spend(joined.bytes.len());
         }
-        // Only a stream in the file itself is cut into pieces.
-        let limits = match self.depth {
-            0 => deflate::Limits {
-                enough: self.limits.piece_plain_len(),
-                most: self.limits.plain_len,
-            },
-            _ => deflate::Limits { enough: usize::MAX, most: room },
-        };
-        let mut inflated = match source.inflate(limits) {
+        let mut inflated = match self.inflate(source, room) {
             Ok(inflated) => inflated,
             Err(stop) => return self.give_up(source, stop.consumed, stop.produced),
         };
@@ -108,6 +104,21 @@ impl Search<'_> {
         Outcome { skipped: 0, stream: Some(stream), next_piece }
     }
 
+    /// Only a stream in the file itself is cut into pieces, and not if that would cut a photo in two.
+    fn inflate(&mut self, source: &Source, room: usize) -> Result<Inflated, Stop> {
+        let whole = |most| source.inflate(deflate::Limits { enough: usize::MAX, most });
+        if self.depth > 0 {
+            return whole(room);
+        }
+        let enough = self.limits.piece_plain_len();
+        let piece = source.inflate(deflate::Limits { enough, most: self.limits.plain_len })?;
+        if !piece.is_final && source.wrapper.is_some() && piece.plain.starts_with(&START_OF_IMAGE) {
+            self.allowance.spend(room);
+            return Ok(whole(room).unwrap_or(piece));
+        }
+        Ok(piece)
+    }
+
     fn give_up(&mut self, source: &Source, consumed: usize, produced: usize) -> Outcome {
         if consumed < LONG_ATTEMPT {
             self.allowance.spend(consumed + produced);
@@ -131,7 +142,7 @@ impl Search<'_> {
         let mut enough = nested.first()?.end();
         let mut nested_cost = 0;
         for placed in nested {
-            nested_cost += placed.stream.cost;
+            nested_cost += placed.stream.added_cost();
             if placed.end() + nested_cost <= self.limits.piece_plain_len() {
                 enough = placed.end();
             }
@@ -141,15 +152,15 @@ impl Search<'_> {
 }
 
 fn total_cost(streams: &[Placed]) -> usize {
-    streams.iter().map(|placed| placed.stream.cost).sum()
+    streams.iter().map(|placed| placed.stream.added_cost()).sum()
 }
 
 fn keep_what_fits(nested: &mut Vec<Placed>, plain_len: usize, room: usize) {
     let mut cost = plain_len;
     nested.retain(|placed| {
-        let fits = placed.end() <= plain_len && cost + placed.stream.cost <= room;
+        let fits = placed.end() <= plain_len && cost + placed.stream.added_cost() <= room;
         if fits {
-            cost += placed.stream.cost;
+            cost += placed.stream.added_cost();
         }
         fits
     });
@@ -205,6 +216,7 @@ impl<'a> Source<'a> {
             start_bit: inflated.end_bit,
             window: window.concat().into(),
             chunks: self.joined.as_ref().map(|joined| joined.position_after(own_len)),
+            rows: self.before.rows.as_ref().and_then(|rows| rows.after(&inflated.plain)),
         })
     }
 
@@ -219,6 +231,7 @@ impl<'a> Source<'a> {
         let cost = self.head.len()
             + gaps.total_len()
             + self.before.window.len()
+            + self.before.rows.as_ref().map_or(0, Rows::carried_len)
             + inflated.plain.len()
             + total_cost(&nested);
         let piece = Piece {
@@ -232,7 +245,8 @@ impl<'a> Source<'a> {
             plain_len: inflated.plain.len(),
             is_final: inflated.is_final,
             is_whole_stream: self.wrapper.is_some() && inflated.is_final,
-            is_pixels: self.joined.is_some(),
+            is_png: self.joined.is_some(),
+            rows: self.before.rows.clone(),
             nested,
         };
         Stream { len, cost, kind: Kind::Deflate(Box::new(piece)) }

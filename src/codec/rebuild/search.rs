@@ -3,7 +3,8 @@
 use super::jpeg;
 use super::limits::{Allowance, Limits, MAX_DEPTH, MAX_EXPANSION};
 use super::pieces::NextPiece;
-use super::signatures::{self, LOOK_BEHIND, Signature};
+use super::rows::Rows;
+use super::signatures::{self, LOOK_BEHIND, Signature, Wrapper};
 use super::stream::{Kind, Placed, Stream};
 
 /// What a look at a signature costs, even if it leads nowhere.
@@ -25,6 +26,8 @@ pub struct Position {
     before: [u8; LOOK_BEHIND],
     /// A long stream that goes on here.
     next_piece: Option<NextPiece>,
+    /// From the header of a PNG whose stream is still to come.
+    rows: Option<Rows>,
 }
 
 pub struct Found {
@@ -88,14 +91,17 @@ impl<'a> Search<'a> {
             let outcome = match position.next_piece.take() {
                 _ if self.allowance.is_used_up() => Outcome::skip(1),
                 Some(next_piece) => self.examine_later_piece(view, next_piece, room),
-                None => self.examine(position.bytes_before(data, at), view, room),
+                None => match signatures::read(position.bytes_before(data, at), view) {
+                    Some(signature) => self.examine(signature, view, &mut position.rows, room),
+                    None => Outcome::skip(1),
+                },
             };
             position.next_piece = outcome.next_piece;
             at += outcome.skipped;
             if let Some(stream) = outcome.stream {
                 let offset = at;
                 at += stream.len;
-                streams_cost += stream.cost;
+                streams_cost += stream.added_cost();
                 streams.push(Placed { offset, stream });
             }
         }
@@ -112,13 +118,23 @@ impl<'a> Search<'a> {
     }
 
     /// The outcome covers at least one byte.
-    fn examine(&mut self, before: [u8; LOOK_BEHIND], view: &[u8], room: usize) -> Outcome {
-        let Some(signature) = signatures::read(before, view) else { return Outcome::skip(1) };
+    fn examine(
+        &mut self,
+        signature: Signature,
+        view: &[u8],
+        rows: &mut Option<Rows>,
+        room: usize,
+    ) -> Outcome {
         self.allowance.spend(ATTEMPT_COST);
         match signature {
             Signature::Jpeg => self.examine_jpeg(view, room),
+            Signature::PngHeader { data_at } => {
+                *rows = Rows::from_header(&view[data_at..]);
+                Outcome::skip(data_at)
+            }
             Signature::Deflate { wrapper, head_len } => {
-                self.examine_first_piece(view, wrapper, head_len, room)
+                let rows = rows.take_if(|_| matches!(wrapper, Wrapper::Png(_)));
+                self.examine_first_piece(view, wrapper, head_len, rows, room)
             }
         }
     }

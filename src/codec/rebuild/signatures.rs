@@ -22,6 +22,7 @@ pub enum Wrapper {
 #[derive(Debug, Clone, Copy)]
 pub enum Signature {
     Jpeg,
+    PngHeader { data_at: usize },
     Deflate { wrapper: Wrapper, head_len: usize },
 }
 
@@ -31,7 +32,7 @@ static FIRST_PAIRS: [u64; 1024] = {
     let mut index = 0;
     while index <= u16::MAX as usize {
         let pair = (index as u16).to_le_bytes();
-        let is_named = matches!(&pair, b"PK" | b"ID" | b"fd" | [0x1f, 0x8b] | [0xff, 0xd8]);
+        let is_named = matches!(&pair, b"PK" | b"IH" | b"ID" | b"fd" | [0x1f, 0x8b] | [0xff, 0xd8]);
         if is_named || is_zlib_header(pair) {
             bits[index / 64] |= 1 << (index % 64);
         }
@@ -60,6 +61,7 @@ pub fn read(before: [u8; LOOK_BEHIND], data: &[u8]) -> Option<Signature> {
         [0xff, 0xd8, 0xff, ..] => Some(Signature::Jpeg),
         [b'P', b'K', 3, 4, ..] => deflate(Wrapper::Zip, zip_header_len(data)?),
         [0x1f, 0x8b, 8, ..] => deflate(Wrapper::Gzip, gzip_header_len(data)?),
+        [b'I', b'H', b'D', b'R', ..] => Some(Signature::PngHeader { data_at: 4 }),
         [b'I', b'D', b'A', b'T', ..] | [b'f', b'd', b'A', b'T', ..] => {
             let (chunks, header_len) = Chunks::first(&[&before, &data[..4]].concat())?;
             let zlib_at = header_len - PNG_LENGTH_LEN;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::deflate::{self, Start};
 use super::frame::Frame;
 use super::png::Gaps;
+use super::rows::Rows;
 
 /// A JPEG, a deflate stream with its header and trailer, or one piece of a long deflate stream.
 #[derive(Debug, Clone)]
@@ -46,8 +47,9 @@ pub(super) struct Piece {
     pub plain_len: usize,
     pub is_final: bool,
     pub is_whole_stream: bool,
-    /// Whether the plain bytes are the rows of a PNG.
-    pub is_pixels: bool,
+    pub is_png: bool,
+    /// For a PNG whose rows can be followed.
+    pub rows: Option<Rows>,
     /// The streams in the plain bytes.
     pub nested: Vec<Placed>,
 }
@@ -60,6 +62,16 @@ impl Stream {
     /// Whether it is one of several pieces of a long deflate stream.
     pub fn is_piece(&self) -> bool {
         matches!(&self.kind, Kind::Deflate(piece) if !piece.is_whole_stream)
+    }
+
+    /// What it adds to the cost of a stream that it lies in. That cost counts its bytes already,
+    /// though those of a JPEG need no coder but the JPEG's own.
+    pub(super) fn added_cost(&self) -> usize {
+        /// The share of a byte's cost that is the coder's, in quarters. The rest is for deflating it.
+        const CODER_QUARTERS: usize = 3;
+
+        let counted = if self.is_jpeg() { self.len / 4 * CODER_QUARTERS } else { 0 };
+        self.cost.saturating_sub(counted)
     }
 
     /// A JPEG's tables and frame header, up to the end of the first scan's header; otherwise 0.

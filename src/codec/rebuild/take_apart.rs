@@ -5,27 +5,32 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::container::Sections;
 use super::deflate::CorrectionWriter;
 use super::frame::{Frame, ZIP_FIELDS};
+use super::lanes::{self, OUTER_LANE, PIXELS_LANE, RowsForm, SIGNALS_LANE, Signal};
 use super::lepton;
-use super::recipe::{DeflateStep, JpegStep, Step};
+use super::recipe::{DeflateStep, JpegStep, RowsStep, Step};
+use super::rows::Rows;
 use super::stream::{Kind, Piece, Placed};
-use crate::codec::chooser::{Class, classify};
+use crate::codec::Pipeline;
 
-/// The chunk's own bytes are in this lane. Part of the format.
-pub const FIRST_LANE: usize = 0;
-const BINARY_LANE: usize = 1;
-const PIXELS_LANE: usize = 2;
+pub struct TakenApart {
+    pub sections: Sections,
+    pub signals: Vec<Signal>,
+}
 
 struct Writer {
     sections: Sections,
+    signals: Vec<Signal>,
     corrections: CorrectionWriter,
 }
 
 /// A stream that cannot be taken apart is left in the content. `None` if that shows too late to undo.
-pub fn take_apart(data: &[u8], streams: &[Placed]) -> Option<Sections> {
+pub fn take_apart(data: &[u8], streams: &[Placed]) -> Option<TakenApart> {
     let sections = Sections { checksum: xxh3_64(data), ..Sections::default() };
-    let mut writer = Writer { sections, corrections: CorrectionWriter::new() };
-    writer.add_run(data, streams, FIRST_LANE)?;
-    Some(Sections { corrections: writer.corrections.finish(), ..writer.sections })
+    let mut writer = Writer { sections, signals: Vec::new(), corrections: CorrectionWriter::new() };
+    writer.add_run(data, streams, OUTER_LANE)?;
+    let Writer { mut sections, signals, corrections } = writer;
+    sections.corrections = corrections.finish();
+    Some(TakenApart { sections, signals })
 }
 
 /// Whether a stream went into the sections.
@@ -94,35 +99,73 @@ impl Writer {
             outer.extend_from_slice(head);
             literal_len += head.len();
         }
-        let lane = lane_for(piece, &plain);
         let step = DeflateStep {
             literal_len,
             frame: piece.frame,
-            lane,
+            lane: PIXELS_LANE,
             plain_len: plain.len(),
             deflated_len: deflated.len(),
             window_len: piece.window.len(),
             shares_last_byte: piece.shared_byte.is_some(),
             gaps: piece.gaps.clone(),
             gap_bytes: &piece.gaps.bytes_in(body)?,
+            rows: None,
         };
-        Step::Deflate(step).put(&mut self.sections.recipe);
-        self.sections.lanes[lane].extend_from_slice(&piece.window);
-        self.add_run(&plain, &piece.nested, lane)?;
+        match &piece.rows {
+            Some(rows) => self.add_rows(step, piece, rows, &plain)?,
+            None if piece.is_png => self.add_plain(step, piece, &plain)?,
+            None => {
+                let lane = lanes::lane_for(&plain, &piece.nested);
+                self.add_plain(DeflateStep { lane, ..step }, piece, &plain)?;
+            }
+        }
         if !piece.nested.is_empty() && !self.corrections.add(&deflated, piece.start(), plain.len())
         {
             return None;
         }
         Some(Added::Yes)
     }
-}
 
-fn lane_for(piece: &Piece, plain: &[u8]) -> usize {
-    if piece.is_pixels {
-        return PIXELS_LANE;
+    fn add_plain(&mut self, step: DeflateStep, piece: &Piece, plain: &[u8]) -> Option<()> {
+        let lane = step.lane;
+        self.add_step(step, piece);
+        if lane == SIGNALS_LANE {
+            self.expect_signal(plain.len(), None);
+        }
+        self.add_run(plain, &piece.nested, lane)
     }
-    match classify(plain) {
-        Class::Text => FIRST_LANE,
-        _ => BINARY_LANE,
+
+    fn add_rows(
+        &mut self,
+        step: DeflateStep,
+        piece: &Piece,
+        rows: &Rows,
+        plain: &[u8],
+    ) -> Option<()> {
+        let (unfiltered, image) = match lanes::form_for(rows, plain) {
+            RowsForm::Filtered => return self.add_plain(step, piece, plain),
+            RowsForm::Pixels(unfiltered) => (unfiltered, None),
+            RowsForm::Photo(unfiltered, image) => (unfiltered, Some(image)),
+        };
+        let lane = if image.is_some() { SIGNALS_LANE } else { PIXELS_LANE };
+        let rows =
+            RowsStep { shape: rows.shape, lead_len: rows.lead.len(), filters: &unfiltered.filters };
+        self.add_step(DeflateStep { lane, rows: Some(rows), ..step }, piece);
+        if image.is_some() {
+            self.expect_signal(unfiltered.pixels.len(), image);
+        }
+        self.sections.lanes[lane].extend(unfiltered.pixels);
+        Some(())
+    }
+
+    fn add_step(&mut self, step: DeflateStep, piece: &Piece) {
+        self.sections.lanes[step.lane].extend_from_slice(&piece.window);
+        Step::Deflate(step).put(&mut self.sections.recipe);
+    }
+
+    /// The next `len` bytes of the signals' lane are coded alone.
+    fn expect_signal(&mut self, len: usize, pipeline: Option<Pipeline>) {
+        let start = self.sections.lanes[SIGNALS_LANE].len();
+        self.signals.push(Signal { range: start..start + len, pipeline });
     }
 }

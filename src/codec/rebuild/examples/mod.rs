@@ -9,6 +9,7 @@ use flate2::Compression;
 use flate2::write::{DeflateEncoder, GzEncoder, ZlibEncoder};
 
 use super::frame::{crc32, zip_fields};
+use super::rows::{self, Shape};
 pub use crate::codec::signal::synthetic::{noise, prose};
 pub use jpeg::{jpeg, progressive_jpeg, with_exif};
 
@@ -111,6 +112,20 @@ pub fn png_rows(width: usize, height: usize, seed: u64) -> Vec<u8> {
         }
     }
     rows
+}
+
+/// Filtered RGB rows of a noisy, smooth picture.
+pub fn photo_rows(width: usize, height: usize, seed: u64) -> Vec<u8> {
+    let mut rng = Rng::with_seed(seed);
+    let mut pixels = Vec::new();
+    for index in 0..width * height {
+        let (x, y) = (index % width, index / width);
+        let level = (x * x / 64 + x * y / 32 + y) as u8 % 128 + rng.u8(..8);
+        pixels.extend([level, level + 40, level + 90]);
+    }
+    let filters: Vec<_> = (0..height).map(|_| rng.u8(1..5)).collect();
+    let shape = Shape { row_len: 3 * width, pixel_len: 3 };
+    rows::filter(shape, &filters, &vec![0; 3 * width], &pixels).unwrap()
 }
 
 /// A PNG around a zlib stream, which is cut into chunks of `chunk_len` bytes.

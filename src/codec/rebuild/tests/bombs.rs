@@ -1,5 +1,6 @@
 //! Files that are made to expand cause little work, which these tests count.
 
+use super::super::chunk_cost;
 use super::super::examples::*;
 use super::*;
 
@@ -73,7 +74,7 @@ fn overlapping_members_are_not_each_inflated() {
     let data = [header, quoted.repeat(2000), blocks_of_zeros(20), deflate(b"")].concat();
     let work = work_on(&data);
     assert!(work.scanned < LITTLE_WORK, "{}", work.scanned);
-    assert!(work.taken_apart <= super::super::chunk_cost(Profile::Archive), "{}", work.taken_apart);
+    assert!(work.taken_apart <= chunk_cost(Profile::Archive), "{}", work.taken_apart);
 }
 
 #[test]

@@ -108,6 +108,7 @@ fn recipes_that_nest_or_expand_too_far_are_refused() {
             shares_last_byte: false,
             gaps: Default::default(),
             gap_bytes: &[],
+            rows: None,
         });
         let mut sections = Sections::default();
         (0..depth).for_each(|_| step.put(&mut sections.recipe));

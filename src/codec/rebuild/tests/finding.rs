@@ -2,11 +2,11 @@
 
 use std::io::Write;
 
-use super::super::encode_chunk;
 use super::super::examples::*;
 use super::super::frame::Frame;
+use super::super::{CODEC, encode_chunk};
 use super::*;
-use crate::codec::decode;
+use crate::codec::{Pipeline, decode};
 
 fn frames(sections: &Sections) -> Vec<Frame> {
     let frame = |step| match step {
@@ -143,6 +143,23 @@ fn stored_zip_members_are_searched() {
 fn noise_and_streams_that_cannot_gain_are_plain() {
     for data in [noise(4 << 20, 1), prose(1 << 20, 1), gzip(b"short"), gzip(&noise(5000, 1))] {
         assert!(scan(&data).is_empty());
+    }
+}
+
+#[test]
+fn a_chunk_of_several_files_shrinks_under_both_profiles() {
+    let text = prose(20_000, 1);
+    let data =
+        [gzip(&text), jpeg(64, 64, 1), zip(&[("b", &text[5000..])]), png(60, 60, 1)].concat();
+    for profile in [Profile::Tight, Profile::Archive] {
+        let encoded = encode_chunk(profile, &data, &scan(&data));
+        assert_eq!(Pipeline::of_payload(&encoded.payload, data.len()).unwrap(), encoded.pipeline);
+        assert!(encoded.pipeline.name() == CODEC.name && encoded.pipeline.decodes_slowly());
+        assert!(encoded.payload.len() * 10 < data.len() * 7, "{}", encoded.payload.len());
+        assert!(decode(&encoded.payload, data.len()).unwrap() == data);
+
+        let forced: Pipeline = format!("rebuild:profile={profile}").parse().unwrap();
+        assert!(forced.encode(&data).unwrap().ends_with(&encoded.payload[1..]));
     }
 }
 

@@ -3,6 +3,7 @@
 mod bombs;
 mod damage;
 mod finding;
+mod pictures;
 mod pieces;
 
 use super::assemble::assemble;
@@ -73,7 +74,7 @@ fn steps(sections: &Sections) -> Vec<Step<'_>> {
 
 /// Every stream is taken apart, none is left in the content, and the bytes come back.
 fn assert_rebuilds(data: &[u8], streams: &[Placed]) -> Sections {
-    let sections = take_apart(data, streams).unwrap();
+    let sections = take_apart(data, streams).unwrap().sections;
     assert_eq!(steps(&sections).len(), count(streams));
     assert!(assemble(&sections, data.len()).unwrap() == data);
     sections

@@ -85,6 +85,16 @@ fn a_piece_is_shortened_when_its_nested_streams_cost_too_much() {
 }
 
 #[test]
+fn a_deflated_photo_is_not_cut_into_pieces() {
+    let photo = jpeg(170, 170, 1);
+    assert!(photo.len() > SMALL_LIMITS.chunk_cost + 3001);
+    let data = zlib_in_blocks(&photo, 3001);
+    let streams = scan_with(SMALL_LIMITS, &data);
+    assert!(streams.len() == 1 && nested(&streams[0])[0].stream.is_jpeg());
+    assert_rebuilds(&data, &streams);
+}
+
+#[test]
 fn batch_boundaries_change_nothing() {
     let small = |seed| [png(30, 20, seed), noise(100, seed), gzip(&prose(900, seed))].concat();
     let data = [

@@ -1,0 +1,127 @@
+//! Cuts the sections into stretches, and has the chooser code each within the chunk's time.
+
+use super::container::{CodedStretch, Sections};
+use super::lanes::{OUTER_LANE, SIGNALS_LANE, Signal, TEXT_LANE};
+use super::limits::Limits;
+use crate::codec::chooser::{Chooser, Encoded, Plan};
+use crate::codec::{MAX_CHUNK, Policy, Profile};
+
+/// Under `tight`, the chooser gives each stretch the time of a whole chunk. Up to this length it
+/// may spend that on a model that is `SLOW_MODEL_COST` times too slow for a full chunk.
+const MAX_FOR_SLOW_MODELS: usize = 3 << 19;
+const SLOW_MODEL_COST: usize = 4;
+/// Even a full chunk has time for a slow model on its recipe and a few headers.
+const ALWAYS_FOR_SLOW_MODELS: usize = 48 << 10;
+/// What is tried when there is no such time.
+const FOR_TEXT: [&str; 2] = ["xz", "repeats+ppmd:memory=96"];
+const FOR_BINARY: [&str; 2] = ["xz", "repeats+bwt"];
+
+struct Coder {
+    policy: Policy,
+    /// How many more bytes may go to a slow model.
+    slow_len_left: usize,
+}
+
+/// The stretches of the recipe, the coefficients and each lane, for a chunk that costs `cost`.
+pub fn code<'a>(
+    profile: Profile,
+    sections: &'a Sections,
+    signals: &[Signal],
+    cost: usize,
+) -> Vec<Vec<CodedStretch<'a>>> {
+    let spare_cost = Limits::of(profile).chunk_cost.saturating_sub(cost);
+    let slow_len_left = match profile {
+        Profile::Archive => usize::MAX,
+        _ => ALWAYS_FOR_SLOW_MODELS + spare_cost / SLOW_MODEL_COST,
+    };
+    let mut coder = Coder { policy: Policy::Profile(profile), slow_len_left };
+    let mut coded = vec![
+        coder.code_mixed(&sections.recipe, FOR_TEXT),
+        // Nothing shrinks these, unless the same picture comes twice.
+        code_with(&Policy::Profile(Profile::Small), &sections.coefficients),
+    ];
+    for (lane, bytes) in sections.lanes.iter().enumerate() {
+        coded.push(match lane {
+            SIGNALS_LANE => coder.code_signals(bytes, signals),
+            OUTER_LANE | TEXT_LANE => coder.code_mixed(bytes, FOR_TEXT),
+            _ => coder.code_mixed(bytes, FOR_BINARY),
+        });
+    }
+    coded
+}
+
+/// Equal parts that each fit a chunk.
+fn slices(bytes: &[u8]) -> std::slice::Chunks<'_, u8> {
+    let count = bytes.len().div_ceil(MAX_CHUNK).max(1);
+    bytes.chunks(bytes.len().div_ceil(count).max(1))
+}
+
+fn code_with<'a>(policy: &Policy, bytes: &'a [u8]) -> Vec<CodedStretch<'a>> {
+    let plan = Plan::pack(policy);
+    slices(bytes).map(|bytes| CodedStretch { bytes, encoded: plan.encode(bytes) }).collect()
+}
+
+impl Coder {
+    fn code_signals<'a>(&mut self, lane: &'a [u8], signals: &[Signal]) -> Vec<CodedStretch<'a>> {
+        let mut coded = Vec::new();
+        let mut done = 0;
+        for Signal { range, pipeline } in signals {
+            coded.extend(self.code_mixed(&lane[done..range.start], FOR_BINARY));
+            let bytes = &lane[range.clone()];
+            coded.extend(match pipeline {
+                Some(pipeline) => code_with(&Policy::Codec(pipeline.clone()), bytes),
+                None => self.code_by_plan(bytes, 0, None),
+            });
+            done = range.end;
+        }
+        coded.extend(self.code_mixed(&lane[done..], FOR_BINARY));
+        coded
+    }
+
+    fn code_mixed<'a>(&mut self, bytes: &'a [u8], faster: [&str; 2]) -> Vec<CodedStretch<'a>> {
+        /// A header at the start does not describe the rest, and the chooser reads one only at offset 0.
+        const OFFSET: u64 = 512;
+
+        self.code_by_plan(bytes, OFFSET, Some(faster))
+    }
+
+    /// Lets the chooser cut the bytes where their kind changes.
+    fn code_by_plan<'a>(
+        &mut self,
+        bytes: &'a [u8],
+        mut offset: u64,
+        faster: Option<[&str; 2]>,
+    ) -> Vec<CodedStretch<'a>> {
+        let mut chooser = Chooser::default();
+        let mut coded = Vec::new();
+        for mut rest in slices(bytes) {
+            for planned in chooser.plan(&self.policy, offset, rest) {
+                let (bytes, later) = rest.split_at(planned.len);
+                let may_be_slow = bytes.len() <= MAX_FOR_SLOW_MODELS;
+                let is_too_slow = may_be_slow && bytes.len() > self.slow_len_left;
+                let in_time =
+                    faster.filter(|_| is_too_slow).and_then(|specs| best_of(specs, bytes));
+                let encoded = in_time.unwrap_or_else(|| planned.plan.encode(bytes));
+                if may_be_slow && !is_too_slow && encoded.pipeline.decodes_slowly() {
+                    self.slow_len_left -= bytes.len();
+                }
+                coded.push(CodedStretch { bytes, encoded });
+                offset += bytes.len() as u64;
+                rest = later;
+            }
+        }
+        coded
+    }
+}
+
+fn best_of(specs: [&str; 2], bytes: &[u8]) -> Option<Encoded> {
+    let encode = |spec: &str| Some(Plan::pack(&spec.parse().ok()?).encode(bytes));
+    specs.into_iter().filter_map(encode).min_by_key(|encoded| encoded.payload.len())
+}
+
+#[test]
+fn the_faster_pipelines_exist() {
+    for spec in FOR_TEXT.into_iter().chain(FOR_BINARY) {
+        assert!(matches!(spec.parse(), Ok(Policy::Codec(_))), "{spec}");
+    }
+}

@@ -1,21 +1,29 @@
 //! Finds the settings that predict a piece best, by short trials. Any answer is correct; a poor one only costs space.
 
+use std::ops::Range;
+
 use super::chains::Index;
-use super::encoders::{ONLY_LITERALS, ONLY_RUNS, OTHERS, ZLIB};
+use super::encoders::{LIBDEFLATE, LIBDEFLATE_GREEDY, ONLY_LITERALS, ONLY_RUNS, OTHERS, ZLIB};
 use super::inflate::Kind;
 use super::matcher::Matcher;
 use super::piece::{Extent, Piece, take_token};
-use super::predictor::Predictor;
+use super::predictor::{Predictor, Token};
 use super::settings::{Edges, Hash, Parse, Settings, ZLIB_MARGIN};
 use super::symbols::WINDOW;
-use super::work::max_work;
+use super::work::{max_work, max_work_to_detect};
 
 /// Settings that get this many matches right are taken for the encoder's own.
 const MATCHES_TO_CONFIRM: usize = 12_000;
 /// Settings that all have misses are compared on this many matches.
 const MATCHES_TO_COMPARE: usize = 6_000;
+/// With fewer matches, only the levels of the likeliest encoder are worth a trial.
+const MATCHES_TO_TRY_ALL: usize = 500;
+/// No trial looks at more bytes than this.
+const MAX_TRIAL_LEN: usize = 1 << 20;
 /// A miss costs this many times more if the true match is one that the search did not come across.
 const UNSEEN_COST: usize = 4;
+/// And this many if the chains leave positions out, since its distance is then spelt in full.
+const UNLISTED_COST: usize = 8;
 /// The chains of a piece that continues a stream are not quite the encoder's at first.
 const COST_OF_CONTINUING: usize = 2 * UNSEEN_COST;
 /// zlib's filtered strategy, which libpng uses, has no shorter matches.
@@ -68,7 +76,8 @@ impl Facts {
 /// `last` is what the piece before had, and costs least to state.
 pub fn detect(index: &mut Index, piece: &Piece, last: Settings) -> Settings {
     let facts = Facts::of(piece);
-    let mut trials = Trials { index, piece, best: last, best_cost: usize::MAX };
+    let work_left = max_work_to_detect(piece.plain_len());
+    let mut trials = Trials { index, piece, best: last, best_cost: usize::MAX, work_left };
     if facts.allow(&last) && trials.is_exact(last) {
         return last;
     }
@@ -96,6 +105,20 @@ pub fn detect(index: &mut Index, piece: &Piece, last: Settings) -> Settings {
     }
     for settings in zlib_levels {
         trials.compare(settings);
+    }
+    if piece.matches.len() >= MATCHES_TO_TRY_ALL {
+        for levels in OTHERS.iter().filter(|levels| **levels != best_encoder) {
+            for level in levels.iter().skip(1).map(|level| facts.fit(*level)) {
+                if facts.allow(&level) {
+                    trials.compare(level);
+                }
+            }
+        }
+        // libdeflate changes its shortest length as it goes, so the piece's shortest may be a rare one.
+        for level in LIBDEFLATE.iter().chain(LIBDEFLATE_GREEDY) {
+            let min_len = facts.min_len.saturating_add(1).min(MAX_LIBDEFLATE_MIN_LEN);
+            trials.compare(Settings { min_len, too_far: WINDOW as u16, ..*level });
+        }
     }
     trials.best
 }
@@ -141,6 +164,7 @@ struct Trials<'a> {
     piece: &'a Piece,
     best: Settings,
     best_cost: usize,
+    work_left: usize,
 }
 
 impl Trials<'_> {
@@ -164,48 +188,86 @@ impl Trials<'_> {
 
     /// Weighs the misses among the first matches. None once they exceed `max_cost`, or take too much work.
     fn cost(&mut self, settings: Settings, match_count: usize, max_cost: usize) -> Option<usize> {
+        if self.work_left == 0 {
+            return None;
+        }
         let piece = self.piece;
-        let end =
-            piece.matches.get(match_count).map_or(piece.end(), |first_left| first_left.at as usize);
-        let max_work = max_work(piece.plain_len().min(4 * (end - piece.window_len)));
-        let mut predictor = Predictor::new(Matcher::new(self.index, settings, &piece.data));
+        // An encoder may have left out of its chains any part of the window, so the bytes that reach it mislead.
+        let skips_start = piece.window_len > 0 && piece.plain_len() > 2 * WINDOW;
+        let start = piece.window_len + if skips_start { WINDOW } else { 0 };
+        let skipped = piece.matches.partition_point(|it| (it.at as usize) < start);
+        let first_left = piece.matches.get(skipped + match_count);
+        let len = (first_left.map_or(piece.end(), |it| it.at as usize) - start).min(MAX_TRIAL_LEN);
+        let mut trial = Trial {
+            predictor: Predictor::new(Matcher::new(self.index, settings, &piece.data)),
+            at: piece.window_len,
+            max_cost,
+            max_work: max_work(piece.plain_len().min(4 * len)).min(self.work_left),
+        };
+        let cost = trial.run(piece, start..start + len);
+        // Hashing a byte takes about as long as a step.
+        let work = trial.predictor.matcher.work + trial.at;
+        self.work_left = self.work_left.saturating_sub(work);
+        cost
+    }
+}
+
+struct Trial<'a> {
+    predictor: Predictor<'a>,
+    at: usize,
+    max_cost: usize,
+    max_work: usize,
+}
+
+impl Trial<'_> {
+    fn run(&mut self, piece: &Piece, compared: Range<usize>) -> Option<usize> {
         let mut coming = &piece.matches[..];
-        let mut at = piece.window_len;
         let mut cost = 0;
         for block in &piece.blocks {
-            predictor.start_block(if let Extent::Bytes(_) = block.extent {
-                block.end
-            } else {
-                piece.end()
-            });
+            let is_flushed = matches!(block.extent, Extent::Bytes(_));
+            self.predictor.start_block(if is_flushed { block.end } else { piece.end() });
             if block.forgets {
-                predictor.matcher.forget_before(at);
+                self.predictor.matcher.forget_before(self.at);
             }
             if let Kind::Stored { .. } = block.kind {
-                at = block.end;
+                self.at = block.end;
             }
-            while at < block.end.min(end) {
-                let guess = predictor.guess(at);
-                let actual = take_token(&mut coming, at);
-                at = actual.map_or(at + 1, |taken| taken.end());
+            while self.at < block.end.min(compared.end) {
+                let actual = take_token(&mut coming, self.at);
+                let next = actual.map_or(self.at + 1, |taken| taken.end());
                 // gzip compares beyond the end of its input, so its last match says little.
-                if actual != guess.token() && at != piece.end() {
-                    let is_unseen = actual.is_some_and(|actual| {
-                        guess.found.is_none_or(|found| found.distance < actual.distance)
-                    });
-                    cost += if is_unseen { UNSEEN_COST } else { 1 };
+                if self.at >= compared.start && next != piece.end() {
+                    cost += self.cost_of(actual);
                 }
-                if cost > max_cost || predictor.matcher.work > max_work {
+                self.at = next;
+                if cost > self.max_cost || self.predictor.matcher.work > self.max_work {
                     return None;
                 }
                 if let Some(taken) = actual {
-                    predictor.pass(taken);
+                    self.predictor.pass(taken);
                 }
             }
-            if at >= end {
+            if self.at >= compared.end {
                 break;
             }
         }
         Some(cost)
+    }
+
+    #[inline(always)]
+    fn cost_of(&mut self, actual: Token) -> usize {
+        let guess = self.predictor.guess(self.at);
+        if actual == guess.token() {
+            return 0;
+        }
+        let is_unseen = actual
+            .is_some_and(|actual| guess.found.is_none_or(|found| found.distance < actual.distance));
+        if !is_unseen {
+            1
+        } else if self.predictor.matcher.settings.hashes_every_byte() {
+            UNSEEN_COST
+        } else {
+            UNLISTED_COST
+        }
     }
 }

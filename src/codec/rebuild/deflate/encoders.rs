@@ -76,8 +76,8 @@ const NG_BASE: Settings = Settings {
 const ZLIB_NG: &[Settings] = &[
     level(NG_BASE, Parse::Stretching, effort(8, 258, 128, 128)),
     level(NG_BASE, Parse::Stretching, effort(8, 258, 32, 32)),
-    level(NG_BASE, Parse::Lazy, effort(8, 0, 32, 24)),
-    level(NG_BASE, Parse::Lazy, effort(8, 0, 16, 6)),
+    level(NG_BASE, Parse::FastWithLast, effort(8, 192, 32, 24)),
+    level(NG_BASE, Parse::FastWithLast, effort(8, 96, 16, 6)),
 ];
 const ZLIB_NG_FAST: &[Settings] = &[
     level(NG_BASE, Parse::Fast, effort(8, 0, 258, 1)),
@@ -101,14 +101,14 @@ const LIBDEFLATE_BASE: Settings = Settings {
 };
 const LIBDEFLATE_GREEDY_BASE: Settings = Settings { too_far: 4096, ..LIBDEFLATE_BASE };
 
-const LIBDEFLATE: &[Settings] = &[
+pub const LIBDEFLATE: &[Settings] = &[
     level(LIBDEFLATE_BASE, Parse::Weighing, effort(8, 65, 65, 35)),
     level(LIBDEFLATE_BASE, Parse::Weighing, effort(8, 30, 30, 16)),
     level(LIBDEFLATE_BASE, Parse::Weighing, effort(8, 130, 130, 100)),
     level(LIBDEFLATE_BASE, Parse::WeighingTwo, effort(8, 258, 258, 600)),
     level(LIBDEFLATE_BASE, Parse::WeighingTwo, effort(8, 258, 258, 300)),
 ];
-const LIBDEFLATE_GREEDY: &[Settings] = &[
+pub const LIBDEFLATE_GREEDY: &[Settings] = &[
     level(LIBDEFLATE_GREEDY_BASE, Parse::Lazy, effort(8, 0, 10, 6)),
     level(LIBDEFLATE_GREEDY_BASE, Parse::Lazy, effort(8, 0, 14, 12)),
     level(LIBDEFLATE_GREEDY_BASE, Parse::Lazy, effort(8, 0, 30, 16)),
@@ -119,9 +119,10 @@ const LIBDEFLATE_GREEDY: &[Settings] = &[
     ),
 ];
 
+/// Go's hash has one bit more, which seldom matters.
 const GO_BASE: Settings = Settings {
     hash: Hash::Go,
-    hash_bits: 17,
+    hash_bits: 16,
     edges: Edges::Plain,
     reach: ANY_DISTANCE,
     min_len: 4,
@@ -140,6 +141,12 @@ const GO_FAST: &[Settings] = &[
     level(GO_BASE, Parse::Fast, effort(258, 5, 16, 8)),
     level(GO_BASE, Parse::Fast, effort(258, 6, 32, 32)),
 ];
+/// Go's quickest level has an encoder of its own, with libdeflate's hash by chance.
+const GO_QUICKEST: &[Settings] = &[level(
+    Settings { hash: Hash::Libdeflate, hash_bits: 14, too_far: ANY_DISTANCE, ..GO_BASE },
+    Parse::FastWithLast,
+    effort(258, 0, 258, 1),
+)];
 
 const THOROUGH_BASE: Settings =
     Settings { edges: Edges::Plain, reach: ANY_DISTANCE, too_far: ANY_DISTANCE, ..ZLIB_BASE };
@@ -163,4 +170,5 @@ pub const OTHERS: &[&[Settings]] = &[
     MINIZ_FAST,
     ZLIB_NG_FAST,
     GO_FAST,
+    GO_QUICKEST,
 ];

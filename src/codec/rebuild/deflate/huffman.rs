@@ -94,7 +94,7 @@ impl<const SIZE: usize> Decoder<SIZE> {
         // The table for codes of up to `len` bits is two copies of the one before, and the new codes.
         for len in 1..=Self::TABLE_BITS {
             decoder.table.copy_within(..1 << (len - 1), 1 << (len - 1));
-            for nth in 0..counts[len] {
+            for nth in 0..decoder.counts[len] {
                 let code = (decoder.first_codes[len] + nth).reverse_bits() >> (16 - len);
                 let symbol = decoder.ordered[usize::from(decoder.first_places[len] + nth)];
                 decoder.table[usize::from(code)] = Decoded { symbol, len: len as u8 };

@@ -12,6 +12,9 @@ mod corrections;
 mod detect;
 mod emit;
 mod encoders;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzzing;
+mod hashes;
 mod header;
 mod header_model;
 mod huffman;
@@ -21,8 +24,11 @@ mod piece;
 mod predictor;
 mod settings;
 mod symbols;
+#[cfg(test)]
+mod tests;
 mod token_model;
+mod walk;
 mod work;
 
 pub use corrections::{CorrectionReader, CorrectionWriter};
-pub use inflate::{Inflated, Limits, Start, Stop, Why, inflate};
+pub use inflate::{Inflated, Limits, Start, Stop, inflate};

@@ -3,7 +3,7 @@
 use super::chains::PADDING;
 use super::inflate::{Inflater, Kind, Match, Spelling, Start};
 use super::predictor::Token;
-use super::work::{MAX_PLAIN, block_work, max_work};
+use super::work::{MAX_BLOCKS_WORK, MAX_PLAIN, block_work, max_work};
 
 /// What ends a block.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl Piece {
             let block = block.ok()?;
             work += block_work(&block.kind);
             if is_odd
-                || work > max_work(plain_len)
+                || work > max_work(plain_len).min(MAX_BLOCKS_WORK)
                 || blocks.last().is_some_and(|last| last.is_final)
             {
                 return None;

@@ -63,12 +63,6 @@ impl<'a> Predictor<'a> {
         self.ahead = self.ahead.filter(|ahead| ahead.end() <= ceiling);
     }
 
-    /// The one call of the search, so that it is compiled once.
-    #[inline(never)]
-    fn find(&mut self, search: Search) -> Option<Match> {
-        self.matcher.find(search)
-    }
-
     fn whole_search(&self, at: usize) -> Search {
         let settings = &self.matcher.settings;
         Search {
@@ -81,7 +75,7 @@ impl<'a> Predictor<'a> {
 
     /// The best match that is nearer than `than`.
     pub fn find_nearer(&mut self, than: Match) -> Option<Match> {
-        self.find(Search {
+        self.matcher.find(Search {
             nearer_than: than.distance.into(),
             ..self.whole_search(than.at as usize)
         })
@@ -95,7 +89,7 @@ impl<'a> Predictor<'a> {
                 self.ahead = Some(ahead);
                 return Guess { found: None, verdict: Verdict::Wait, rival: None };
             }
-            _ => self.find(self.whole_search(at)),
+            _ => self.matcher.find(self.whole_search(at)),
         };
         let mut guess = Guess { found, verdict: Verdict::Take, rival: None };
         let Some(found) = found else { return guess };
@@ -113,7 +107,7 @@ impl<'a> Predictor<'a> {
         match settings.parse {
             Parse::Fast | Parse::FastWithLast => return guess,
             Parse::Lazy => {
-                guess.rival = self.find(Search {
+                guess.rival = self.matcher.find(Search {
                     chain: if found.len >= settings.good { chain / 4 } else { chain },
                     ..next
                 });
@@ -121,10 +115,10 @@ impl<'a> Predictor<'a> {
             }
             Parse::Weighing | Parse::WeighingTwo => {
                 let next = Search { longer_than: next.longer_than - 1, ..next };
-                guess.rival = self.find(Search { chain: chain / 2, ..next });
+                guess.rival = self.matcher.find(Search { chain: chain / 2, ..next });
                 self.ahead = guess.rival.filter(|rival| gain(found, *rival) > MARGIN_FOR_ONE);
                 if self.ahead.is_none() && settings.parse == Parse::WeighingTwo {
-                    let rival = self.find(Search { at: at + 2, chain: chain / 4, ..next });
+                    let rival = self.matcher.find(Search { at: at + 2, chain: chain / 4, ..next });
                     self.ahead = rival.filter(|rival| gain(found, *rival) > MARGIN_FOR_TWO);
                 }
             }
@@ -142,7 +136,7 @@ impl<'a> Predictor<'a> {
         if at + STRETCH_MARGIN >= self.matcher.ceiling {
             return guess;
         }
-        self.ahead = self.find(self.whole_search(found.end()));
+        self.ahead = self.matcher.find(self.whole_search(found.end()));
         let Some(mut next) = self.ahead else { return guess };
         let data = self.matcher.data;
         let distance = usize::from(next.distance);
@@ -171,7 +165,7 @@ impl<'a> Predictor<'a> {
         let settings = &self.matcher.settings;
         if !settings.hashes_every_byte() && taken.len > settings.lazy {
             let hashed_again = taken.end() - usize::from(settings.parse == Parse::FastWithLast);
-            self.matcher.skip(taken.at as usize + 1, hashed_again);
+            self.matcher.skip(taken.at as usize, hashed_again);
         }
     }
 }

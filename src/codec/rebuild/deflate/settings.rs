@@ -137,7 +137,7 @@ impl Settings {
         let hash = *HASHES.get(usize::from(hash))?;
         let parse = *PARSES.get(usize::from(parse))?;
         let edges = *EDGES.get(usize::from(edges))?;
-        let is_valid = (8..=17).contains(&hash_bits)
+        let is_valid = (8..=16).contains(&hash_bits)
             && usize::from(reach) + usize::from(edges == Edges::Zlib) <= WINDOW
             && (MIN_MATCH..=MAX_MATCH).contains(&min_len.into())
             && chain <= MAX_CHAIN;

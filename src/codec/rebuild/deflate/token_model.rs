@@ -2,7 +2,7 @@
 
 use super::coder::{Bit, Coder, Number};
 use super::inflate::Match;
-use super::predictor::{Guess, Predictor, Token, Verdict, gain};
+use super::predictor::{Guess, Predictor, Token, gain};
 use super::symbols::{MIN_MATCH, WINDOW};
 use crate::codec::{Error, Result};
 

@@ -2,8 +2,10 @@
 
 use super::inflate::Kind;
 
-/// Positions must fit in 32 bits, with room to spare.
-pub const MAX_PLAIN: usize = 1 << 29;
+/// Positions and steps must fit in 32 bits.
+pub const MAX_PLAIN: usize = 1 << 26;
+/// The most steps for the blocks of one piece, which bounds the memory that their headers take.
+pub const MAX_BLOCKS_WORK: usize = 1 << 26;
 
 /// A step takes about 2.5 ns, and each byte up to 20 ns besides, so 4 MiB take 0.4 s at most.
 const STEPS_PER_BYTE: usize = 28;
@@ -19,6 +21,11 @@ pub fn max_work(plain_len: usize) -> usize {
 /// What the reader allows before it takes the corrections for damaged. The margin lets the search change a little.
 pub fn max_work_to_read(plain_len: usize) -> usize {
     2 * max_work(plain_len)
+}
+
+/// What all the trials of settings for one piece may take together. They look only at its start.
+pub fn max_work_to_detect(plain_len: usize) -> usize {
+    max_work(plain_len) + 6 * max_work(plain_len.min(256 << 10))
 }
 
 pub fn block_work(kind: &Kind) -> usize {

@@ -32,6 +32,11 @@ pub static REBUILDER: Target = Target {
     check: codec::rebuild::fuzzing::check_rebuilder,
     seeds: codec::rebuild::fuzzing::seeds_for_rebuilder,
 };
+pub static BASED: Target = Target {
+    name: "based",
+    check: codec::similar::based::fuzzing::check,
+    seeds: codec::similar::based::fuzzing::seeds,
+};
 pub static SETTINGS: Target = Target {
     name: "settings",
     check: cli::fuzzing::check_settings,
@@ -69,9 +74,10 @@ impl Target {
 
 #[test]
 fn every_check_passes_on_its_seeds() {
-    for target in
-        [&DECODERS, &SNIFFERS, &SCANNER, &REBUILDER, &SETTINGS, &HEADER, &FRAMES, &RECORDS, &ROWS]
-    {
+    for target in [
+        &DECODERS, &SNIFFERS, &SCANNER, &REBUILDER, &BASED, &SETTINGS, &HEADER, &FRAMES, &RECORDS,
+        &ROWS,
+    ] {
         let seeds = (target.seeds)();
         assert!(!seeds.is_empty(), "{} has no seeds", target.name);
         for seed in seeds {

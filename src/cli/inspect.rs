@@ -109,7 +109,9 @@ fn print(Whole { file, extents, chunks }: &Whole, total: usize) -> Result<()> {
     if total > extents.len() {
         say(format_args!("and {} more extents, which --json lists", total - extents.len()))?;
     }
-    for run in chunks.chunk_by(|a, b| (&a.codec, &a.explanation) == (&b.codec, &b.explanation)) {
+    for run in chunks
+        .chunk_by(|a, b| (&a.codec, &a.explanation, a.base) == (&b.codec, &b.explanation, b.base))
+    {
         let (first, why) = (&run[0], &run[0].explanation);
         let others =
             if run.len() > 1 { format!(" and the next {}", run.len() - 1) } else { String::new() };
@@ -119,9 +121,13 @@ fn print(Whole { file, extents, chunks }: &Whole, total: usize) -> Result<()> {
             .iter()
             .map(|(codec, bits)| format!("{codec} at {bits:.2} bits a byte"))
             .collect();
-        for (title, text) in
-            [("Detected:", &why.detected), ("Tried:", &tried.join(", ")), ("Why:", &why.why)]
-        {
+        let base = first.base.map_or(String::new(), |base| format!("chunk {base}"));
+        for (title, text) in [
+            ("Detected:", &why.detected),
+            ("Tried:", &tried.join(", ")),
+            ("Why:", &why.why),
+            ("Base:", &base),
+        ] {
             if !text.is_empty() {
                 say(format_args!("  {title:9} {text}"))?;
             }

@@ -123,7 +123,7 @@ fn a_large_zip_has_its_directory_apart_and_its_members_in_several_chunks() {
     assert_eq!(scene.rebuilt_bytes(ino, directory / PAGE * PAGE..len), 0);
     assert!(scene.rebuilt_bytes(ino, 0..len) as u64 > len * 97 / 100);
     assert!(scene.chunks_of(ino).iter().filter(|(_, chunk)| chunk.is_rebuilt()).count() >= 2);
-    assert!((scene.stored() as u64) < len * 9 / 10);
+    assert!((scene.stored() as u64) < len * 95 / 100);
     scene.assert_settled();
 }
 

@@ -30,6 +30,7 @@ mod programs;
 mod protection;
 mod random_access;
 mod read_only;
+mod rebuilt;
 mod reclaim;
 mod remount;
 mod reports;

@@ -146,8 +146,8 @@ impl Trials {
             let rival = if self.facts.profile == Profile::Small { Strong } else { RepeatsXz };
             return (dense::repeated_percent(data) >= Some(MANY_REPEATS_PERCENT)).then_some(rival);
         }
-        // On binary data, `xz` gains much more from a long chunk than these two do.
-        if matches!(winner, RepeatsBwt | RepeatsPpmd) && self.facts.class != Class::Text {
+        // Block sorting suffers when a long chunk changes its subject. On binary data, `xz` also gains more from one than `ppmd`.
+        if winner == RepeatsBwt || winner == RepeatsPpmd && self.facts.class != Class::Text {
             let is_xz = |score: &&Score| {
                 matches!(score.method, Xz | AlignedXz | RepeatsXz | X86Xz | Arm64Xz)
             };

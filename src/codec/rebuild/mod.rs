@@ -32,7 +32,7 @@ use super::{Codec, Param, Profile, Role, Values};
 use container::Sections;
 pub use encode::encode_chunk;
 pub use scan::{More, Part, Scanner};
-pub use stream::{Placed, Stream};
+pub use stream::Placed;
 
 pub static CODECS: &[&Codec] = &[&CODEC];
 

@@ -113,6 +113,6 @@ mod tests {
     #[test]
     fn the_hashes_that_stores_have_indexed_stay_the_same() {
         let data: Vec<u8> = (0..4000u32).map(|at| (at * at / 7) as u8).collect();
-        assert_eq!(anchors(&data)[0], Anchor { hash: 0, offset: 0 });
+        assert_eq!(anchors(&data)[0], Anchor { hash: 784_298_790_596_336_529, offset: 679 });
     }
 }

@@ -70,7 +70,10 @@ impl<'a> Recount<'a> {
         if let Some(stored) = &chunk.stored {
             *self.live_bytes.entry(stored.place.segment).or_default() +=
                 u64::from(stored.place.size);
-            *self.usage.entry(stored.codec_name()).or_default() += chunk.usage();
+            // A base that no file refers to uses nothing, and a codec without usage has no row.
+            if chunk.referenced_bytes > 0 {
+                *self.usage.entry(stored.codec_name()).or_default() += chunk.usage();
+            }
         }
         let mut referenced_bytes = 0;
         for reference in rows::references(self.store, id) {

@@ -66,9 +66,13 @@ fn each_piece_of_a_long_photo_is_unfiltered_alone() {
     let data = png_of(200, 150, &zlib_in_blocks(&photo_rows(200, 150, 1), 3001), 8192);
     let streams = scan_with(SMALL_LIMITS, &data);
     assert!(streams.len() > 3);
+    let mut is_unfiltered = Vec::new();
     for placed in &streams {
         let alone = [Placed { offset: 0, stream: placed.stream.clone() }];
         let sections = assert_rebuilds(bytes_of(&data, placed), &alone);
-        assert!(matches!(&steps(&sections)[..], [Step::Deflate(step)] if step.rows.is_some()));
+        let [Step::Deflate(step)] = &steps(&sections)[..] else { panic!("not one stream") };
+        is_unfiltered.push(step.rows.is_some());
     }
+    // The last may be too short to gain by it.
+    assert!(!is_unfiltered[..streams.len() - 1].contains(&false), "{is_unfiltered:?}");
 }

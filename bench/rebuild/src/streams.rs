@@ -11,15 +11,14 @@ pub struct Stream {
     pub plain: Vec<u8>,
 }
 
-pub fn find_streams(file: &[u8]) -> Vec<Stream> {
-    let joined;
-    let mut rest = file;
-    if let Some(chunks) = file.strip_prefix(b"\x89PNG\r\n\x1a\n") {
-        joined = png_data(chunks);
-        rest = &joined;
-    }
+pub fn find_streams(mut rest: &[u8]) -> Vec<Stream> {
     let mut streams = Vec::new();
     while !rest.is_empty() {
+        if let Some(chunks) = rest.strip_prefix(b"\x89PNG\r\n\x1a\n") {
+            rest = chunks;
+            streams.extend(find_streams(&take_png_data(&mut rest)));
+            continue;
+        }
         let body = header_len(rest).and_then(|len| rest.get(len..)).unwrap_or_default();
         match inflate(body, Start::default(), WHOLE) {
             Ok(inflated) if inflated.len >= MIN_LEN => {
@@ -33,15 +32,17 @@ pub fn find_streams(file: &[u8]) -> Vec<Stream> {
     streams
 }
 
-fn png_data(mut chunks: &[u8]) -> Vec<u8> {
+/// Joins the data of a PNG's chunks, and moves past them.
+fn take_png_data(chunks: &mut &[u8]) -> Vec<u8> {
     let mut data = Vec::new();
-    while let Some((len, rest)) = chunks.split_first_chunk() {
-        let Some((chunk, rest)) = rest.split_at_checked(u32::from_be_bytes(*len) as usize + 8)
-        else {
-            break;
-        };
+    while let Some((len, rest)) = chunks.split_first_chunk()
+        && let Some((chunk, rest)) = rest.split_at_checked(u32::from_be_bytes(*len) as usize + 8)
+    {
         data.extend_from_slice(chunk[..chunk.len() - 4].strip_prefix(b"IDAT").unwrap_or_default());
-        chunks = rest;
+        *chunks = rest;
+        if chunk.starts_with(b"IEND") {
+            break;
+        }
     }
     data
 }

@@ -78,50 +78,71 @@ pub fn low_bits(word: u64, count: u32) -> u32 {
     (word & ((1 << count) - 1)) as u32
 }
 
+#[derive(Default)]
 pub struct BitWriter {
+    /// The whole bytes up to `len`, and room for more.
     out: Vec<u8>,
+    len: usize,
     waiting: u64,
-    /// Below 32 between calls.
+    /// Below 8 between calls.
     waiting_bits: u32,
 }
 
 impl BitWriter {
     pub fn with_capacity(bytes: usize) -> Self {
-        Self { out: Vec::with_capacity(bytes), waiting: 0, waiting_bits: 0 }
+        Self { out: vec![0; bytes + 8], ..Self::default() }
     }
 
-    /// `count` is at most 32, and `value` has no more bits than that.
+    /// `value` has no more than `count` bits.
     #[inline(always)]
     pub fn put(&mut self, value: u32, count: u32) {
-        self.waiting |= u64::from(value) << self.waiting_bits;
+        self.put_wide(value.into(), count);
+    }
+
+    /// `count` is at most 56. It always writes a word, since a branch on the bits waiting would often be mispredicted.
+    #[inline(always)]
+    pub fn put_wide(&mut self, value: u64, count: u32) {
+        self.waiting |= value << self.waiting_bits;
         self.waiting_bits += count;
-        if self.waiting_bits >= 32 {
-            self.out.extend_from_slice(&(self.waiting as u32).to_le_bytes());
-            self.waiting >>= 32;
-            self.waiting_bits -= 32;
+        if self.out.len() < self.len + 8 {
+            self.out = doubled(std::mem::take(&mut self.out));
         }
+        self.out[self.len..self.len + 8].copy_from_slice(&self.waiting.to_le_bytes());
+        self.len += self.waiting_bits as usize / 8;
+        self.waiting >>= self.waiting_bits & !7;
+        self.waiting_bits %= 8;
     }
 
     /// Fills the current byte, if one is begun, with the low bits of `padding`.
     pub fn put_padding(&mut self, padding: u8) {
         let count = self.waiting_bits.wrapping_neg() % 8;
         self.put(low_bits(padding.into(), count), count);
-        self.out.extend_from_slice(&self.waiting.to_le_bytes()[..self.waiting_bits as usize / 8]);
-        self.waiting = 0;
-        self.waiting_bits = 0;
     }
 
-    /// Only after `put_padding` and whole words of 32 bits.
+    /// Only at a byte boundary.
     pub fn put_bytes(&mut self, bytes: &[u8]) {
-        self.out.extend_from_slice(bytes);
+        let end = self.len + bytes.len();
+        if self.out.len() < end {
+            self.out.resize(end, 0);
+        }
+        self.out[self.len..end].copy_from_slice(bytes);
+        self.len = end;
     }
 
     pub fn bytes_touched(&self) -> usize {
-        self.out.len() + self.waiting_bits.div_ceil(8) as usize
+        self.len + usize::from(self.waiting_bits != 0)
     }
 
     pub fn finish(mut self, padding: u8) -> Vec<u8> {
         self.put_padding(padding);
+        self.out.truncate(self.len);
         self.out
     }
+}
+
+/// Takes the vector by value, so that a writer can stay in registers.
+#[cold]
+fn doubled(mut bytes: Vec<u8>) -> Vec<u8> {
+    bytes.resize(2 * bytes.len() + 8, 0);
+    bytes
 }

@@ -59,29 +59,28 @@ pub fn emit(
 }
 
 fn emit_tokens(
-    bits: &mut BitWriter,
+    writer: &mut BitWriter,
     codes: &Codes,
     data: &[u8],
     positions: Range<usize>,
     matches: &[Match],
 ) {
+    // A copy that the compiler can keep in registers.
+    let mut bits = std::mem::take(writer);
     let mut at = positions.start;
     for taken in matches {
-        emit_literals(bits, codes, &data[at..taken.at as usize]);
+        emit_literals(&mut bits, codes, &data[at..taken.at as usize]);
         let span = length_span(taken.len);
-        emit_number(
-            bits,
-            codes.literals[FIRST_LENGTH_SYMBOL + span],
-            LENGTH_SPANS[span],
-            taken.len,
-        );
+        let len = spell(codes.literals[FIRST_LENGTH_SYMBOL + span], LENGTH_SPANS[span], taken.len);
         let span = distance_span(taken.distance);
-        emit_number(bits, codes.distances[span], DISTANCE_SPANS[span], taken.distance);
+        let distance = spell(codes.distances[span], DISTANCE_SPANS[span], taken.distance);
+        bits.put_wide(len.bits | distance.bits << len.count, len.count + distance.count);
         at = taken.end();
     }
-    emit_literals(bits, codes, &data[at..positions.end]);
+    emit_literals(&mut bits, codes, &data[at..positions.end]);
     let code = codes.literals[END_OF_BLOCK];
     bits.put(code.bits.into(), code.len.into());
+    *writer = bits;
 }
 
 #[inline(always)]
@@ -92,10 +91,16 @@ fn emit_literals(bits: &mut BitWriter, codes: &Codes, literals: &[u8]) {
     }
 }
 
+/// A code and its extra bits.
+struct Spelt {
+    bits: u64,
+    count: u32,
+}
+
 #[inline(always)]
-fn emit_number(bits: &mut BitWriter, code: Code, span: Span, number: u16) {
-    bits.put(
-        u32::from(code.bits) | u32::from(number - span.base) << code.len,
-        (code.len + span.extra_bits).into(),
-    );
+fn spell(code: Code, span: Span, number: u16) -> Spelt {
+    Spelt {
+        bits: u64::from(code.bits) | u64::from(number - span.base) << code.len,
+        count: (code.len + span.extra_bits).into(),
+    }
 }

@@ -10,10 +10,11 @@ mod kernel;
 mod logistic;
 mod memory;
 mod mixer;
+pub(crate) mod screen;
 
 use super::Codec;
 
-pub static CODECS: &[&Codec] = &[&cm::CODEC, &bilevel::CODEC];
+pub static CODECS: &[&Codec] = &[&cm::CODEC, &bilevel::CODEC, &screen::CODEC];
 
 /// Folds `value` into `seed`. Every bit of both reaches the high bits of the result.
 #[inline(always)]

@@ -1,10 +1,13 @@
 //! Cuts the sections into stretches, and has the chooser code each within the chunk's time.
 
-use super::container::{CodedStretch, Sections};
-use super::lanes::{OUTER_LANE, SIGNALS_LANE, Signal, TEXT_LANE};
+use super::container::CodedStretch;
+use super::lanes::{OUTER_LANE, PIXELS_LANE, SIGNALS_LANE, Signal, TEXT_LANE};
 use super::limits::Limits;
+use super::pictures;
+use super::take_apart::TakenApart;
 use crate::codec::chooser::{Chooser, Encoded, Plan};
-use crate::codec::{MAX_CHUNK, Policy, Profile};
+use crate::codec::mixing::screen::Picture;
+use crate::codec::{MAX_CHUNK, Pipeline, Policy, Profile};
 
 /// Under `tight`, the chooser gives each stretch the time of a whole chunk. Up to this length it
 /// may spend that on a model that is `SLOW_MODEL_COST` times too slow for a full chunk.
@@ -12,7 +15,13 @@ const MAX_FOR_SLOW_MODELS: usize = 3 << 19;
 const SLOW_MODEL_COST: usize = 4;
 /// Even a full chunk has time for a slow model on its recipe and a few headers.
 const ALWAYS_FOR_SLOW_MODELS: usize = 48 << 10;
-/// What is tried when there is no such time.
+/// Under `tight`, the work that the `screen` coder may have for each byte of pixels, and for each unit of cost that the chunk
+/// does not use.
+const SCREEN_WORK_PER_BYTE: usize = 4;
+const SCREEN_WORK_PER_SPARE_COST: usize = 2;
+/// The general coders are not tried on pixels of which `screen` leaves less than this share of what `balanced` does.
+const CLEAR_WIN_PERCENT: usize = 65;
+/// What is tried when there is no time for a slow model.
 const FOR_TEXT: [&str; 2] = ["xz", "repeats+ppmd:memory=96"];
 const FOR_BINARY: [&str; 2] = ["xz", "repeats+bwt"];
 
@@ -20,13 +29,13 @@ struct Coder {
     policy: Policy,
     /// How many more bytes may go to a slow model.
     slow_len_left: usize,
+    screen_work_left: usize,
 }
 
 /// The stretches of the recipe, the coefficients and each lane, for a chunk that costs `cost`.
 pub fn code<'a>(
     profile: Profile,
-    sections: &'a Sections,
-    signals: &[Signal],
+    TakenApart { sections, signals, pictures }: &'a TakenApart,
     cost: usize,
 ) -> Vec<Vec<CodedStretch<'a>>> {
     let spare_cost = Limits::of(profile).chunk_cost.saturating_sub(cost);
@@ -34,7 +43,13 @@ pub fn code<'a>(
         Profile::Archive => usize::MAX,
         _ => ALWAYS_FOR_SLOW_MODELS + spare_cost / SLOW_MODEL_COST,
     };
-    let mut coder = Coder { policy: Policy::Profile(profile), slow_len_left };
+    let photos = signals.iter().filter_map(|signal| signal.picture.as_ref());
+    let pixels_len: usize = pictures.iter().chain(photos).map(|picture| picture.len).sum();
+    let screen_work_left = match profile {
+        Profile::Archive => usize::MAX,
+        _ => SCREEN_WORK_PER_BYTE * pixels_len + SCREEN_WORK_PER_SPARE_COST * spare_cost,
+    };
+    let mut coder = Coder { policy: Policy::Profile(profile), slow_len_left, screen_work_left };
     let mut coded = vec![
         coder.code_mixed(&sections.recipe, FOR_TEXT),
         // Nothing shrinks these, unless the same picture comes twice.
@@ -42,6 +57,7 @@ pub fn code<'a>(
     ];
     for (lane, bytes) in sections.lanes.iter().enumerate() {
         coded.push(match lane {
+            PIXELS_LANE => coder.code_pictures(bytes, pictures),
             SIGNALS_LANE => coder.code_signals(bytes, signals),
             OUTER_LANE | TEXT_LANE => coder.code_mixed(bytes, FOR_TEXT),
             _ => coder.code_mixed(bytes, FOR_BINARY),
@@ -61,15 +77,61 @@ fn code_with<'a>(policy: &Policy, bytes: &'a [u8]) -> Vec<CodedStretch<'a>> {
     slices(bytes).map(|bytes| CodedStretch { bytes, encoded: plan.encode(bytes) }).collect()
 }
 
+fn coded_len(stretches: &[CodedStretch]) -> usize {
+    stretches.iter().map(|stretch| stretch.encoded.payload.len()).sum()
+}
+
+fn smaller<'a>(
+    usual: Vec<CodedStretch<'a>>,
+    other: Option<CodedStretch<'a>>,
+) -> Vec<CodedStretch<'a>> {
+    match other {
+        Some(other) if other.encoded.payload.len() < coded_len(&usual) => vec![other],
+        _ => usual,
+    }
+}
+
 impl Coder {
+    fn code_pictures<'a>(&mut self, lane: &'a [u8], pictures: &[Picture]) -> Vec<CodedStretch<'a>> {
+        let mut coded = Vec::new();
+        for group in pictures::groups(lane, pictures) {
+            let quick_len = coded_len(&code_with(&Policy::Profile(Profile::Balanced), group.bytes));
+            match pictures::code(&group, &mut self.screen_work_left) {
+                Some(screen)
+                    if screen.encoded.payload.len() * 100 < quick_len * CLEAR_WIN_PERCENT =>
+                {
+                    coded.push(screen);
+                }
+                screen => coded.extend(smaller(self.code_mixed(group.bytes, FOR_BINARY), screen)),
+            }
+        }
+        coded
+    }
+
+    fn code_photo<'a>(
+        &mut self,
+        bytes: &'a [u8],
+        image: &Pipeline,
+        picture: Option<Picture>,
+    ) -> Vec<CodedStretch<'a>> {
+        let image = Policy::Codec(image.clone());
+        let Some(picture) = picture else { return code_with(&image, bytes) };
+        let mut coded = Vec::new();
+        for group in pictures::groups(bytes, &[picture]) {
+            let screen = pictures::code(&group, &mut self.screen_work_left);
+            coded.extend(smaller(code_with(&image, group.bytes), screen));
+        }
+        coded
+    }
+
     fn code_signals<'a>(&mut self, lane: &'a [u8], signals: &[Signal]) -> Vec<CodedStretch<'a>> {
         let mut coded = Vec::new();
         let mut done = 0;
-        for Signal { range, pipeline } in signals {
+        for Signal { range, pipeline, picture } in signals {
             coded.extend(self.code_mixed(&lane[done..range.start], FOR_BINARY));
             let bytes = &lane[range.clone()];
             coded.extend(match pipeline {
-                Some(pipeline) => code_with(&Policy::Codec(pipeline.clone()), bytes),
+                Some(image) => self.code_photo(bytes, image, *picture),
                 None => self.code_by_plan(bytes, 0, None),
             });
             done = range.end;

@@ -65,12 +65,12 @@ pub fn scan_and_encode(profile: Profile, data: &[u8]) -> Result<Vec<u8>> {
     body.ok_or_else(|| Error::Unsupported("the sections do not read back".into()))
 }
 
-fn encode_body(profile: Profile, data: &[u8], streams: &[Placed]) -> Option<Vec<u8>> {
-    let TakenApart { sections, signals } = sound_sections(data, streams)?;
+pub fn encode_body(profile: Profile, data: &[u8], streams: &[Placed]) -> Option<Vec<u8>> {
+    let taken_apart = sound_sections(data, streams)?;
     let streams_len: usize = streams.iter().map(|placed| placed.stream.len).sum();
     let streams_cost: usize = streams.iter().map(|placed| placed.stream.cost).sum();
     let cost = data.len().saturating_sub(streams_len) + streams_cost;
-    sections.write(&coding::code(profile, &sections, &signals, cost), data.len())
+    taken_apart.sections.write(&coding::code(profile, &taken_apart, cost), data.len())
 }
 
 /// Sections that have been rebuilt and compared. Streams that would spoil that are left in the content.

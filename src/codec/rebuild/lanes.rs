@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::rows::{Rows, Unfiltered};
 use super::stream::Placed;
 use crate::codec::chooser::{Class, classify};
+use crate::codec::mixing::screen::Picture;
 use crate::codec::signal::layout::Layout;
 use crate::codec::signal::measure::excerpt;
 use crate::codec::signal::predictive;
@@ -14,7 +15,8 @@ pub const LANES: usize = 5;
 /// The chunk's own bytes. Only this lane's number is part of the format.
 pub const OUTER_LANE: usize = 0;
 pub const TEXT_LANE: usize = 1;
-const BINARY_LANE: usize = 2;
+pub const BINARY_LANE: usize = 2;
+/// Drawings and screenshots with samples of eight bits at most.
 pub const PIXELS_LANE: usize = 3;
 /// Photos, sound and arrays, each of which is coded alone.
 pub const SIGNALS_LANE: usize = 4;
@@ -39,6 +41,8 @@ pub struct Signal {
     pub range: Range<usize>,
     /// The `image` coder, for a photo. Other signals have a header for the chooser to read.
     pub pipeline: Option<Pipeline>,
+    /// For a photo that the `screen` coder can take.
+    pub picture: Option<Picture>,
 }
 
 /// The form in which a PNG's rows are stored.

@@ -5,7 +5,7 @@
 mod assemble;
 mod coding;
 mod container;
-mod deflate;
+pub mod deflate;
 mod encode;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod examples;
@@ -16,6 +16,7 @@ mod jpeg;
 mod lanes;
 mod lepton;
 mod limits;
+mod pictures;
 mod pieces;
 mod png;
 mod recipe;

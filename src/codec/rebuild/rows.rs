@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::codec::mixing::screen::Picture;
 use crate::codec::signal::layout::{Layout, Number};
 
 /// Longer rows are left filtered.
@@ -79,6 +80,12 @@ impl Rows {
             ..Layout::new(self.sample_len, self.sample_len > 1, Number::Unsigned)
         };
         layout.is_valid().then_some(layout)
+    }
+
+    /// For `len` bytes of its pixels. `None` if a sample has more than eight bits.
+    pub fn picture(&self, len: usize) -> Option<Picture> {
+        let Shape { row_len, pixel_len } = self.shape;
+        (self.sample_len == 1).then_some(Picture { len, row_len, pixel_len })
     }
 
     /// `None` if a row names no filter.

@@ -5,32 +5,41 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::container::Sections;
 use super::deflate::CorrectionWriter;
 use super::frame::{Frame, ZIP_FIELDS};
-use super::lanes::{self, OUTER_LANE, PIXELS_LANE, RowsForm, SIGNALS_LANE, Signal};
+use super::lanes::{self, BINARY_LANE, OUTER_LANE, PIXELS_LANE, RowsForm, SIGNALS_LANE, Signal};
 use super::lepton;
 use super::recipe::{DeflateStep, JpegStep, RowsStep, Step};
 use super::rows::Rows;
 use super::stream::{Kind, Piece, Placed};
 use crate::codec::Pipeline;
+use crate::codec::mixing::screen::Picture;
 
 pub struct TakenApart {
     pub sections: Sections,
     pub signals: Vec<Signal>,
+    /// They make up `PIXELS_LANE`.
+    pub pictures: Vec<Picture>,
 }
 
 struct Writer {
     sections: Sections,
     signals: Vec<Signal>,
+    pictures: Vec<Picture>,
     corrections: CorrectionWriter,
 }
 
 /// A stream that cannot be taken apart is left in the content. `None` if that shows too late to undo.
 pub fn take_apart(data: &[u8], streams: &[Placed]) -> Option<TakenApart> {
     let sections = Sections { checksum: xxh3_64(data), ..Sections::default() };
-    let mut writer = Writer { sections, signals: Vec::new(), corrections: CorrectionWriter::new() };
+    let mut writer = Writer {
+        sections,
+        signals: Vec::new(),
+        pictures: Vec::new(),
+        corrections: CorrectionWriter::new(),
+    };
     writer.add_run(data, streams, OUTER_LANE)?;
-    let Writer { mut sections, signals, corrections } = writer;
+    let Writer { mut sections, signals, pictures, corrections } = writer;
     sections.corrections = corrections.finish();
-    Some(TakenApart { sections, signals })
+    Some(TakenApart { sections, signals, pictures })
 }
 
 /// Whether a stream went into the sections.
@@ -102,7 +111,7 @@ impl Writer {
         let step = DeflateStep {
             literal_len,
             frame: piece.frame,
-            lane: PIXELS_LANE,
+            lane: BINARY_LANE,
             plain_len: plain.len(),
             deflated_len: deflated.len(),
             window_len: piece.window.len(),
@@ -130,7 +139,7 @@ impl Writer {
         let lane = step.lane;
         self.add_step(step, piece);
         if lane == SIGNALS_LANE {
-            self.expect_signal(plain.len(), None);
+            self.expect_signal(plain.len(), None, None);
         }
         self.add_run(plain, &piece.nested, lane)
     }
@@ -147,12 +156,23 @@ impl Writer {
             RowsForm::Pixels(unfiltered) => (unfiltered, None),
             RowsForm::Photo(unfiltered, image) => (unfiltered, Some(image)),
         };
-        let lane = if image.is_some() { SIGNALS_LANE } else { PIXELS_LANE };
+        let picture = rows.picture(unfiltered.pixels.len());
+        let lane = match (&image, picture) {
+            (Some(_), _) => SIGNALS_LANE,
+            (None, Some(picture)) => {
+                // The window is of filtered rows, each behind its filter's byte.
+                let window =
+                    Picture { len: piece.window.len(), row_len: picture.row_len + 1, pixel_len: 1 };
+                self.pictures.extend([window, picture]);
+                PIXELS_LANE
+            }
+            (None, None) => BINARY_LANE,
+        };
         let rows =
             RowsStep { shape: rows.shape, lead_len: rows.lead.len(), filters: &unfiltered.filters };
         self.add_step(DeflateStep { lane, rows: Some(rows), ..step }, piece);
         if image.is_some() {
-            self.expect_signal(unfiltered.pixels.len(), image);
+            self.expect_signal(unfiltered.pixels.len(), image, picture);
         }
         self.sections.lanes[lane].extend(unfiltered.pixels);
         Some(())
@@ -164,8 +184,8 @@ impl Writer {
     }
 
     /// The next `len` bytes of the signals' lane are coded alone.
-    fn expect_signal(&mut self, len: usize, pipeline: Option<Pipeline>) {
+    fn expect_signal(&mut self, len: usize, pipeline: Option<Pipeline>, picture: Option<Picture>) {
         let start = self.sections.lanes[SIGNALS_LANE].len();
-        self.signals.push(Signal { range: start..start + len, pipeline });
+        self.signals.push(Signal { range: start..start + len, pipeline, picture });
     }
 }

@@ -20,6 +20,8 @@ const VARIANTS: &[(&str, usize)] = &[
     ("lzt:bits=9", 2048),
     ("lzw:bits=9", 2048),
     ("repeats:shortest=32", 4096),
+    ("screen:columns=8,channels=4", 4096),
+    ("screen:columns=31,channels=1", 4096),
     ("speech:width=2,order=little,type=signed,channels=2,start=1", 16_384),
     ("v42bis:bits=9,longest=6", 2048),
 ];

@@ -103,7 +103,7 @@ pub fn png_rows(width: usize, height: usize, seed: u64) -> Vec<u8> {
     let mut colour = 0;
     let mut rows = Vec::new();
     for _ in 0..height {
-        rows.push(0);
+        rows.extend([0]);
         for _ in 0..width {
             if rng.u8(..4) == 0 {
                 colour = rng.usize(..16);

@@ -3,6 +3,7 @@
 mod bombs;
 mod damage;
 mod finding;
+mod golden;
 mod pictures;
 mod pieces;
 

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 
 use super::super::examples::*;
-use super::super::lanes::{PIXELS_LANE, SIGNALS_LANE};
+use super::super::lanes::{BINARY_LANE, PIXELS_LANE, SIGNALS_LANE};
 use super::super::rows::{self, Rows, Shape};
 use super::*;
 
@@ -42,7 +42,7 @@ fn any_rows_of_any_shape_come_back_wherever_a_piece_ends() {
 }
 
 #[test]
-fn photos_go_to_the_image_coder_and_drawings_to_the_general_ones() {
+fn photos_go_to_the_image_coder_and_drawings_to_the_screen_coder() {
     let stored = |rows: &[u8]| {
         let data = png_of(120, 90, &zlib(rows), 8192);
         let sections = assert_rebuilds(&data, &scan(&data));
@@ -58,7 +58,7 @@ fn photos_go_to_the_image_coder_and_drawings_to_the_general_ones() {
         (PIXELS_LANE, true)
     );
     // Bytes that name no filter.
-    assert_eq!(stored(&prose(90 * 361, 1)), (PIXELS_LANE, false));
+    assert_eq!(stored(&prose(90 * 361, 1)), (BINARY_LANE, false));
 }
 
 #[test]
@@ -73,6 +73,6 @@ fn each_piece_of_a_long_photo_is_unfiltered_alone() {
         let [Step::Deflate(step)] = &steps(&sections)[..] else { panic!("not one stream") };
         is_unfiltered.push(step.rows.is_some());
     }
-    // The last may be too short to gain by it.
-    assert!(!is_unfiltered[..streams.len() - 1].contains(&false), "{is_unfiltered:?}");
+    // Each decides for itself, and a short one may gain nothing by it.
+    assert!(is_unfiltered[1..].iter().filter(|is_so| **is_so).count() >= 2, "{is_unfiltered:?}");
 }

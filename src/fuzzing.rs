@@ -32,6 +32,11 @@ pub static REBUILDER: Target = Target {
     check: codec::rebuild::fuzzing::check_rebuilder,
     seeds: codec::rebuild::fuzzing::seeds_for_rebuilder,
 };
+pub static CORRECTIONS: Target = Target {
+    name: "corrections",
+    check: codec::rebuild::deflate::fuzzing::check,
+    seeds: codec::rebuild::deflate::fuzzing::seeds,
+};
 pub static BASED: Target = Target {
     name: "based",
     check: codec::similar::based::fuzzing::check,
@@ -75,7 +80,16 @@ impl Target {
 #[test]
 fn every_check_passes_on_its_seeds() {
     for target in [
-        &DECODERS, &SNIFFERS, &SCANNER, &REBUILDER, &BASED, &SETTINGS, &HEADER, &FRAMES, &RECORDS,
+        &DECODERS,
+        &SNIFFERS,
+        &SCANNER,
+        &REBUILDER,
+        &CORRECTIONS,
+        &BASED,
+        &SETTINGS,
+        &HEADER,
+        &FRAMES,
+        &RECORDS,
         &ROWS,
     ] {
         let seeds = (target.seeds)();

@@ -9,7 +9,7 @@ pub mod optimize;
 mod reclaim;
 mod repack;
 pub mod repair;
-mod rewrite;
+pub mod rewrite;
 pub mod rows;
 mod split;
 pub mod usage;

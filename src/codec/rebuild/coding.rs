@@ -24,6 +24,8 @@ const CLEAR_WIN_PERCENT: usize = 65;
 /// What is tried when there is no time for a slow model.
 const FOR_TEXT: [&str; 2] = ["xz", "repeats+ppmd:memory=96"];
 const FOR_BINARY: [&str; 2] = ["xz", "repeats+bwt"];
+/// A header at the start of a lane does not describe the rest, and the chooser reads one only at offset 0.
+pub const MIXED_OFFSET: u64 = 512;
 
 struct Coder {
     policy: Policy,
@@ -38,17 +40,10 @@ pub fn code<'a>(
     TakenApart { sections, signals, pictures }: &'a TakenApart,
     cost: usize,
 ) -> Vec<Vec<CodedStretch<'a>>> {
-    let spare_cost = Limits::of(profile).chunk_cost.saturating_sub(cost);
-    let slow_len_left = match profile {
-        Profile::Archive => usize::MAX,
-        _ => ALWAYS_FOR_SLOW_MODELS + spare_cost / SLOW_MODEL_COST,
-    };
+    let slow_len_left = len_for_slow_models(profile, cost);
     let photos = signals.iter().filter_map(|signal| signal.picture.as_ref());
     let pixels_len: usize = pictures.iter().chain(photos).map(|picture| picture.len).sum();
-    let screen_work_left = match profile {
-        Profile::Archive => usize::MAX,
-        _ => SCREEN_WORK_PER_BYTE * pixels_len + SCREEN_WORK_PER_SPARE_COST * spare_cost,
-    };
+    let screen_work_left = screen_work(profile, cost, pixels_len);
     let mut coder = Coder { policy: Policy::Profile(profile), slow_len_left, screen_work_left };
     let mut coded = vec![
         coder.code_mixed(&sections.recipe, FOR_TEXT),
@@ -66,8 +61,26 @@ pub fn code<'a>(
     coded
 }
 
+/// How many bytes of a chunk that costs `cost` may go to a slow model.
+pub fn len_for_slow_models(profile: Profile, cost: usize) -> usize {
+    let spare_cost = Limits::of(profile).chunk_cost.saturating_sub(cost);
+    match profile {
+        Profile::Archive => usize::MAX,
+        _ => ALWAYS_FOR_SLOW_MODELS + spare_cost / SLOW_MODEL_COST,
+    }
+}
+
+/// The work that the `screen` coder may have in a chunk that costs `cost`.
+pub fn screen_work(profile: Profile, cost: usize, pixels_len: usize) -> usize {
+    let spare_cost = Limits::of(profile).chunk_cost.saturating_sub(cost);
+    match profile {
+        Profile::Archive => usize::MAX,
+        _ => SCREEN_WORK_PER_BYTE * pixels_len + SCREEN_WORK_PER_SPARE_COST * spare_cost,
+    }
+}
+
 /// Equal parts that each fit a chunk.
-fn slices(bytes: &[u8]) -> std::slice::Chunks<'_, u8> {
+pub fn slices(bytes: &[u8]) -> std::slice::Chunks<'_, u8> {
     let count = bytes.len().div_ceil(MAX_CHUNK).max(1);
     bytes.chunks(bytes.len().div_ceil(count).max(1))
 }
@@ -141,10 +154,7 @@ impl Coder {
     }
 
     fn code_mixed<'a>(&mut self, bytes: &'a [u8], faster: [&str; 2]) -> Vec<CodedStretch<'a>> {
-        /// A header at the start does not describe the rest, and the chooser reads one only at offset 0.
-        const OFFSET: u64 = 512;
-
-        self.code_by_plan(bytes, OFFSET, Some(faster))
+        self.code_by_plan(bytes, MIXED_OFFSET, Some(faster))
     }
 
     /// Lets the chooser cut the bytes where their kind changes.

@@ -80,7 +80,6 @@ impl Allowance {
         self.wasted += cost as u64;
     }
 
-    #[cfg(test)]
     pub fn work_done(&self) -> u64 {
         self.useful + self.wasted
     }

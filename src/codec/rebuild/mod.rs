@@ -19,6 +19,7 @@ mod limits;
 mod pictures;
 mod pieces;
 mod png;
+pub mod preview;
 mod recipe;
 mod rows;
 mod scan;

@@ -36,6 +36,11 @@ impl Scanner {
         Self { limits, allowance: Allowance::default(), position: Position::default() }
     }
 
+    /// The cost of all that it has examined, also of streams that it has passed over.
+    pub fn work_done(&self) -> u64 {
+        self.allowance.work_done()
+    }
+
     /// `data` is what has not been consumed yet. The parts cover a prefix of it: all of it at the
     /// end of the file, and otherwise all but 16 MiB at most.
     pub fn scan(&mut self, data: &[u8], more: More) -> Vec<Part> {
@@ -44,6 +49,11 @@ impl Scanner {
             More::Yes => data.len().saturating_sub(self.limits.stream_len),
             More::No => data.len(),
         };
+        self.scan_up_to(data, end)
+    }
+
+    /// As `scan`, for the streams that begin before `end`, which is at most the length of `data`.
+    pub fn scan_up_to(&mut self, data: &[u8], end: usize) -> Vec<Part> {
         let mut search = Search::in_file(&self.limits, &mut self.allowance);
         let found = search.run(data, end, &mut self.position);
         let mut parts = Vec::new();

@@ -7,6 +7,7 @@ use super::deflate::CorrectionWriter;
 use super::frame::{Frame, ZIP_FIELDS};
 use super::lanes::{self, BINARY_LANE, OUTER_LANE, PIXELS_LANE, RowsForm, SIGNALS_LANE, Signal};
 use super::lepton;
+use super::preview::Photo;
 use super::recipe::{DeflateStep, JpegStep, RowsStep, Step};
 use super::rows::Rows;
 use super::stream::{Kind, Piece, Placed};
@@ -20,24 +21,36 @@ pub struct TakenApart {
     pub pictures: Vec<Picture>,
 }
 
-struct Writer {
+struct Writer<'a> {
     sections: Sections,
     signals: Vec<Signal>,
     pictures: Vec<Picture>,
     corrections: CorrectionWriter,
+    /// For a preview, which leaves JPEGs uncoded.
+    set_aside: Option<&'a mut Vec<Photo>>,
 }
 
 /// A stream that cannot be taken apart is left in the content. `None` if that shows too late to undo.
 pub fn take_apart(data: &[u8], streams: &[Placed]) -> Option<TakenApart> {
+    take_apart_setting_aside(data, streams, None)
+}
+
+/// If JPEGs are set aside, the sections have only their headers, and cannot be assembled.
+pub fn take_apart_setting_aside(
+    data: &[u8],
+    streams: &[Placed],
+    set_aside: Option<&mut Vec<Photo>>,
+) -> Option<TakenApart> {
     let sections = Sections { checksum: xxh3_64(data), ..Sections::default() };
     let mut writer = Writer {
         sections,
         signals: Vec::new(),
         pictures: Vec::new(),
         corrections: CorrectionWriter::new(),
+        set_aside,
     };
     writer.add_run(data, streams, OUTER_LANE)?;
-    let Writer { mut sections, signals, pictures, corrections } = writer;
+    let Writer { mut sections, signals, pictures, corrections, .. } = writer;
     sections.corrections = corrections.finish();
     Some(TakenApart { sections, signals, pictures })
 }
@@ -49,13 +62,18 @@ enum Added {
     No,
 }
 
-impl Writer {
+impl Writer<'_> {
     fn add_run(&mut self, data: &[u8], streams: &[Placed], lane: usize) -> Option<()> {
         let mut done = 0;
         for Placed { offset, stream } in streams {
             let literal = data.get(done..*offset)?;
             let bytes = data[*offset..].get(..stream.len)?;
             let added = match &stream.kind {
+                Kind::Jpeg { header_len } if let Some(photos) = &mut self.set_aside => {
+                    self.sections.lanes[lane].extend([literal, bytes.get(..*header_len)?].concat());
+                    photos.push(Photo { bytes: bytes.to_vec(), cost: stream.cost });
+                    Added::Yes
+                }
                 Kind::Jpeg { .. } => self.add_jpeg(literal, bytes, lane),
                 Kind::Deflate(piece) => self.add_piece(literal, bytes, piece, lane)?,
             };

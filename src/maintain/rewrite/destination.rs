@@ -37,15 +37,19 @@ enum Placement {
 
 impl Destination {
     pub fn new(ino: Ino, inode: &Inode, target: &Target) -> Self {
+        Self::for_file(ino, inode.uid, inode.size, target)
+    }
+
+    pub fn for_file(ino: Ino, owner: u32, file_size: u64, target: &Target) -> Self {
         Self {
             ino,
-            owner: inode.uid,
+            owner,
             target: target.clone(),
             chunk_size: target.policy.chunk_size(),
             random_reads: false,
             chooser: Chooser::default(),
             own_chunk_offset: 0,
-            file_size: inode.size,
+            file_size,
             placement: Placement::OwnChunks,
         }
     }

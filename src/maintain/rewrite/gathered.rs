@@ -106,6 +106,12 @@ impl Gathered {
         Ok(damage)
     }
 
+    /// Appends bytes that are at hand, as if they had been loaded from this slice.
+    pub fn append(&mut self, old: OldSlice, bytes: &[u8]) {
+        self.origins.insert(self.data.len(), old);
+        self.data.extend_from_slice(bytes);
+    }
+
     fn make_slots(&mut self, slices: &[OldSlice]) -> Vec<Origin> {
         let mut slots = Vec::with_capacity(slices.len());
         let mut at = self.data.len();

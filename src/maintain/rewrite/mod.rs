@@ -23,6 +23,7 @@ mod output;
 mod pending_chunk;
 mod pending_chunks;
 mod placer;
+pub mod rehearsal;
 mod selection;
 mod side_by_side;
 mod similar;

@@ -18,7 +18,7 @@ use crate::segments::{Cache, ChunkId};
 use crate::store::Store;
 
 /// Fewer anchors say too little.
-const MIN_ANCHORS: usize = 4;
+pub(super) const MIN_ANCHORS: usize = 4;
 /// A base is tried if it has one in this many of a block's anchors, not counting those that the block finds where it
 /// would go anyway.
 const ANCHORS_PER_SHARED: usize = 3;
@@ -229,7 +229,7 @@ impl<'a> Similar<'a> {
     }
 }
 
-fn are_enough(anchors: usize, block: &Block) -> bool {
+pub(super) fn are_enough(anchors: usize, block: &Block) -> bool {
     anchors * ANCHORS_PER_SHARED >= block.anchors.len()
 }
 

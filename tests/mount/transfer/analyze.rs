@@ -58,3 +58,19 @@ fn bad_files_set_the_status_and_the_others_get_a_mean() {
     assert!(text.contains("Mean of 2 files") && text.matches("\narchive ").count() == 3, "{text}");
     assert_fails(&rig.try_run(&["analyze", "one", "--codec", "zsdt"]), 2, "the codecs are");
 }
+
+#[test]
+fn tight_gives_the_size_that_optimizing_an_archive_does() {
+    let rig = Rig::new();
+    write_prose(&rig, "text", 50, 20_000);
+    rig.sh("mkdir src; python3 -m zipfile -c src/all.zip text");
+    let rows = rig.json(&["analyze", "src/all.zip", "--profile", "small", "--profile", "tight"]);
+    let rebuilds = |index: usize| rows[index]["pipelines"].to_string().contains("rebuild");
+    assert!(!rebuilds(0) && rebuilds(1), "{rows}");
+    rig.run(&["import", "src", "store", "--profile", "tight"]);
+    let real = rig.json(&["stats", "store"])["stored_bytes"].as_f64().unwrap();
+    assert!(
+        (rows[1]["bytes"].as_f64().unwrap() / real - 1.0).abs() < 0.02,
+        "{rows} against {real}"
+    );
+}

@@ -4,6 +4,7 @@ mod bases;
 mod copies;
 mod faults;
 mod fixture;
+mod fixture_of_bases;
 mod full_disks;
 mod interleavings;
 mod large_stores;

@@ -53,9 +53,12 @@ fn a_second_writer_is_refused_through_another_client() {
     rig.sh("mkdir source; echo data > mnt-a/file
         for command in 'mount b/store mnt-b' 'mount server/store mnt' 'mount b/store mnt-b --read-only' \
             'import source b/store' 'optimize b/store' 'check b/store --repair'; do
-            (crimpfs $command 2>&1 || true) >> complaints &
+            (crimpfs $command 2>&1 || true) > $(mktemp complaint.XXXXXX) &
         done; wait");
-    rig.prints("grep -c 'is in use' complaints", "6");
+    rig.prints(
+        "grep -l 'is in use' complaint.* | wc -l; grep -L 'is in use' complaint.* | xargs -r cat",
+        "6",
+    );
     rig.run(&["unmount", "mnt-a"]);
     mount(&rig, "b");
     rig.holds("mnt-b/file", "data\n");

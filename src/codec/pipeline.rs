@@ -70,6 +70,17 @@ impl Pipeline {
         })
     }
 
+    /// About the most memory that decoding `len` bytes takes, if that runs a model.
+    pub fn model_memory(&self, len: usize) -> Option<usize> {
+        const PER_BYTE: usize = 72;
+        const OF_USUAL_MODEL: usize = 140 << 20;
+        const OF_LARGEST_PHOTO: usize = 190 << 20;
+
+        let rebuilds = self.codecs().any(|codec| codec.id == super::rebuild::CODEC.id);
+        let most = if rebuilds { OF_LARGEST_PHOTO } else { OF_USUAL_MODEL };
+        self.decodes_slowly().then_some(most.min(len.saturating_mul(PER_BYTE)))
+    }
+
     /// The fixed cost of the slowest stage.
     pub fn encode_kb_s(&self) -> u32 {
         self.0.iter().map(|stage| (stage.codec.encode_kb_s)(&stage.args)).min().unwrap_or(u32::MAX)

@@ -68,12 +68,3 @@ pub fn tune() {
     }
     exhaustion::start_reporter();
 }
-
-/// Gives freed heap memory back to the system.
-pub fn release() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: malloc_trim takes a plain integer and locks each arena itself.
-    unsafe {
-        libc::malloc_trim(0)
-    };
-}

@@ -14,13 +14,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use self::pass_log::PassLog;
-use super::{heap, process};
+use super::process;
 use crate::error::{Error, Result};
 use crate::fuse::Connection;
 use crate::maintain::{Maintenance, Progress};
 use crate::store::{Effort, Store};
-use crate::threads::Signal;
-use crate::threads::priority;
+use crate::threads::{Signal, priority, release_free_heap};
 
 /// A mount with no change for this long is quiet.
 const QUIET: Duration = Duration::from_secs(1);
@@ -319,7 +318,7 @@ impl Reclaimer {
             }
             self.changes_reclaimed = Some(changes);
             self.last_full_reclaim_at = Instant::now();
-            heap::release();
+            release_free_heap();
         }
         self.wake_cold_pass_if_due()
     }

@@ -16,6 +16,8 @@ pub struct Attributes {
     pub inode: Inode,
     /// Its share of the chunks, in bytes.
     pub stored: u64,
+    /// Its header or directory can be read quickly, and the rest is rebuilt.
+    pub has_edges: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -57,7 +59,13 @@ impl Fs {
     }
 
     pub fn attributes_in(&self, meta: &Meta, ino: Ino, inode: Inode) -> Result<Attributes> {
-        Ok(Attributes { ino, stored: self.stored_size(meta, ino, &inode)?, inode })
+        let stored = self.stored_size(meta, ino, &inode)?;
+        Ok(Attributes {
+            ino,
+            stored,
+            has_edges: super::rebuilding::has_edges(meta, ino, &inode)?,
+            inode,
+        })
     }
 
     /// Sets the access time as `relatime` does: if the file has changed since, or a day has passed.

@@ -18,10 +18,9 @@ use crate::fs::MAX_WRITE;
 
 /// The version of its protocol.
 const LINUX_5_14: Version = Version(7, 34);
-/// The newest kernel, and its protocol, that is known to keep a FUSE file in single pages. With larger folios, a read that
+/// The newest kernel that is known to keep a FUSE file in single pages. With larger folios, a read that
 /// must not fail could look like readahead.
-const LAST_WITH_SINGLE_PAGES: [u32; 2] = [6, 18];
-const LINUX_6_18: Version = Version(7, 45);
+const LAST_WITH_SINGLE_PAGES: [u32; 2] = [7, 3];
 /// How many large page writes another request can find queued before it.
 const MAX_BACKGROUND: usize = 8;
 /// The kernel refuses a read of less than 8 KiB.
@@ -81,8 +80,8 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
     let _ = config.set_max_background(MAX_BACKGROUND.min(settings.threads / 2) as u16);
     Ok(Agreed {
         checks_flag_setters: config.kernel_abi() >= LINUX_5_14,
-        retries_readahead_by_page: config.kernel_abi() <= LINUX_6_18
-            && kernel_release().is_some_and(|release| release <= LAST_WITH_SINGLE_PAGES),
+        retries_readahead_by_page: kernel_release()
+            .is_some_and(|release| release <= LAST_WITH_SINGLE_PAGES),
     })
 }
 

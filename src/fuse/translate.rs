@@ -15,6 +15,7 @@ use crate::text::escape;
 /// Every change passes through this kernel, so what it has cached stays right.
 pub const TTL: Duration = Duration::from_secs(86_400);
 const FILE_BLOCK: u32 = 128 << 10;
+const SMALL_BLOCK: u32 = 4096;
 const DIRECTORY_SIZE: u32 = 4096;
 /// The unit of `st_blocks`.
 const STAT_BLOCK: u64 = 512;
@@ -46,7 +47,7 @@ pub fn file_type(kind: Kind) -> FileType {
     }
 }
 
-pub fn file_attr(Attributes { ino, inode, stored }: &Attributes) -> FileAttr {
+pub fn file_attr(Attributes { ino, inode, stored, has_edges }: &Attributes) -> FileAttr {
     let is_file = inode.kind == Kind::File;
     FileAttr {
         ino: INodeNo(ino.0),
@@ -63,7 +64,8 @@ pub fn file_attr(Attributes { ino, inode, stored }: &Attributes) -> FileAttr {
         uid: inode.uid,
         gid: inode.gid,
         rdev: inode.rdev,
-        blksize: if is_file { FILE_BLOCK } else { DIRECTORY_SIZE },
+        // Programs size their buffers by this, and a large one would reach past an edge.
+        blksize: if is_file && !has_edges { FILE_BLOCK } else { SMALL_BLOCK },
         flags: 0,
     }
 }
@@ -83,7 +85,7 @@ pub fn generation(Attributes { ino, inode, .. }: &Attributes) -> Generation {
 /// Inode zero, which the kernel caches as "no such name".
 pub fn absent() -> FileAttr {
     let inode = NewNode::new(Kind::File, 0, 0, 0).inode(Ino(0));
-    file_attr(&Attributes { ino: Ino(0), inode, stored: 0 })
+    file_attr(&Attributes { ino: Ino(0), inode, stored: 0, has_edges: false })
 }
 
 pub fn new_node(kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode {

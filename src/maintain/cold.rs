@@ -158,8 +158,7 @@ impl Maintenance {
         for ino in files {
             let Some(inode) = fs.meta().find_inode(ino)? else { continue };
             let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
-            let Some(policy) = self.cold_policy(&in_force.policy, &inode) else { continue };
-            let target = Target { policy, deduplicate: true, may_grow: false };
+            let Some(target) = self.cold_target(&in_force.policy, &inode) else { continue };
             let wanted = |_, chunk: &Chunk| {
                 age(chunk) >= cold_after
                     && !is_done(chunk, &target.policy)
@@ -171,10 +170,10 @@ impl Maintenance {
     }
 
     /// `None` for a policy that asks for speed or names a codec.
-    fn cold_policy(&self, policy: &Policy, inode: &Inode) -> Option<Policy> {
+    fn cold_target(&self, policy: &Policy, inode: &Inode) -> Option<Target> {
         match *policy {
             Policy::Profile(own) if own >= Profile::Balanced => {
-                Some(Policy::Profile(raise(own, self.cold_profile, inode)))
+                Some(raise(own, self.cold_profile, inode))
             }
             _ => None,
         }
@@ -183,6 +182,8 @@ impl Maintenance {
 
 /// The stronger of a file's own profile and the cold one. A file that is used at random is raised only to `small`:
 /// its readers would have slower chunks split again, and the two would undo each other's work for ever.
-pub(super) fn raise(own: Profile, cold_profile: Profile, inode: &Inode) -> Profile {
-    own.max(if inode.random_reads { Profile::Small } else { cold_profile })
+/// The same goes for a file that shares its data, so only a file's own `archive` overrules the need for small chunks.
+pub(super) fn raise(own: Profile, cold_profile: Profile, inode: &Inode) -> Target {
+    let profile = own.max(if inode.random_reads { Profile::Small } else { cold_profile });
+    Target { heeds_headers: own != Profile::Archive, ..Target::new(Policy::Profile(profile)) }
 }

@@ -63,13 +63,13 @@ pub(super) fn is_done(chunk: &Chunk, policy: &Policy) -> bool {
 }
 
 /// A file's policy, but at least the cold profile. `off` and `fast` stay where they were set on purpose.
-fn default_policy(fs: &Fs, ino: Ino, inode: &Inode, cold_profile: Profile) -> Result<Policy> {
+fn default_target(fs: &Fs, ino: Ino, inode: &Inode, cold_profile: Profile) -> Result<Target> {
     let in_force = fs.policy_in(&fs.meta(), ino, inode)?;
     Ok(match *in_force.policy {
         Policy::Profile(profile) if profile >= Profile::Balanced || in_force.set_on.is_none() => {
-            Policy::Profile(cold::raise(profile, cold_profile, inode))
+            cold::raise(profile, cold_profile, inode)
         }
-        _ => Policy::clone(&in_force.policy),
+        _ => Target::new(Policy::clone(&in_force.policy)),
     })
 }
 
@@ -131,7 +131,7 @@ impl Job<'_> {
     /// Visits each of the caller's files that has data. Gives the number of files and directories that it may not.
     fn for_each_file(
         &self,
-        mut work: impl FnMut(Ino, &Inode, Policy) -> Result<()>,
+        mut work: impl FnMut(Ino, &Inode, Target) -> Result<()>,
     ) -> Result<u64> {
         let Request { caller, root, policy, .. } = *self.request;
         let mut denied = 0;
@@ -140,11 +140,11 @@ impl Job<'_> {
             if visit.step == Step::Denied || (is_file && !caller.owns(visit.inode)) {
                 denied += 1;
             } else if is_file && visit.inode.mapped > 0 {
-                let policy = match policy {
-                    Some(policy) => policy.clone(),
-                    None => default_policy(self.fs, visit.ino, visit.inode, self.cold_profile)?,
+                let target = match policy {
+                    Some(policy) => Target::new(policy.clone()),
+                    None => default_target(self.fs, visit.ino, visit.inode, self.cold_profile)?,
                 };
-                work(visit.ino, visit.inode, policy)?;
+                work(visit.ino, visit.inode, target)?;
             }
             Ok(())
         })?;
@@ -153,8 +153,8 @@ impl Job<'_> {
 
     fn count_work(&self) -> Result<Report> {
         let mut report = Report::default();
-        report.denied = self.for_each_file(|ino, _, policy| {
-            let bytes = self.bytes_to_do(ino, &policy)?;
+        report.denied = self.for_each_file(|ino, _, target| {
+            let bytes = self.bytes_to_do(ino, &target.policy)?;
             if bytes > 0 {
                 report.files += 1;
                 report.bytes += bytes;
@@ -181,8 +181,7 @@ impl Job<'_> {
         let mut watch = |progress| self.reporter.report(progress, total);
         let mode = if self.request.dry_run { Mode::DryRun } else { Mode::Foreground };
         let mut rewriter = Rewriter::new(self.fs, mode, &mut watch);
-        self.for_each_file(|ino, inode, policy| {
-            let target = Target { policy, deduplicate: true, may_grow: false };
+        self.for_each_file(|ino, inode, target| {
             self.rewrite_file(&mut rewriter, turn, ino, inode, &target)
         })?;
         let outcome = rewriter.finish()?;

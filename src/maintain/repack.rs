@@ -6,7 +6,7 @@ use super::rewrite::{MAX_OVERLAP, Mode, Rewriter, Target};
 use super::rows::{self, PAGE};
 use super::{Watch, prepare_step};
 use crate::codec::{Policy, Profile};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::meta::{Chore, Chunk, Extent, Ino, Txn};
 use crate::segments::ChunkId;
@@ -19,6 +19,9 @@ const TOLERATED_DEAD: u32 = 4;
 const TOLERATED_DEAD_WHEN_THOROUGH: u32 = 20;
 /// A base goes only with all its dependents, which costs more, and they may need what its files no longer do.
 const TOLERATED_DEAD_IN_BASE: u32 = 2;
+/// Replacing bases writes about as much as it frees, and frees it last. So one round replaces bases that take at most one part
+/// in this many of the host's free space.
+const FREE_SPACE_PER_REPLACED_BYTE: u64 = 8;
 
 pub(super) struct Repacker<'a> {
     pub fs: &'a Fs,
@@ -47,7 +50,8 @@ struct Group {
 #[derive(Default)]
 struct Round {
     groups: Vec<Group>,
-    has_dependents: bool,
+    /// The stored bytes of the bases that it does away with.
+    bytes_of_bases: u64,
 }
 
 impl Round {
@@ -66,12 +70,12 @@ impl Round {
     }
 
     /// A base lives as long as these do.
-    fn add_dependents(&mut self, store: &Store, base: ChunkId) -> Result<()> {
+    fn add_dependents(&mut self, store: &Store, base: ChunkId, row: &Chunk) -> Result<()> {
+        self.bytes_of_bases += row.stored.as_ref().map_or(0, |stored| u64::from(stored.place.size));
         for id in rows::dependents(store, base) {
             let id = id?;
             let Some(chunk) = store.meta().find_chunk(id)? else { continue };
             self.add(id, &chunk, find_users(store, Chore::PartlyDead, id)?.files);
-            self.has_dependents = true;
         }
         Ok(())
     }
@@ -110,6 +114,7 @@ impl Repacker<'_> {
         // Chunks made from here on wait for the next call, so that this one ends.
         let first_new = store.meta().totals.next_chunk;
         let mut round = Round::default();
+        let mut replacements = Round::default();
         for id in rows::chores(store, chore) {
             let id = ChunkId(id?);
             if id.0 >= first_new {
@@ -121,17 +126,45 @@ impl Repacker<'_> {
                 Verdict::Later => {}
                 Verdict::Fine => finish_chore(store, chore, id)?,
                 Verdict::Repack { chunk, files } => {
+                    let is_replaced = chunk.is_base && is_mostly_needed(store, id, &chunk)?;
+                    let round = if is_replaced { &mut replacements } else { &mut round };
                     round.add(id, &chunk, files);
                     if chunk.is_base {
-                        round.add_dependents(store, id)?;
+                        round.add_dependents(store, id, &chunk)?;
                     }
                 }
             }
             if round.is_full() {
-                self.rewrite(chore, std::mem::take(&mut round), watch)?;
+                self.rewrite(chore, std::mem::take(&mut round), self.mode, watch)?;
+            }
+            if replacements.is_full() || self.needs_much_space(&replacements)? {
+                self.replace_bases(chore, std::mem::take(&mut replacements), watch)?;
             }
         }
-        self.rewrite(chore, round, watch)
+        self.rewrite(chore, round, self.mode, watch)?;
+        self.replace_bases(chore, replacements, watch)
+    }
+
+    fn needs_much_space(&self, round: &Round) -> Result<bool> {
+        if round.bytes_of_bases == 0 {
+            return Ok(false);
+        }
+        let space = self.fs.store().disk().checked_space()?;
+        Ok(round.bytes_of_bases >= space.usable() / FREE_SPACE_PER_REPLACED_BYTE)
+    }
+
+    /// It frees little, so it must not take the space that users and deletions need. Without room the chores stay.
+    fn replace_bases(&self, chore: Chore, round: Round, watch: Watch) -> Result<()> {
+        let store = self.fs.store();
+        if round.groups.is_empty() || store.segments().is_short_of_space()? {
+            return Ok(());
+        }
+        let needs_much_space = self.needs_much_space(&round)?;
+        self.rewrite(chore, round, Mode::BulkIfRoom, watch).or_else(Error::ignore_no_space)?;
+        if needs_much_space {
+            store.free_at_once();
+        }
+        Ok(())
     }
 
     fn examine(&self, chore: Chore, id: ChunkId) -> Result<Verdict> {
@@ -168,13 +201,13 @@ impl Repacker<'_> {
         len / share + if chunk.is_rebuilt() { MAX_OVERLAP as u32 } else { 0 }
     }
 
-    fn rewrite(&self, chore: Chore, round: Round, watch: Watch) -> Result<()> {
+    fn rewrite(&self, chore: Chore, round: Round, mode: Mode, watch: Watch) -> Result<()> {
         let store = self.fs.store();
-        let mut rewriter = Rewriter::new(self.fs, self.mode, watch);
+        let mut rewriter = Rewriter::new(self.fs, mode, watch);
         rewriter.doom(round.chunks());
         for group in &round.groups {
             let mut files: Vec<Ino> = group.files.iter().copied().collect();
-            if round.has_dependents {
+            if round.bytes_of_bases > 0 {
                 // What comes first becomes the new base, and the newest version is the last to be deleted.
                 files.reverse();
             }
@@ -207,7 +240,18 @@ fn target_of(chunk: &Chunk) -> Target {
     {
         *own = tried.max(*own);
     }
-    Target { policy, deduplicate: chunk.optimized, may_grow: true }
+    let follows_its_base = chunk.is_base || chunk.base().is_some();
+    Target { deduplicate: chunk.optimized, may_grow: true, follows_its_base, ..Target::new(policy) }
+}
+
+/// Whether its files and dependents hold so much that writing them again may take about as much as the base does.
+fn is_mostly_needed(store: &Store, id: ChunkId, base: &Chunk) -> Result<bool> {
+    let mut needed = base.usage().unique;
+    for dependent in rows::dependents(store, id) {
+        let dependent = dependent?;
+        needed += store.meta().find_chunk(dependent)?.map_or(0, |chunk| chunk.usage().unique);
+    }
+    Ok(base.stored.as_ref().is_some_and(|stored| needed > u64::from(stored.len / 2)))
 }
 
 fn has_no_base_of_another(store: &Store, chunk: &Chunk, owner: u32) -> Result<bool> {

@@ -36,7 +36,7 @@ impl Maintenance {
         if !inode.random_reads || fs.store().segments().is_short_of_space()? {
             return Ok(());
         }
-        let target = Target { policy, deduplicate: true, may_grow: true };
+        let target = Target { may_grow: true, ..Target::new(policy) };
         let wanted = |_, chunk: &Chunk| chunk.is_worth_splitting();
         let mut rewriter = Rewriter::new(fs, Mode::BulkIfRoom, watch);
         rewriter.add_file(ino, &inode, &target, &wanted)?;

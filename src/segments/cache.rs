@@ -15,6 +15,8 @@ use crate::threads::blocking;
 
 /// What an entry costs beyond its bytes, so that tiny chunks cannot exceed the budget.
 const ENTRY_OVERHEAD: usize = 160;
+/// Two of the largest chunks, so that a reader and what is decoded ahead of it do not evict each other.
+const NEVER_LENT: u64 = 33 << 20;
 
 type Loading = Arc<OnceLock<Result<Arc<Vec<u8>>>>>;
 
@@ -34,6 +36,8 @@ struct Inner {
     ready: LruCache<ChunkId, Arc<Vec<u8>>>,
     loading: HashMap<ChunkId, Loading>,
     stats: CacheStats,
+    /// The budget, less what is lent.
+    limit: u64,
 }
 
 fn cost(data: &Vec<u8>) -> u64 {
@@ -46,12 +50,22 @@ impl Cache {
             ready: LruCache::unbounded(),
             loading: HashMap::new(),
             stats: CacheStats::default(),
+            limit: budget,
         };
         Self { budget, inner: Mutex::new(inner) }
     }
 
     pub fn budget(&self) -> u64 {
         self.budget
+    }
+
+    /// Keeps this much below the budget until the next call, and gives the bytes that it has evicted for that.
+    pub fn lend(&self, bytes: u64) -> u64 {
+        let mut inner = self.inner.lock();
+        let before = inner.stats.bytes;
+        inner.limit = self.budget.saturating_sub(bytes).max(self.budget.min(NEVER_LENT));
+        inner.shrink_to_limit();
+        before - inner.stats.bytes
     }
 
     pub fn stats(&self) -> CacheStats {
@@ -99,7 +113,7 @@ impl Cache {
             let mut inner = self.inner.lock();
             inner.loading.remove(&id);
             if let Ok(data) = &result {
-                inner.insert(id, Arc::clone(data), self.budget);
+                inner.insert(id, Arc::clone(data));
             }
             result
         };
@@ -115,13 +129,17 @@ impl Cache {
 }
 
 impl Inner {
-    fn insert(&mut self, id: ChunkId, data: Arc<Vec<u8>>, budget: u64) {
+    fn insert(&mut self, id: ChunkId, data: Arc<Vec<u8>>) {
         self.stats.bytes += cost(&data);
         if let Some(replaced) = self.ready.put(id, data) {
             self.stats.bytes -= cost(&replaced);
         }
+        self.shrink_to_limit();
+    }
+
+    fn shrink_to_limit(&mut self) {
         // The newest chunk stays even if it alone is over the budget, or every read would decode it again.
-        while self.stats.bytes > budget
+        while self.stats.bytes > self.limit
             && self.ready.len() > 1
             && let Some((_, oldest)) = self.ready.pop_lru()
         {

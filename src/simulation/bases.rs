@@ -266,3 +266,35 @@ fn random_work_on_versions_agrees_with_the_model() {
     }
     assert!(bases_seen > 20, "{bases_seen}");
 }
+
+#[test]
+fn a_stronger_profile_for_one_version_does_not_store_the_others_whole() {
+    let (mut scene, [first, ..]) = Scene::with_versions::<3>();
+    scene.run(Op::Policy(first, Some("tight".parse().unwrap())));
+    scene.run(Op::Cold);
+    scene.run(Op::Reclaim(Effort::Quiet));
+    assert_eq!(scene.chunks_of(first)[0].1.policy, "tight");
+    assert!(scene.stored() < LEN * 103 / 100);
+}
+
+#[test]
+fn replacing_the_bases_of_a_deleted_file_does_not_fill_the_disk() {
+    const LARGE: usize = 12 << 20;
+    let mut scene = Scene::new();
+    let mut data = vec![0; LARGE];
+    Rng::with_seed(1).fill(&mut data);
+    let mut files = Vec::new();
+    for number in 0..3 {
+        data.iter_mut().skip(number).step_by(20_000).for_each(|byte| *byte ^= 1);
+        files.push(scene.add_file(0, data.clone()));
+        scene.run(small());
+    }
+    assert!(scene.base_of(files[2]).is_some());
+    scene.disk.set_capacity(Some(scene.disk.usage().unwrap() + (11 << 20)));
+    scene.remove(files[0]);
+    for _ in 0..2 {
+        scene.run(Op::Reclaim(Effort::Quiet));
+    }
+    scene.add_file(0, data[..1 << 20].iter().rev().copied().collect());
+    assert!(scene.stored() < LARGE + (2 << 20));
+}

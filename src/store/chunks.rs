@@ -3,11 +3,10 @@
 use std::panic::catch_unwind;
 use std::sync::Arc;
 
-use parking_lot::{Condvar, Mutex};
-
 use super::features::Features;
 use super::health::Health;
 use super::metadata::Metadata;
+use super::model_memory::ModelMemory;
 use crate::codec::chooser::Encoded;
 use crate::codec::similar::based;
 use crate::codec::{self, Pipeline};
@@ -18,18 +17,14 @@ use crate::segments::{Cache, ChunkId, Place, Segments, Slice};
 use crate::threads::blocking;
 use crate::threads::locks::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-/// Models take up to hundreds of megabytes, so only this many decode at once.
-const MAX_MODELS: u32 = 2;
-
 pub struct Chunks {
     /// Exclusive while a commit gathers its changes. Shared by a write while it fills buffers, and by `append` until
     /// a row names its chunk. Buffers are appended without it, since the commit itself waits for those.
     ///
     /// So a frame that has no row after a commit will never have one, and its space can be freed.
     commit_lock: RwLock<()>,
-    cache: Cache,
-    models_decoding: Mutex<u32>,
-    model_has_finished: Condvar,
+    cache: Arc<Cache>,
+    model_memory: Arc<ModelMemory>,
     segments: Arc<Segments>,
     metadata: Arc<Metadata>,
     features: Arc<Features>,
@@ -59,11 +54,11 @@ impl Chunks {
         features: Arc<Features>,
         health: Arc<Health>,
     ) -> Self {
+        let cache = Arc::new(Cache::new(cache_size));
         Self {
             commit_lock: RwLock::default(),
-            cache: Cache::new(cache_size),
-            models_decoding: Mutex::new(0),
-            model_has_finished: Condvar::new(),
+            model_memory: Arc::new(ModelMemory::new(Arc::clone(&cache))),
+            cache,
             segments,
             metadata,
             features,
@@ -74,6 +69,10 @@ impl Chunks {
     /// The cache that users' reads share.
     pub fn cache(&self) -> &Cache {
         &self.cache
+    }
+
+    pub fn model_memory(&self) -> &Arc<ModelMemory> {
+        &self.model_memory
     }
 
     /// The decoded bytes, through the given cache. The caller holds no view of the metadata.
@@ -160,24 +159,15 @@ impl Chunks {
                 let load = |base, place| self.load(cache, base, place);
                 based::decode(payload, &self.with_base(id, ChunkId(base), load)?, len)
             }
-            None => self.decode_alone(payload, len),
+            None => self.decode_alone(cache, payload, len),
         };
         result.map_err(|error| Damage::Undecodable { chunk: id.0, source: Arc::new(error) }.into())
     }
 
-    fn decode_alone(&self, payload: &[u8], len: usize) -> codec::Result<Vec<u8>> {
-        let is_model =
-            Pipeline::of_payload(payload, len).is_ok_and(|pipeline| pipeline.decodes_slowly());
-        if is_model {
-            let mut running = self.models_decoding.lock();
-            self.model_has_finished.wait_while(&mut running, |running| *running >= MAX_MODELS);
-            *running += 1;
-        }
+    fn decode_alone(&self, cache: &Cache, payload: &[u8], len: usize) -> codec::Result<Vec<u8>> {
+        let memory = Pipeline::of_payload(payload, len)?.model_memory(len);
+        let _lease = memory.map(|bytes| self.model_memory.lease_for_decoder(bytes, cache));
         let result = catch_unwind(|| codec::decode(payload, len));
-        if is_model {
-            *self.models_decoding.lock() -= 1;
-            self.model_has_finished.notify_one();
-        }
         result.unwrap_or(Err(codec::Error::Corrupt("the decoder panicked")))
     }
 }

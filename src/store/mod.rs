@@ -14,6 +14,7 @@ mod encoders;
 mod features;
 mod health;
 mod metadata;
+pub mod model_memory;
 mod open;
 mod timers;
 mod trickle;

@@ -79,6 +79,15 @@ fn a_stronger_cold_profile_takes_up_what_the_pass_has_passed() {
 }
 
 #[test]
+fn a_database_keeps_small_chunks_under_a_cold_profile_of_archive() {
+    let rig = Live::mounted(&["--cold-after", "never", "--cold-profile", "archive"]);
+    rig.put("mnt/database", [&b"SQLite format 3\0"[..], &prose(3 * MIB, 1)].concat());
+    rig.run(&["optimize", "mnt"]);
+    assert_eq!(rig.codecs("mnt/database"), ["zstd"]);
+    assert!(rig.json(&["inspect", "mnt/database"])["chunks"].as_array().unwrap().len() >= 24);
+}
+
+#[test]
 fn a_mount_whose_data_is_done_or_gained_nothing_reads_and_writes_no_chunk() {
     let mut rig = Live::mounted(TIGHT_AT_ONCE);
     rig.sh("touch mnt/fast; crimpfs policy mnt/fast --profile fast");

@@ -18,7 +18,7 @@ fn with_tight_zip() -> Live {
 }
 
 fn decoded_bytes(rig: &Live) -> u64 {
-    rig.json(&["stats", "mnt"])["cache"]["bytes"].as_u64().unwrap()
+    rig.json(&["stats", "mnt"])["store"]["mount"]["cache_bytes"].as_u64().unwrap()
 }
 
 #[test]
@@ -41,6 +41,12 @@ fn a_zip_shrinks_and_only_what_is_read_of_it_is_rebuilt() {
         rig.remount(&["--cold-after", "never"]);
         rig.sh(&format!("{reader} > copy; cmp copy all.zip"));
     }
+}
+
+#[test]
+fn a_rebuilt_file_tells_programs_to_read_little_at_a_time() {
+    let rig = with_tight_zip();
+    rig.sh("test $(stat -c %o mnt/all.zip) = 4096; cp members/00 mnt/; test $(stat -c %o mnt/00) -gt 4096");
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use super::method::Method;
 use super::reason::{Reason, Why};
-use crate::codec::library::store;
+use crate::codec::library::{store, xz};
 use crate::codec::{Error, Pipeline, decode};
 
 /// A chunk's payload, and the story of the choice in a few bytes that `explain` can read.
@@ -55,7 +55,10 @@ fn attempt(pipeline: &Pipeline, data: &[u8]) -> Result<Option<Vec<u8>>, Failure>
         if payload.len() > data.len() {
             return Ok(None);
         }
-        if pipeline.has_own_stage() && decode(&payload, data.len())? != data {
+        // The stream of `xz` has no header, so its decoder depends on our settings.
+        let is_verified =
+            pipeline.has_own_stage() || pipeline.codecs().any(|codec| codec.id == xz::CODEC.id);
+        if is_verified && decode(&payload, data.len())? != data {
             return Err(Failure::OtherBytes);
         }
         Ok(Some(payload))

@@ -149,8 +149,10 @@ impl Facts {
 
     fn general_methods(&self) -> Vec<Method> {
         match (self.profile, self.class) {
-            (Profile::Archive, _) if self.noisy.is_some() => vec![PlanesQuick, Cm],
-            _ if self.noisy.is_some() => vec![PlanesQuick],
+            // Rounded measurements look like weights, and yet their values recur.
+            (Profile::Archive, _) if self.noisy.is_some() => vec![PlanesQuick, RepeatsBwt, Cm],
+            (Profile::Tight, _) if self.noisy.is_some() => vec![PlanesQuick, Xz, RepeatsBwt],
+            _ if self.noisy.is_some() => vec![PlanesQuick, Strong],
             (Profile::Archive, Class::Dense) => vec![Store, Cm],
             (_, Class::Dense) => vec![Store],
             (Profile::Archive, Class::Signal) => vec![RepeatsXz, RepeatsPpmd, Cm],

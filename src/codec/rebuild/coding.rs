@@ -24,6 +24,7 @@ const CLEAR_WIN_PERCENT: usize = 65;
 /// What is tried when there is no time for a slow model.
 const FOR_TEXT: [&str; 2] = ["xz", "repeats+ppmd:memory=96"];
 const FOR_BINARY: [&str; 2] = ["xz", "repeats+bwt"];
+const FOR_SIGNALS: [&str; 2] = ["xz", "array"];
 /// A header at the start of a lane does not describe the rest, and the chooser reads one only at offset 0.
 pub const MIXED_OFFSET: u64 = 512;
 
@@ -145,7 +146,7 @@ impl Coder {
             let bytes = &lane[range.clone()];
             coded.extend(match pipeline {
                 Some(image) => self.code_photo(bytes, image, *picture),
-                None => self.code_by_plan(bytes, 0, None),
+                None => self.code_by_plan(bytes, 0, FOR_SIGNALS),
             });
             done = range.end;
         }
@@ -154,7 +155,7 @@ impl Coder {
     }
 
     fn code_mixed<'a>(&mut self, bytes: &'a [u8], faster: [&str; 2]) -> Vec<CodedStretch<'a>> {
-        self.code_by_plan(bytes, MIXED_OFFSET, Some(faster))
+        self.code_by_plan(bytes, MIXED_OFFSET, faster)
     }
 
     /// Lets the chooser cut the bytes where their kind changes.
@@ -162,7 +163,7 @@ impl Coder {
         &mut self,
         bytes: &'a [u8],
         mut offset: u64,
-        faster: Option<[&str; 2]>,
+        faster: [&str; 2],
     ) -> Vec<CodedStretch<'a>> {
         let mut chooser = Chooser::default();
         let mut coded = Vec::new();
@@ -171,8 +172,7 @@ impl Coder {
                 let (bytes, later) = rest.split_at(planned.len);
                 let may_be_slow = bytes.len() <= MAX_FOR_SLOW_MODELS;
                 let is_too_slow = may_be_slow && bytes.len() > self.slow_len_left;
-                let in_time =
-                    faster.filter(|_| is_too_slow).and_then(|specs| best_of(specs, bytes));
+                let in_time = if is_too_slow { best_of(faster, bytes) } else { None };
                 let encoded = in_time.unwrap_or_else(|| planned.plan.encode(bytes));
                 if may_be_slow && !is_too_slow && encoded.pipeline.decodes_slowly() {
                     self.slow_len_left -= bytes.len();
@@ -193,7 +193,7 @@ fn best_of(specs: [&str; 2], bytes: &[u8]) -> Option<Encoded> {
 
 #[test]
 fn the_faster_pipelines_exist() {
-    for spec in FOR_TEXT.into_iter().chain(FOR_BINARY) {
+    for spec in FOR_TEXT.into_iter().chain(FOR_BINARY).chain(FOR_SIGNALS) {
         assert!(matches!(spec.parse(), Ok(Policy::Codec(_))), "{spec}");
     }
 }

@@ -15,6 +15,8 @@ const RESTART_INTERVAL: u8 = 0xdd;
 
 /// The most pixels of a side that the JPEG coder is given.
 pub const MAX_SIDE: usize = 16384;
+/// The coder refuses a component with more blocks than this along a side of a unit.
+const MAX_SAMPLING: usize = 2;
 /// The coder learns too little from fewer bytes of scans.
 const MIN_SCANS_LEN: usize = 512;
 /// The memory for the 64 coefficients of a block.
@@ -45,6 +47,8 @@ pub struct Picture {
     /// From the end of the metadata to the end of the first scan's header.
     pub header_len: usize,
     pub cost: usize,
+    /// For its coefficients.
+    pub memory: usize,
 }
 
 struct Segment<'a> {
@@ -106,14 +110,15 @@ fn walk_picture(data: &[u8], at: &mut usize) -> Option<Picture> {
     let (blocks, header_len) = (blocks?, header_len?);
     // The decoder of several scans copies the coefficients once.
     let copies = if scans > 1 { 2 } else { 1 };
-    if len - header_len < MIN_SCANS_LEN || blocks * BLOCK_MEMORY * copies > MAX_JPEG_MEMORY {
+    let memory = blocks * BLOCK_MEMORY * copies;
+    if len - header_len < MIN_SCANS_LEN || memory > MAX_JPEG_MEMORY {
         return None;
     }
     let cost = SETUP_COST
         + len / 4 * COST_OF_FOUR_BYTES
         + blocks * BLOCK_COST
         + blocks / 8 * scans * COST_OF_EIGHT_BLOCKS_IN_A_SCAN;
-    Some(Picture { len, header_len, cost })
+    Some(Picture { len, header_len, cost, memory })
 }
 
 /// The bytes before the first marker that is neither a stuffed byte nor a restart.
@@ -140,6 +145,9 @@ fn count_blocks(frame: &[u8]) -> Option<usize> {
     for [_id, sampling, _table] in components.as_chunks().0.get(..usize::from(count))? {
         let across = usize::from(sampling >> 4);
         let down = usize::from(sampling & 15);
+        if across.max(down) > MAX_SAMPLING {
+            return None;
+        }
         most_across = most_across.max(across);
         most_down = most_down.max(down);
         blocks_in_unit += across * down;

@@ -25,7 +25,7 @@ pub struct Limits {
     pub chunk_cost: usize,
     /// The cost of a JPEG, or of a stream with those that are nested in it.
     pub stream_cost: usize,
-    /// The plain bytes of a piece, which can end only where a deflate block does.
+    /// The plain bytes of a piece, which can end only where a deflate block does. One of gzip's holds up to 8.1 MiB of zeros.
     pub plain_len: usize,
     /// The original bytes of a stream.
     pub stream_len: usize,
@@ -37,7 +37,7 @@ impl Limits {
         if profile == Profile::Archive {
             Self { chunk_cost: 16 << 20, stream_cost: 24 << 20, plain_len: 24 << 20, stream_len }
         } else {
-            Self { chunk_cost: 4 << 20, stream_cost: 6 << 20, plain_len: 8 << 20, stream_len }
+            Self { chunk_cost: 4 << 20, stream_cost: 8 << 20, plain_len: 13 << 20, stream_len }
         }
     }
 
@@ -52,6 +52,7 @@ impl Limits {
 pub struct Allowance {
     useful: u64,
     wasted: u64,
+    passed: u64,
     earned: u64,
 }
 
@@ -62,6 +63,8 @@ impl Allowance {
     const PER_BYTE: u64 = 64;
     /// Work that led to nothing counts this many times, so that a bomb is given up early.
     const WASTE_WEIGHT: u64 = 8;
+    /// Runs of zeros inflate this many times as fast as other content is taken apart, and more.
+    const PASSED_PER_COST: u64 = 4;
 
     /// The scan has come to `offset` in the file.
     pub fn reach(&mut self, offset: u64) {
@@ -69,7 +72,8 @@ impl Allowance {
     }
 
     pub fn is_used_up(&self) -> bool {
-        self.useful + self.wasted * Self::WASTE_WEIGHT >= Self::AT_FIRST.saturating_add(self.earned)
+        self.useful + self.wasted * Self::WASTE_WEIGHT + self.passed / Self::PASSED_PER_COST
+            >= Self::AT_FIRST.saturating_add(self.earned)
     }
 
     pub fn spend(&mut self, cost: usize) {
@@ -80,7 +84,12 @@ impl Allowance {
         self.wasted += cost as u64;
     }
 
+    /// For a piece that expands too far, and is inflated only to reach the next, as in a disk image.
+    pub fn pass_over(&mut self, cost: usize) {
+        self.passed += cost as u64;
+    }
+
     pub fn work_done(&self) -> u64 {
-        self.useful + self.wasted
+        self.useful + self.wasted + self.passed
     }
 }

@@ -20,6 +20,7 @@ const MIN_SHRINKAGE: usize = 64;
 /// Noise does not pass for deflate this long, so what a failed attempt has read is a damaged
 /// stream, and is not searched again.
 const LONG_ATTEMPT: usize = 1 << 10;
+const START_OF_ZIP: &[u8] = b"PK\x03\x04";
 
 /// What a piece needs from those before it.
 #[derive(Debug, Default)]
@@ -92,7 +93,9 @@ impl Search<'_> {
         let next_piece = source.next_piece(&inflated);
         let stream = source.stream(&inflated, frame.unwrap_or(Frame::Bare), nested);
         let is_bomb = stream.cost > stream.len * MAX_EXPANSION;
-        if is_bomb {
+        if is_bomb && next_piece.is_some() {
+            self.allowance.pass_over(stream.cost);
+        } else if is_bomb {
             self.allowance.waste(stream.cost);
         } else {
             self.allowance.spend(inflated.plain.len());
@@ -104,7 +107,7 @@ impl Search<'_> {
         Outcome { skipped: 0, stream: Some(stream), next_piece }
     }
 
-    /// Only a stream in the file itself is cut into pieces, and not if that would cut a photo in two.
+    /// Only a stream in the file itself is cut into pieces, and not if that would cut a photo, or a document with photos, in two.
     fn inflate(&mut self, source: &Source, room: usize) -> Result<Inflated, Stop> {
         let whole = |most| source.inflate(deflate::Limits { enough: usize::MAX, most });
         if self.depth > 0 {
@@ -112,7 +115,9 @@ impl Search<'_> {
         }
         let enough = self.limits.piece_plain_len();
         let piece = source.inflate(deflate::Limits { enough, most: self.limits.plain_len })?;
-        if !piece.is_final && source.wrapper.is_some() && piece.plain.starts_with(&START_OF_IMAGE) {
+        let holds_photos =
+            piece.plain.starts_with(&START_OF_IMAGE) || piece.plain.starts_with(START_OF_ZIP);
+        if !piece.is_final && source.wrapper.is_some() && holds_photos {
             self.allowance.spend(room);
             return Ok(whole(room).unwrap_or(piece));
         }

@@ -150,7 +150,7 @@ impl<'a> Search<'a> {
             return Outcome::skip(survey.walked_len);
         }
         self.allowance.spend(picture.cost);
-        let kind = Kind::Jpeg { header_len: picture.header_len };
+        let kind = Kind::Jpeg { header_len: picture.header_len, memory: picture.memory };
         let stream = Stream { len: picture.len, cost: picture.cost, kind };
         Outcome { skipped: survey.metadata_len, stream: Some(stream), next_piece: None }
     }

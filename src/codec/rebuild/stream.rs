@@ -27,7 +27,7 @@ pub struct Placed {
 
 #[derive(Debug, Clone)]
 pub(super) enum Kind {
-    Jpeg { header_len: usize },
+    Jpeg { header_len: usize, memory: usize },
     Deflate(Box<Piece>),
 }
 
@@ -74,10 +74,20 @@ impl Stream {
         self.cost.saturating_sub(counted)
     }
 
+    /// What the coefficients take of the largest JPEG that it is or holds.
+    pub fn jpeg_memory(&self) -> usize {
+        match &self.kind {
+            Kind::Jpeg { memory, .. } => *memory,
+            Kind::Deflate(piece) => {
+                piece.nested.iter().map(|placed| placed.stream.jpeg_memory()).max().unwrap_or(0)
+            }
+        }
+    }
+
     /// A JPEG's tables and frame header, up to the end of the first scan's header; otherwise 0.
     pub fn header_len(&self) -> usize {
         match self.kind {
-            Kind::Jpeg { header_len } => header_len,
+            Kind::Jpeg { header_len, .. } => header_len,
             Kind::Deflate(_) => 0,
         }
     }

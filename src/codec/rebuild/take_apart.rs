@@ -69,7 +69,7 @@ impl Writer<'_> {
             let literal = data.get(done..*offset)?;
             let bytes = data[*offset..].get(..stream.len)?;
             let added = match &stream.kind {
-                Kind::Jpeg { header_len } if let Some(photos) = &mut self.set_aside => {
+                Kind::Jpeg { header_len, .. } if let Some(photos) = &mut self.set_aside => {
                     self.sections.lanes[lane].extend([literal, bytes.get(..*header_len)?].concat());
                     photos.push(Photo { bytes: bytes.to_vec(), cost: stream.cost });
                     Added::Yes

@@ -1,7 +1,7 @@
 //! Encodes pending chunks on threads of their own, as many at once as cores and memory allow.
 
-use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
@@ -9,10 +9,9 @@ use super::Mode;
 use super::job::{EncodedStretch, Job, WITHOUT_MODEL};
 use crate::error::{Error, Result};
 use crate::segments::ChunkId;
+use crate::store::model_memory::{FOR_ENCODERS, ModelMemory};
 use crate::threads::{Pool, cores, priority};
 
-/// The memory of all encoders at work.
-const MEMORY: usize = 460 << 20;
 const BRIEF_WAIT: Duration = Duration::from_millis(100);
 
 pub(super) struct Finished {
@@ -26,28 +25,29 @@ pub(super) struct Encoding {
     mode: Mode,
     /// Started when first needed.
     pool: Option<Pool>,
-    memory_in_use: HashMap<ChunkId, usize>,
+    memory: Arc<ModelMemory>,
+    running: usize,
     sender: Sender<Result<Finished>>,
     receiver: Receiver<Result<Finished>>,
 }
 
 fn most_at_once(memory_of_each: usize) -> usize {
-    cores().min(MEMORY / memory_of_each)
+    cores().min(FOR_ENCODERS / memory_of_each)
 }
 
 impl Encoding {
-    pub fn new(mode: Mode) -> Self {
+    pub fn new(mode: Mode, memory: Arc<ModelMemory>) -> Self {
         let (sender, receiver) = mpsc::channel();
-        Self { mode, pool: None, memory_in_use: HashMap::new(), sender, receiver }
+        Self { mode, pool: None, memory, running: 0, sender, receiver }
     }
 
     pub fn has_room_for(&self, memory: usize) -> bool {
-        self.memory_in_use.len() < cores()
-            && self.memory_in_use.values().sum::<usize>() + memory <= MEMORY
+        self.running == 0 || (self.running < cores() && self.memory.has_room_to_encode(memory))
     }
 
     pub fn start(&mut self, id: ChunkId, memory: usize, job: Job) -> Result<()> {
         let sender = self.sender.clone();
+        let lease = self.memory.lease_for_encoder(memory);
         self.pool()?.submit(move || {
             let began = Instant::now();
             let result = match catch_unwind(AssertUnwindSafe(|| job.run())) {
@@ -57,19 +57,19 @@ impl Encoding {
                 }
                 Err(_) => Err(Error::Panicked("an encoder")),
             };
+            drop(lease);
             // Nobody listens if the job has been interrupted.
             let _ = sender.send(result);
         });
-        self.memory_in_use.insert(id, memory);
+        self.running += 1;
         Ok(())
     }
 
     /// `None` if no encoder has finished yet.
     pub fn wait_briefly(&mut self) -> Result<Option<Finished>> {
         let Ok(result) = self.receiver.recv_timeout(BRIEF_WAIT) else { return Ok(None) };
-        let finished = result?;
-        self.memory_in_use.remove(&finished.id);
-        Ok(Some(finished))
+        self.running -= 1;
+        result.map(Some)
     }
 
     fn pool(&mut self) -> Result<&Pool> {

@@ -10,11 +10,14 @@ use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::segments::ChunkId;
 use crate::store::Store;
+use crate::store::model_memory::FOR_ENCODERS;
 
 /// The memory of an encoder with the largest models, with those of `tight`, and with none.
 const WITH_MODEL: usize = 220 << 20;
 const WITH_SMALL_MODEL: usize = 140 << 20;
 pub(super) const WITHOUT_MODEL: usize = 56 << 20;
+/// A photo whose coefficients take more is encoded alone, so that a reader can still decode one like it.
+const OF_LARGE_PHOTO: usize = 100 << 20;
 
 /// A stretch of a pending chunk, which becomes one stored chunk.
 pub(super) struct EncodedStretch {
@@ -36,14 +39,16 @@ enum Method {
 impl Job {
     /// What is there to be read quickly gets no more than `small`, unless it is under `archive` on purpose.
     pub fn policy_for(chunk: &PendingChunk) -> Policy {
-        let is_tight = chunk.target.policy == Policy::Profile(Profile::Tight);
-        if chunk.holds == Holds::Edges || (chunk.is_kept_small && is_tight) {
+        if chunk.holds == Holds::Edges || (chunk.is_kept_small && chunk.target.heeds_headers) {
             return Policy::Profile(Profile::Small);
         }
         chunk.target.policy.clone()
     }
 
-    pub fn memory_for(chunk: &PendingChunk) -> usize {
+    pub fn memory_for(chunk: &PendingChunk, content: &Content) -> usize {
+        if content.streams.iter().any(|placed| placed.stream.jpeg_memory() > OF_LARGE_PHOTO) {
+            return FOR_ENCODERS;
+        }
         match (chunk.holds, Self::policy_for(chunk)) {
             (Holds::SimilarTo(_), Policy::Profile(Profile::Small)) => WITHOUT_MODEL,
             (holds, _) if holds.has_streams() => WITH_MODEL,

@@ -67,9 +67,20 @@ pub struct Target {
     pub deduplicate: bool,
     /// Rewritten even if it comes out larger, because its old chunk has to go.
     pub may_grow: bool,
+    /// Databases and disk images keep small chunks. Whoever names `archive` or a codec asks for size instead.
+    pub heeds_headers: bool,
+    /// It loses its base, perhaps to a stronger profile, and may take one of that profile. Or else optimizing one version
+    /// of a file would have the others stored whole.
+    pub follows_its_base: bool,
 }
 
 impl Target {
+    /// For optimizing.
+    pub fn new(policy: Policy) -> Self {
+        let heeds_headers = matches!(policy, Policy::Profile(Profile::Small | Profile::Tight));
+        Self { policy, deduplicate: true, may_grow: false, heeds_headers, follows_its_base: false }
+    }
+
     fn optimizing_profile(&self) -> Option<Profile> {
         match self.policy {
             Policy::Profile(profile) if self.deduplicate => Some(profile),
@@ -259,13 +270,7 @@ impl<'a> Rewriter<'a> {
     fn begin_file(&self, source: &mut Source, more: More) -> Result<Cutter> {
         let Source { destination, inode, .. } = source;
         let (store, cache) = (self.fs.store(), &self.placer.cache);
-        if small_chunks::are_needed(
-            store,
-            cache,
-            destination.ino,
-            inode,
-            &destination.target.policy,
-        )? {
+        if small_chunks::are_needed(store, cache, destination.ino, inode, &destination.target)? {
             destination.use_small_chunks();
         }
         destination.choose_placement(source.gathered.data(), more);

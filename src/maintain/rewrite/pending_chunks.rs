@@ -56,7 +56,7 @@ impl<'a> PendingChunks<'a> {
             closed: Vec::new(),
             blocks: HashMap::new(),
             ids_given_out: 0,
-            encoding: Encoding::new(mode),
+            encoding: Encoding::new(mode, Arc::clone(fs.store().chunks().model_memory())),
             forecast: Forecast::default(),
             output: Output::new(fs, mode),
         }
@@ -197,7 +197,7 @@ impl<'a> PendingChunks<'a> {
                 return Ok(());
             }
         }
-        let memory = Job::memory_for(&chunk);
+        let memory = Job::memory_for(&chunk, &content);
         while !self.encoding.has_room_for(memory) {
             self.store_next()?;
         }

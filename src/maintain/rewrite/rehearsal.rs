@@ -79,7 +79,7 @@ impl Rehearsal {
     /// For `Tight` or `Archive`.
     pub fn new(profile: Profile) -> Self {
         Self {
-            target: Target { policy: Policy::Profile(profile), deduplicate: true, may_grow: false },
+            target: Target::new(Policy::Profile(profile)),
             profile,
             files_begun: 0,
             hashes: HashSet::new(),

@@ -66,7 +66,7 @@ struct Candidate {
 
 impl<'a> Window<'a> {
     pub fn new(ino: Ino, inode: &Inode, target: &'a Target, wanted: Wanted<'a>) -> Self {
-        let yields_to_sharers = small_chunks::heeds_headers(&target.policy)
+        let yields_to_sharers = target.heeds_headers
             && !target.may_grow
             && !inode.random_reads
             && inode.size >= MIN_RANDOM_FILE;

@@ -11,6 +11,7 @@ use super::destination::Destination;
 use super::pending_chunk::Holds;
 use super::pending_chunks::PendingChunks;
 use super::sketch_index::{Keys, is_surely_alike, may_be_alike};
+use crate::codec::Policy;
 use crate::codec::similar::Sketch;
 use crate::error::Result;
 use crate::meta::{Chunk, Sketched};
@@ -160,11 +161,15 @@ impl<'a> Similar<'a> {
     /// long a read takes, or is soon rewritten itself.
     fn usable_row(&self, search: &Search, id: ChunkId) -> Result<Option<Chunk>> {
         let Destination { owner, target, .. } = search.destination;
+        let may_follow = |chunk: &Chunk| {
+            target.follows_its_base
+                && matches!(target.policy, Policy::Profile(own) if own.is_met_by(&chunk.policy))
+        };
         let is_usable = |chunk: &Chunk| {
             let Some(stored) = chunk.stored.as_ref().filter(|_| !chunk.lost) else { return false };
             chunk.optimized
                 && chunk.owner == *owner
-                && chunk.policy == target.policy.to_string()
+                && (chunk.policy == target.policy.to_string() || may_follow(chunk))
                 && stored.base.is_none()
                 && chunk.referenced_bytes * 100 >= u64::from(stored.len) * MIN_LIVE_PERCENT
                 && !search.doomed.contains(&id)

@@ -1,7 +1,7 @@
 //! Decides whose data a rewrite must leave in small chunks, which are quick to read at random.
 
+use super::Target;
 use crate::codec::chooser::random_access::{HEADER_LEN, is_read_at_random};
-use crate::codec::{Policy, Profile};
 use crate::error::Result;
 use crate::fs::MIN_RANDOM_FILE;
 use crate::maintain::rows;
@@ -9,23 +9,18 @@ use crate::meta::{Extent, Ino, Inode};
 use crate::segments::Cache;
 use crate::store::Store;
 
-/// Whoever names `archive` or a codec asks for size, and is not overruled by a header.
-pub(super) fn heeds_headers(policy: &Policy) -> bool {
-    matches!(policy, Policy::Profile(Profile::Small | Profile::Tight))
-}
-
 /// Whether the file has been used at random, or its header says that it will be.
 pub(super) fn are_needed(
     store: &Store,
     cache: &Cache,
     ino: Ino,
     inode: &Inode,
-    policy: &Policy,
+    target: &Target,
 ) -> Result<bool> {
     if inode.random_reads {
         return Ok(true);
     }
-    if inode.size < MIN_RANDOM_FILE || !heeds_headers(policy) {
+    if inode.size < MIN_RANDOM_FILE || !target.heeds_headers {
         return Ok(false);
     }
     let extents = store.meta().extents_within(ino, 0..HEADER_LEN as u64, HEADER_LEN)?;

@@ -1,11 +1,20 @@
 //! The size targets of the profiles, on the benchmark corpus.
 
+use std::process::Command;
+
 use super::{names, stored, write};
 use crate::codec::MAX_CHUNK;
 use crate::codec::tests::corpus_files::{CALGARY, encoded_len, read};
 
 fn archived(data: &[u8]) -> usize {
     stored(&write("archive", data, MAX_CHUNK))
+}
+
+fn output(script: &str) -> Vec<u8> {
+    let output = Command::new("sh").args(["-ec", script]).output().unwrap();
+    let errors = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && !output.stdout.is_empty(), "{script}: {errors}");
+    output.stdout
 }
 
 #[test]
@@ -67,14 +76,28 @@ fn balanced_stores_a_jpeg_and_is_never_much_worse_than_zstd() {
 #[test]
 #[ignore = "needs gcc and xz"]
 fn archive_beats_xz_with_its_branch_filter_on_cc1() {
-    use std::process::Command;
-    let output = |script: &str| {
-        let output = Command::new("sh").args(["-c", script]).output().unwrap();
-        assert!(output.status.success() && !output.stdout.is_empty(), "{script}");
-        output.stdout
-    };
     let slice = r#"head -c 9437184 "$(gcc -print-prog-name=cc1)" | tail -c 3145728"#;
     let (size, xz) =
         (archived(&output(slice)), output(&format!("{slice} | xz --x86 --lzma2")).len());
     assert!(size < xz, "{size} against {xz}");
+}
+
+/// The words with which `alsa-utils` names loudspeakers, as they are and mixed to two channels of 24 bits.
+#[test]
+#[ignore = "needs apt-get, sox and flac"]
+fn speech_with_pauses_beats_flac() {
+    let folder = tempfile::tempdir().unwrap();
+    let there = |script: &str| output(&format!("cd '{}'; {script}", folder.path().display()));
+    there("apt-get download alsa-utils; dpkg-deb -X ./*.deb .");
+    there(
+        "sox usr/share/sounds/alsa/*_*.wav mono.wav; sox mono.wav -b 24 stereo.wav remix 1v0.8 1v0.5; ls",
+    );
+    for name in ["mono.wav", "stereo.wav"] {
+        let flac = there(&format!("flac -8 --no-padding --no-seektable --stdout {name}")).len();
+        let file = std::fs::read(folder.path().join(name)).unwrap();
+        for profile in ["small", "tight", "archive"] {
+            let size = stored(&write(profile, &file, 4 << 20));
+            assert!(size * 100 <= flac * 97, "{name} under {profile}: {size} against {flac}");
+        }
+    }
 }

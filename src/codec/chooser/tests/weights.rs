@@ -93,3 +93,14 @@ fn a_safetensors_header_that_is_cut_short_describes_the_tensors_listed_so_far() 
     assert_eq!(found[0].range.end, file.len() - 4 * K);
     assert!((40 * 400..80 * 400).contains(&found[0].range.len()));
 }
+
+#[test]
+fn rounded_measurements_are_not_coded_as_weights() {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut value = || (0..4).map(|_| rng.i32(-900..900)).sum::<i32>() as f32 / 1000.0;
+    let data: Vec<u8> = (0..1 << 18).flat_map(|_| value().to_le_bytes()).collect();
+    let as_weights = stored(&write("planes+zstd:level=1", &data, data.len()));
+    for profile in ["small", "tight"] {
+        assert!(stored(&write(profile, &data, data.len())) < as_weights * 8 / 10, "{profile}");
+    }
+}

@@ -1,6 +1,5 @@
 //! Files that are made to expand cause little work, which these tests count.
 
-use super::super::chunk_cost;
 use super::super::examples::*;
 use super::*;
 
@@ -47,9 +46,17 @@ fn member_of_zeros(mebibytes: usize) -> Vec<u8> {
 fn gigabytes_of_zeros_in_one_member_or_in_many_are_left_alone() {
     for data in [member_of_zeros(4000), member_of_zeros(2).repeat(2000)] {
         let work = work_on(&data);
-        assert!(work.scanned < LITTLE_WORK, "{}", work.scanned);
+        assert!(work.scanned < 4 * LITTLE_WORK, "{}", work.scanned);
         assert_eq!(work.taken_apart, 0);
     }
+}
+
+#[test]
+fn a_stream_is_followed_through_a_long_run_of_zeros() {
+    let text = prose(200_000, 1);
+    let data = [local_header(), blocks_of_zeros(40), deflate(&text)].concat();
+    let last = scan(&data).pop().unwrap();
+    assert!(last.stream.content(bytes_of(&data, &last)).ends_with(&text));
 }
 
 #[test]
@@ -74,7 +81,7 @@ fn overlapping_members_are_not_each_inflated() {
     let data = [header, quoted.repeat(2000), blocks_of_zeros(20), deflate(b"")].concat();
     let work = work_on(&data);
     assert!(work.scanned < LITTLE_WORK, "{}", work.scanned);
-    assert!(work.taken_apart <= chunk_cost(Profile::Archive), "{}", work.taken_apart);
+    assert!(work.taken_apart <= Limits::of(Profile::Archive).stream_cost, "{}", work.taken_apart);
 }
 
 #[test]

@@ -127,7 +127,13 @@ impl Repacker<'_> {
                 Verdict::Fine => finish_chore(store, chore, id)?,
                 Verdict::Repack { chunk, files } => {
                     let is_replaced = chunk.is_base && is_mostly_needed(store, id, &chunk)?;
-                    let round = if is_replaced { &mut replacements } else { &mut round };
+                    // Its base may no longer serve, and then it is stored whole.
+                    let may_swell = chunk.base().is_some();
+                    if (is_replaced || may_swell) && store.segments().is_short_of_space()? {
+                        continue;
+                    }
+                    let round =
+                        if is_replaced || may_swell { &mut replacements } else { &mut round };
                     round.add(id, &chunk, files);
                     if chunk.is_base {
                         round.add_dependents(store, id, &chunk)?;
@@ -241,7 +247,17 @@ fn target_of(chunk: &Chunk) -> Target {
         *own = tried.max(*own);
     }
     let follows_its_base = chunk.is_base || chunk.base().is_some();
-    Target { deduplicate: chunk.optimized, may_grow: true, follows_its_base, ..Target::new(policy) }
+    // A cold profile of `archive` leaves the chunks of a database small, and so they stay.
+    let was_kept_small =
+        policy == Policy::Profile(Profile::Archive) && !chunk.is_slow_to_read_at_random();
+    let usual = Target::new(policy);
+    Target {
+        deduplicate: chunk.optimized,
+        may_grow: true,
+        heeds_headers: usual.heeds_headers || was_kept_small,
+        follows_its_base,
+        ..usual
+    }
 }
 
 /// Whether its files and dependents hold so much that writing them again may take about as much as the base does.

@@ -55,8 +55,9 @@ impl Cache {
         Self { budget, inner: Mutex::new(inner) }
     }
 
+    /// Less what is lent.
     pub fn budget(&self) -> u64 {
-        self.budget
+        self.inner.lock().limit
     }
 
     /// Keeps this much below the budget until the next call, and gives the bytes that it has evicted for that.

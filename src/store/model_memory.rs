@@ -16,8 +16,9 @@ pub const FOR_ENCODERS: usize = 460 << 20;
 /// The same while readers need models too.
 const FOR_ENCODERS_BESIDE_READERS: usize = FOR_ENCODERS / 2;
 const READERS_EXPECTED_FOR: Duration = Duration::from_secs(10);
-/// Beside an encoder, only one model decodes at a time.
 const MAX_DECODERS: usize = 2;
+/// Beside encoders that hold more than this, only one model decodes at a time.
+const OF_QUICK_ENCODERS: usize = 120 << 20;
 /// What models may hold before the cache gives way.
 const BESIDE_A_FULL_CACHE: usize = 160 << 20;
 /// What a rewrite holds beside its encoders: gathered data, pending chunks and a cache of its own.
@@ -54,7 +55,7 @@ pub struct Lease {
 
 impl Held {
     fn has_room_to_decode(&self) -> bool {
-        self.decoders < if self.by_encoders > 0 { 1 } else { MAX_DECODERS }
+        self.decoders < if self.by_encoders > OF_QUICK_ENCODERS { 1 } else { MAX_DECODERS }
     }
 
     fn taken_from_cache(&self) -> u64 {

@@ -85,6 +85,9 @@ fn a_database_keeps_small_chunks_under_a_cold_profile_of_archive() {
     rig.run(&["optimize", "mnt"]);
     assert_eq!(rig.codecs("mnt/database"), ["zstd"]);
     assert!(rig.json(&["inspect", "mnt/database"])["chunks"].as_array().unwrap().len() >= 24);
+    rig.sh("for at in $(seq 64 128 1000); do fallocate -p -o ${at}K -l 64K mnt/database; done");
+    rig.run(&["optimize", "mnt"]);
+    assert_eq!(rig.codecs("mnt/database"), ["zstd"]);
 }
 
 #[test]

@@ -14,11 +14,12 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from bench import PROJECT
 from bench_space import allocated_bytes
 from filesystems import Filesystem, fresh
 from kinds_sets import make_sets
 from workloads import KIB, MIB, run
+
+from bench import PROJECT
 
 PROFILES = ["balanced", "small", "tight", "archive"]
 MAX_ESTIMATE_ERROR = 0.10

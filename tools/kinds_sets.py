@@ -18,8 +18,9 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from bench import SOURCE, SOURCE_TOP, TREE_FOLDERS
 from workloads import run
+
+from bench import SOURCE, SOURCE_TOP, TREE_FOLDERS
 
 PYGMENTS_RELEASES = ["2.16.1", "2.17.2", "2.18.0", "2.19.1"]
 PACKED_RELEASES = 2

@@ -1,5 +1,7 @@
 //! `crimpfs extract`.
 
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Instant;
 
@@ -8,6 +10,7 @@ use super::output::say;
 use super::quantities::{count, duration, size};
 use super::reporter::{Reporter, is_watched};
 use crate::error::Result;
+use crate::fs::SNAPSHOTS_NAME;
 use crate::transfer::extract::Extract;
 
 /// Copy files out of an unmounted store, even a damaged or read-only one
@@ -24,13 +27,21 @@ pub struct Args {
     /// Only these files and directories, named from the store's root
     #[arg(value_name = "PATH")]
     paths: Vec<PathBuf>,
+    /// Take the files from this snapshot
+    #[arg(long, value_name = "NAME")]
+    snapshot: Option<OsString>,
 }
 
 impl Args {
     pub fn run(self) -> Result<Status> {
-        let Self { store, destination, paths } = &self;
-        let extract = Extract { store, destination, paths, wants_total: is_watched() };
-        let (began, mut reporter) = (Instant::now(), Reporter::new(store));
+        let Self { store, destination, paths, snapshot } = &self;
+        let snapshot = snapshot.as_ref().map(|name| name.as_bytes());
+        let extract = Extract { store, destination, paths, snapshot, wants_total: is_watched() };
+        let root = match &self.snapshot {
+            Some(name) => store.join(OsStr::from_bytes(SNAPSHOTS_NAME)).join(name),
+            None => store.clone(),
+        };
+        let (began, mut reporter) = (Instant::now(), Reporter::new(&root));
         let Some(transferred) = reporter.stage("Extracting", |observer| extract.run(observer))
         else {
             return reporter.finish(Ok(()));

@@ -36,7 +36,8 @@ impl Args {
         }
         let mut top = Cli::command().disable_help_subcommand(true);
         top.build();
-        for command in std::iter::once(&top).chain(visible(&top)) {
+        let nested = visible(&top).flat_map(visible);
+        for command in std::iter::once(&top).chain(visible(&top)).chain(nested) {
             let name = command.get_display_name().unwrap_or(NAME);
             let page = page(command).context(format_args!("cannot render the page of {name}"))?;
             write(&self.directory.join(format!("man/man1/{name}.1")), &page)?;

@@ -21,6 +21,7 @@ mod prometheus;
 mod quantities;
 mod remount;
 mod reporter;
+mod snapshot;
 mod stats;
 mod sync;
 mod target;
@@ -63,6 +64,7 @@ enum Command {
     Inspect(inspect::Args),
     Policy(policy::Args),
     Optimize(optimize::Args),
+    Snapshot(snapshot::Args),
     Check(check::Args),
     Debug(debug::Args),
     Import(import::Args),
@@ -93,6 +95,7 @@ impl Command {
             Self::Inspect(args) => args.run(),
             Self::Policy(args) => args.run(),
             Self::Optimize(args) => args.run(),
+            Self::Snapshot(args) => args.run(),
             Self::Check(args) => args.run(),
             Self::Debug(args) => args.run(),
             Self::Import(args) => args.run(),

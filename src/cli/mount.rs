@@ -57,6 +57,9 @@ pub struct Args {
     /// Never poll for requests or move threads between cores: less CPU time, slower small requests
     #[arg(long)]
     plain_scheduler: bool,
+    /// Do not show the snapshots under .snapshots
+    #[arg(long)]
+    hide_snapshots: bool,
     /// Append the log to this file instead of the journal
     #[arg(long, value_name = "FILE")]
     log: Option<PathBuf>,
@@ -104,6 +107,7 @@ impl Args {
             log: self.log,
             debug: self.debug,
             plain_scheduler: self.plain_scheduler,
+            shows_snapshots: !self.hide_snapshots,
         }
     }
 }

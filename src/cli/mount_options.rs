@@ -14,7 +14,7 @@ use crate::disk::Access;
 
 /// Our own options: those that take a value, and those that take none.
 const VALUED: [&str; 6] = ["profile", "codec", "cache_size", "cold_after", "cold_profile", "log"];
-const SWITCHES: [&str; 10] = [
+const SWITCHES: [&str; 11] = [
     "foreground",
     "no_create",
     "read_only",
@@ -22,6 +22,7 @@ const SWITCHES: [&str; 10] = [
     "writeback",
     "wait_on_sync",
     "plain_scheduler",
+    "hide_snapshots",
     "debug",
     "allow_suid",
     "allow_dev",
@@ -219,6 +220,7 @@ fn set_switch(name: &str, config: &mut Config) -> bool {
         "wait_on_sync" => config.wait_on_sync = true,
         "plain_scheduler" => config.plain_scheduler = true,
         "debug" => config.debug = true,
+        "hide_snapshots" => config.shows_snapshots = false,
         "noatime" => {
             config.flags.insert(MountFlags::NOATIME);
             config.flags.remove(MountFlags::NODIRATIME);

@@ -62,6 +62,10 @@ const METRICS: &[Metric] = &[
     ("dead_bytes", "Space not yet reclaimed.", |s| {
         one(s.store.as_ref().map(|store| store.dead_bytes))
     }),
+    ("snapshots", "Snapshots.", |s| one(s.store.as_ref().map(|store| store.snapshots))),
+    ("snapshot_bytes", "Stored data that only snapshots hold.", |s| {
+        one(s.store.as_ref().map(|store| store.snapshot_bytes))
+    }),
     ("cache_hits_total", "Reads of a chunk that was in the cache.", |s| mount(s, |m| m.cache_hits)),
     ("cache_misses_total", "Reads of a chunk that was not.", |s| mount(s, |m| m.cache_misses)),
     ("cache_bytes", "Decoded chunks in the cache.", |s| mount(s, |m| m.cache_bytes)),

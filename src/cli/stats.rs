@@ -210,6 +210,13 @@ fn store_details(store: &StoreStats) -> Result<()> {
     say(format_args!(
         "Store:      {total} on disk, with {metadata} of metadata and {dead} of dead space"
     ))?;
+    if store.snapshots > 0 {
+        say(format_args!(
+            "Snapshots:  {}, holding {} that no live file has",
+            store.snapshots,
+            size(store.snapshot_bytes)
+        ))?;
+    }
     let Some(mount) = &store.mount else { return Ok(()) };
     let hit_rate =
         100.0 * mount.cache_hits as f64 / (mount.cache_hits + mount.cache_misses).max(1) as f64;

@@ -1,5 +1,7 @@
 //! What a command's path stands for, a place in a mount or an unmounted store, and how a request gets there.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
@@ -11,7 +13,7 @@ use crate::daemon::view::View;
 use crate::daemon::{stores, syncing};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
-use crate::fs::Caller;
+use crate::fs::{Caller, SNAPSHOTS_NAME};
 use crate::maintain::Maintenance;
 use crate::store::{Options, Timers};
 use crate::text::show;
@@ -31,10 +33,27 @@ pub enum Place {
 impl Target {
     /// A store that is mounted stands for its mount.
     pub fn find(path: &Path) -> Result<Self> {
-        let (name, absolute) = (show(path), mounts::absolute(path)?);
+        Self::at(show(path), mounts::absolute(path)?)
+    }
+
+    /// As `find`, but a symbolic link in a mount stands for itself.
+    pub fn find_entry(path: &Path) -> Result<Self> {
+        let written = std::path::absolute(path).context(format_args!("\"{}\"", show(path)))?;
+        if let (Some(parent), Some(last)) = (written.parent(), written.file_name()) {
+            let entry = mounts::absolute(parent)?.join(last);
+            if mounts::holding(&entry)?.is_some() {
+                return Self::at(show(path), entry);
+            }
+        }
+        Self::find(path)
+    }
+
+    fn at(name: String, absolute: PathBuf) -> Result<Self> {
         let place = if let Some(mount) = mounts::holding(&absolute)? {
             let below = absolute.strip_prefix(&mount.point).unwrap_or(Path::new("")).to_owned();
             Place::Mount(mount, below)
+        } else if let Some(place) = place_in_snapshots(&absolute)? {
+            place
         } else if stores::is_store(&absolute) {
             match stores::mount_of(&absolute)? {
                 Some(mount) if mount.root != Path::new("/") => {
@@ -85,11 +104,8 @@ impl Target {
                 Client::connect(mount)?.call(&request, mount.hold(), emit).map_err(named)
             }
             Place::Store(path) => {
-                let access = if matches!(command, Command::Optimize { dry_run: false, .. }) {
-                    Access::ReadWrite
-                } else {
-                    Access::ReadOnly
-                };
+                let access =
+                    if command.changes_store() { Access::ReadWrite } else { Access::ReadOnly };
                 let fs = stores::open(path, Options { access, workers: 0, ..Options::default() })?;
                 let timers = Timers::start(fs.store())?;
                 let maintenance = Maintenance::new(&fs);
@@ -126,6 +142,21 @@ impl Target {
             format!("{}{below}", self.name.trim_end_matches('/'))
         }
     }
+}
+
+/// Leads back from the second mount, to which `.snapshots` has led.
+fn place_in_snapshots(path: &Path) -> Result<Option<Place>> {
+    let Some(second) = mounts::any_holding(path)?.filter(|mount| mount.shows_snapshots) else {
+        return Ok(None);
+    };
+    let Some(mount) = stores::mount_of(&second.store)?.filter(|mount| mount.root == Path::new("/"))
+    else {
+        return Ok(None);
+    };
+    let from_its_root = second.root.join(path.strip_prefix(&second.point).unwrap_or(path));
+    // The root comes first, and then the secret name.
+    let below: PathBuf = from_its_root.components().skip(2).collect();
+    Ok(Some(Place::Mount(mount, Path::new(OsStr::from_bytes(SNAPSHOTS_NAME)).join(below))))
 }
 
 /// For a reply of the wrong kind.

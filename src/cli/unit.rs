@@ -158,6 +158,7 @@ fn print(config: &Config) -> error::Result<()> {
         ("Writeback:", yes(config.writeback)),
         ("Sync waits:", yes(config.wait_on_sync)),
         ("Scheduler:", if config.plain_scheduler { "plain" } else { "tuned" }.to_owned()),
+        ("Snapshots:", if config.shows_snapshots { "shown" } else { "hidden" }.to_owned()),
         ("Flags:", flags.join(",")),
         ("Log:", config.log.as_deref().map_or_else(|| "standard error".into(), show)),
         ("Debug:", yes(config.debug)),

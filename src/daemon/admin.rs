@@ -16,12 +16,14 @@ use rustix::process::Pid;
 
 use self::exit::Exit;
 use self::slots::Slots;
-use super::channel::{self, Credentials, FIRST_MESSAGE_WAIT};
+use super::channel::{self, Credentials, FIRST_MESSAGE_WAIT, MAX_REQUEST, MAX_REQUEST_OF_OWNER};
 use super::commands::{self, Command, Reply, Request};
 use super::events::Event;
 use super::flusher::Flusher;
 use super::mounts::{self, Mount};
 use super::schedule::{Schedule, Status};
+use super::snapshot_commands::{Job, Mounted};
+use super::snapshot_mount::SnapshotMount;
 use super::view::View;
 use super::{Config, logging, process};
 use crate::error::{Error, Result};
@@ -43,6 +45,7 @@ pub struct Admin {
     sizes: SizePublisher,
     pub connection: Arc<Connection>,
     pub flusher: Flusher,
+    pub snapshot_mount: SnapshotMount,
     status: Arc<Status>,
     /// As `Mount::device`.
     device: String,
@@ -77,7 +80,8 @@ impl Admin {
         let admin = Arc::new(Self {
             fs: Arc::clone(maintenance.fs()),
             maintenance: Arc::clone(maintenance),
-            sizes: session.sizes.clone(),
+            sizes: SizePublisher::start(maintenance.fs(), &session.connection)?,
+            snapshot_mount: SnapshotMount::new(config, maintenance.fs(), &session.connection),
             connection: Arc::clone(&session.connection),
             flusher: Flusher::new(Arc::clone(&session.connection), mount.device.clone()),
             status: Arc::clone(&schedule.status),
@@ -125,14 +129,17 @@ impl Admin {
     fn serve(&self, stream: &UnixStream, peer: &Credentials) -> std::io::Result<()> {
         stream.set_read_timeout(Some(FIRST_MESSAGE_WAIT))?;
         channel::send(stream, &Reply::Done)?;
-        let (request, mountpoint) = match channel::receive_with_descriptor::<Request>(stream) {
+        let is_guest = self.clients.is_guest(peer.uid);
+        let limit = if is_guest { MAX_REQUEST } else { MAX_REQUEST_OF_OWNER };
+        let (request, mountpoint) = match channel::receive_with_descriptor::<Request>(stream, limit)
+        {
             Ok(received) => received,
             Err(error) => {
                 let refusal = Error::Refused(format!("bad request: {error}"));
                 return channel::send(stream, &Reply::from(refusal));
             }
         };
-        let is_guest = self.clients.is_guest(peer.uid);
+
         let result = match request.command {
             _ if is_guest && !self.config.allow_other => Err(not_yours()),
             Command::AwaitExit | Command::StartDebugging | Command::StopDebugging if is_guest => {
@@ -170,7 +177,7 @@ impl Admin {
         }
         self.connection.wait_for_queued_writes_at_most(REPORT_WAIT);
         let dirty_bytes = self.fs.store().view().buffered_bytes();
-        let is_job = matches!(request.command, Command::Optimize { .. });
+        let is_job = request.command.is_job();
         if is_job {
             self.status.jobs.fetch_add(1, SeqCst);
         }
@@ -179,6 +186,17 @@ impl Admin {
             // Checked once the job is counted, so that `stop_jobs` cannot miss it.
             if self.status.stopping.load(SeqCst) {
                 return Err(Error::Interrupted);
+            }
+            if let Command::Snapshot(command) = &request.command {
+                let maintenance = &self.maintenance;
+                let job = Job {
+                    maintenance,
+                    mounted: Some(self.mounted()),
+                    caller: &caller,
+                    view: &view,
+                    path: &request.path,
+                };
+                return job.run(command, &mut emit);
             }
             commands::run(&self.maintenance, &caller, &view, path, &request.command, &mut emit)
         });
@@ -193,6 +211,15 @@ impl Admin {
             store.mount = Some(self.mount_stats(dirty_bytes));
         }
         Ok(reply)
+    }
+
+    fn mounted(&self) -> Mounted<'_> {
+        Mounted {
+            connection: &self.connection,
+            flusher: &self.flusher,
+            snapshot_mount: &self.snapshot_mount,
+            device: &self.device,
+        }
     }
 
     fn emit(&self, stream: &UnixStream, reply: &Reply) -> Result<()> {
@@ -229,17 +256,7 @@ impl Admin {
     fn store_received_writes(&self, since: SystemTime) -> Result<()> {
         commands::commit_fully(&self.fs)?;
         self.sizes.publish();
-        self.check_late_writes(since)
-    }
-
-    fn check_late_writes(&self, since: SystemTime) -> Result<()> {
-        match self.connection.transfers.failure_since(since) {
-            None => Ok(()),
-            Some(errno) => Err(Error::Failed(format!(
-                "not all that was written could be stored: {}",
-                Error::from(errno)
-            ))),
-        }
+        self.connection.check_page_writes_since(since)
     }
 
     /// The client unmounts when it gets the first reply, and then shuts down its side of the socket.
@@ -270,7 +287,7 @@ impl Admin {
             let _ = self.events.send(Event::LastOwnMountGone);
         }
         self.exit.wait_until_closed()?;
-        self.check_late_writes(since).map(|()| Reply::Done)
+        self.connection.check_page_writes_since(since).map(|()| Reply::Done)
     }
 
     /// The client has synced before it unmounted. Another flush would make the remaining mount busy.

@@ -30,6 +30,8 @@ use super::mounts::Mount;
 use crate::error::{Context, Error, Result};
 
 pub const MAX_REQUEST: usize = 64 << 10;
+/// The store's owner may name every snapshot in one request.
+pub const MAX_REQUEST_OF_OWNER: usize = 8 << 20;
 /// How long either side waits for the other's first message.
 pub const FIRST_MESSAGE_WAIT: Duration = Duration::from_secs(5);
 /// The pause before asking a daemon again that had no room for us.
@@ -100,9 +102,10 @@ pub fn receive_first_byte(stream: &UnixStream) -> io::Result<FirstByte> {
 
 pub fn receive_with_descriptor<T: DeserializeOwned>(
     stream: &UnixStream,
+    limit: usize,
 ) -> io::Result<(T, Option<OwnedFd>)> {
     let FirstByte { byte, descriptor } = receive_first_byte(stream)?;
-    Ok((receive(byte.as_slice().chain(stream), MAX_REQUEST)?, descriptor))
+    Ok((receive(byte.as_slice().chain(stream), limit)?, descriptor))
 }
 
 /// Who is at the other end, as the kernel recorded it when the connection was made.

@@ -10,11 +10,13 @@ use serde::{Deserialize, Serialize};
 
 use super::mounts::Mount;
 use super::remounting::Demands;
+use super::snapshot_commands::{Created, Job, Listing, SnapshotCommand};
 use super::view::View;
 use crate::codec::Policy;
 use crate::error::{Damage, Error, Result};
-use crate::fs::{Caller, Fs, PolicyInForce, READ};
+use crate::fs::{Caller, Fs, PolicyInForce, READ, SNAPSHOTS_NAME};
 use crate::maintain::inspect::{self, ChunkReport, ExtentReport, FileReport};
+use crate::maintain::snapshots::diff::Difference;
 use crate::maintain::usage::{self, Detail, Stats};
 use crate::maintain::{Maintenance, Progress, check, optimize, walk};
 use crate::meta::{Ino, Kind};
@@ -58,6 +60,7 @@ pub enum Command {
         dry_run: bool,
     },
     Check,
+    Snapshot(SnapshotCommand),
     /// Answered with `Progress` if the caller may unmount, and after the unmount as `Call::Unmounted` is.
     AwaitExit,
     StartDebugging,
@@ -65,13 +68,27 @@ pub enum Command {
 }
 
 impl Command {
-    fn changes_store(&self) -> bool {
-        matches!(self, Self::SetPolicy(_) | Self::Optimize { dry_run: false, .. })
+    pub fn changes_store(&self) -> bool {
+        match self {
+            Self::Snapshot(command) => command.changes_store(),
+            _ => matches!(self, Self::SetPolicy(_) | Self::Optimize { dry_run: false, .. }),
+        }
+    }
+
+    /// Whether it may change the store for long. Background work then steps aside, and an unmount interrupts it.
+    pub fn is_job(&self) -> bool {
+        matches!(self, Self::Optimize { .. } | Self::Snapshot(SnapshotCommand::Restore { .. }))
     }
 
     /// Whether the client should first have the kernel send the pages that it holds.
     pub fn needs_dirty_pages(&self) -> bool {
-        !matches!(self, Self::ShowPolicy | Self::StartDebugging | Self::StopDebugging)
+        !matches!(
+            self,
+            Self::ShowPolicy
+                | Self::StartDebugging
+                | Self::StopDebugging
+                | Self::Snapshot(SnapshotCommand::Delete { .. } | SnapshotCommand::List)
+        )
     }
 }
 
@@ -92,18 +109,21 @@ pub enum Call {
     Remounted,
 }
 
-/// The first three may come any number of times; any other ends the answer.
+/// The first four may come any number of times; any other ends the answer.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Reply {
     Progress(Progress),
     Row(Stats),
     Extent(ExtentReport, Option<ChunkReport>),
+    Difference(Difference),
     Done,
     Stats(Stats),
     File(FileReport),
     Policy(PolicyReport),
     Optimized(optimize::Report),
     Checked(check::Report),
+    SnapshotCreated(Created),
+    Snapshots(Listing),
     Failed {
         text: String,
         is_damage: bool,
@@ -144,7 +164,20 @@ pub struct PolicyReport {
 
 pub type Emit<'a> = &'a mut dyn FnMut(Reply) -> Result<()>;
 
+fn first_name(path: &[u8]) -> (&[u8], &[u8]) {
+    let path = path.strip_prefix(b"/").unwrap_or(path);
+    path.split_at(memchr::memchr(b'/', path).unwrap_or(path.len()))
+}
+
+/// The store's owner may also name what is in a snapshot.
 pub fn resolve(fs: &Fs, caller: &Caller, view: &View, path: &[u8]) -> Result<Ino> {
+    let (first, rest) = first_name(path);
+    let is_in_snapshots = first == SNAPSHOTS_NAME
+        && view.root == Ino::ROOT
+        && fs.meta().entry(Ino::ROOT, first)?.is_none();
+    if is_in_snapshots && view.shows_all && caller.uid == 0 {
+        return walk::resolve(fs.store(), caller, Ino::SNAPSHOTS, &view.covered, rest);
+    }
     walk::resolve(fs.store(), caller, view.root, &view.covered, path)
 }
 
@@ -164,9 +197,12 @@ pub fn run(
     command: &Command,
     emit: Emit,
 ) -> Result<Reply> {
+    if let Command::Snapshot(command) = command {
+        return Job { maintenance, mounted: None, caller, view, path }.run(command, emit);
+    }
     let fs = maintenance.fs();
     let ino = resolve(fs, caller, view, path)?;
-    let output = Output { emit: RefCell::new(emit), last_progress_at: Cell::new(Instant::now()) };
+    let output = Output::new(emit);
     let mut watch = |progress| output.send_progress(progress);
     // Buffered data has no stored size yet. Reports must still work on a store that takes no more writes.
     let committed = commit_fully(fs);
@@ -174,7 +210,7 @@ pub fn run(
         return Err(Errno::ROFS.into());
     }
     match command {
-        Command::Sync { .. } | Command::AwaitExit => {
+        Command::Sync { .. } | Command::AwaitExit | Command::Snapshot(_) => {
             committed?;
             Ok(Reply::Done)
         }
@@ -184,7 +220,7 @@ pub fn run(
         Command::Stats(detail) => {
             let mut send_row = |row| output.send(Reply::Row(row));
             let stats = usage::stats(
-                fs.store(),
+                maintenance,
                 caller,
                 ino,
                 &view.covered,
@@ -234,18 +270,22 @@ pub fn run(
 }
 
 /// Where a command's rows and its progress both go.
-struct Output<'a> {
+pub(super) struct Output<'a> {
     emit: RefCell<Emit<'a>>,
     last_progress_at: Cell<Instant>,
 }
 
-impl Output<'_> {
-    fn send(&self, reply: Reply) -> Result<()> {
+impl<'a> Output<'a> {
+    pub fn new(emit: Emit<'a>) -> Self {
+        Self { emit: RefCell::new(emit), last_progress_at: Cell::new(Instant::now()) }
+    }
+
+    pub fn send(&self, reply: Reply) -> Result<()> {
         let mut emit = self.emit.borrow_mut();
         emit(reply)
     }
 
-    fn send_progress(&self, progress: Progress) -> Result<()> {
+    pub fn send_progress(&self, progress: Progress) -> Result<()> {
         if self.last_progress_at.get().elapsed() < PROGRESS_EVERY {
             return Ok(());
         }

@@ -8,6 +8,7 @@ mod unmount;
 use std::ffi::CString;
 use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
 use std::sync::{Arc, mpsc};
 
 use rustix::io::Errno;
@@ -17,15 +18,16 @@ use rustix::process::{getegid, geteuid};
 pub use remount::remount;
 pub use unmount::{unmount, unmount_lazily};
 
-use super::mounts::{Mount, TYPE};
+use super::mounts::{self, Mount, SNAPSHOTS_TYPE, TYPE};
 use super::{Config, heap};
 use crate::error::{Context, Error, Result, describe};
 use crate::fs::Fs;
-use crate::fuse::{Forwarded, Scheduling, Session, Settings, WriteMode};
+use crate::fuse::{Forwarded, Scheduling, Session, Settings, Shown, WriteMode};
 use crate::text::show;
 
 const DEVICE: &str = "/dev/fuse";
 const READ_AHEAD_KB: &str = "1024";
+const MOST_THREADS_FOR_SNAPSHOTS: usize = 16;
 
 fn open_device() -> Result<OwnedFd> {
     let error = match std::fs::File::options().read(true).write(true).open(DEVICE) {
@@ -67,6 +69,10 @@ pub fn check_options(config: &Config) -> Result<()> {
 /// Gives the FUSE device of the new mount.
 pub fn mount(config: &Config) -> Result<OwnedFd> {
     check_options(config)?;
+    mount_as(config, TYPE)
+}
+
+fn mount_as(config: &Config, kind: &str) -> Result<OwnedFd> {
     let device = open_device()?;
     let access_options =
         if config.allow_other { "default_permissions,allow_other" } else { "default_permissions" };
@@ -81,9 +87,9 @@ pub fn mount(config: &Config) -> Result<OwnedFd> {
         block_mount::mount(config, &options)?;
         return Ok(device);
     }
-    match rustix::mount::mount(&config.store, &config.mountpoint, TYPE, config.flags, &*options) {
+    match rustix::mount::mount(&config.store, &config.mountpoint, kind, config.flags, &*options) {
         Ok(()) => Ok(device),
-        Err(Errno::PERM | Errno::ACCESS) => fusermount::mount(config, access_options),
+        Err(Errno::PERM | Errno::ACCESS) => fusermount::mount(config, kind, access_options),
         Err(errno) => {
             Err(errno).context(format_args!("cannot mount on {}", show(&config.mountpoint)))
         }
@@ -95,14 +101,21 @@ pub fn start_session(
     fs: &Arc<Fs>,
     device: OwnedFd,
     mount: &Mount,
+    shown: Shown,
     forwarded: mpsc::Sender<Forwarded>,
 ) -> Result<Session> {
     let scheduling = if config.plain_scheduler { Scheduling::Plain } else { Scheduling::Tuned };
+    let threads = match shown {
+        Shown::LiveTree => heap::request_threads(config.options.cache_size)?,
+        // The first session has made sure of the room for the cache.
+        Shown::Snapshots { .. } => heap::request_threads(0)?.min(MOST_THREADS_FOR_SNAPSHOTS),
+    };
     let settings = Settings {
         mountpoint: mount.point.clone(),
+        shown,
         scheduling,
         write_mode: write_mode(config, fs)?,
-        threads: heap::request_threads(config.options.cache_size)?,
+        threads,
         waits_on_sync: waits_on_sync(config),
         allows_others: config.allow_other,
         propagates: mount.propagates,
@@ -111,6 +124,33 @@ pub fn start_session(
     let session = Session::start(fs, device, &settings, forwarded)?;
     raise_readahead(config, mount);
     Ok(session)
+}
+
+/// Mounts and serves the snapshots of the store that `config` has mounted. An old set-id program may have a known flaw, so
+/// none works there.
+pub fn mount_snapshots(
+    config: &Config,
+    fs: &Arc<Fs>,
+    point: &Path,
+    secret: &[u8],
+) -> Result<Session> {
+    let inherited = config.flags & (MountFlags::NOEXEC | MountFlags::NOSYMFOLLOW);
+    let flags = inherited
+        | MountFlags::RDONLY
+        | MountFlags::NOSUID
+        | MountFlags::NODEV
+        | MountFlags::NOATIME;
+    let config = Config { mountpoint: point.into(), flags, ..config.clone() };
+    let device = mount_as(&config, SNAPSHOTS_TYPE)?;
+    let shown = Shown::Snapshots { secret: secret.into() };
+    // Nobody takes the calls that come through it.
+    let (forward, _) = mpsc::channel();
+    let started = mounts::any_holding(point).and_then(|mount| {
+        let mount =
+            mount.ok_or_else(|| Error::Failed("the new mount is not in the mount table".into()))?;
+        start_session(&config, fs, device, &mount, shown, forward)
+    });
+    started.inspect_err(|_| _ = unmount_lazily(point))
 }
 
 /// The kernel's cache would take any write to a protected file, and sends an append as whole pages.

@@ -14,6 +14,8 @@ mod process;
 pub mod remounting;
 mod schedule;
 mod serve;
+pub mod snapshot_commands;
+mod snapshot_mount;
 mod startup;
 pub mod stores;
 pub mod syncing;
@@ -51,4 +53,6 @@ pub struct Config {
     pub debug: bool,
     /// Request threads neither poll nor change cores.
     pub plain_scheduler: bool,
+    /// `.snapshots` leads to them.
+    pub shows_snapshots: bool,
 }

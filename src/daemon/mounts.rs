@@ -16,6 +16,7 @@ use crate::threads::proc_folder;
 pub const TYPE: &str = "fuse.crimpfs";
 /// The type of a mount that the system's `sync` and `umount` wait for.
 pub const BLOCK_TYPE: &str = "fuseblk.crimpfs";
+pub const SNAPSHOTS_TYPE: &str = "fuse.crimpfs-snapshots";
 const FLAG_NAMES: [(&str, MountFlags); 9] = [
     ("ro", MountFlags::RDONLY),
     ("nosuid", MountFlags::NOSUID),
@@ -50,6 +51,8 @@ pub struct Mount {
     pub is_id_mapped: bool,
     /// It may show in other mount namespaces too.
     pub propagates: bool,
+    /// It is the second mount of a store, to which `.snapshots` leads. It does not count as ours.
+    pub shows_snapshots: bool,
     is_ours: bool,
 }
 
@@ -129,6 +132,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         filesystem_is_read_only: named_flags(options).contains(MountFlags::RDONLY),
         is_id_mapped: flags.split(|byte| *byte == b',').any(|flag| flag == b"idmapped"),
         propagates: fields[..dash].iter().any(|field| field.starts_with(b"shared:")),
+        shows_snapshots: kind == SNAPSHOTS_TYPE.as_bytes(),
         is_ours: kind == TYPE.as_bytes() || kind == BLOCK_TYPE.as_bytes(),
     })
 }
@@ -160,8 +164,12 @@ pub fn all() -> Result<Vec<Mount>> {
 
 /// The mount that holds an absolute path, if it is ours.
 pub fn holding(path: &Path) -> Result<Option<Mount>> {
+    Ok(any_holding(path)?.filter(|mount| mount.is_ours))
+}
+
+pub fn any_holding(path: &Path) -> Result<Option<Mount>> {
     let above = table()?.into_iter().filter(|mount| path.starts_with(&mount.point));
-    Ok(above.max_by_key(|mount| mount.point.components().count()).filter(|mount| mount.is_ours))
+    Ok(above.max_by_key(|mount| mount.point.components().count()))
 }
 
 pub fn at(path: &Path) -> Result<Option<Mount>> {
@@ -183,6 +191,12 @@ pub fn open_directory(device: &str) -> Option<OwnedFd> {
         }
     }
     None
+}
+
+/// The same, of the mounts that show the filesystem's root.
+pub fn open_root(device: &str) -> Option<OwnedFd> {
+    let shows_root = |mount: &Mount| mount.device == device && mount.root == Path::new("/");
+    all().ok()?.into_iter().filter(shows_root).find_map(|mount| open_unless_covered(&mount))
 }
 
 fn open_unless_covered(mount: &Mount) -> Option<OwnedFd> {

@@ -35,6 +35,7 @@ impl Config {
             ("wait_on_sync", self.wait_on_sync.to_string()),
             ("plain_scheduler", self.plain_scheduler.to_string()),
             ("debug", self.debug.to_string()),
+            ("hide_snapshots", self.shows_snapshots.to_string()),
         ];
         options.map(|(name, value)| FixedOption { name: name.into(), value }).into()
     }

@@ -12,7 +12,7 @@ use super::{Config, channel, kernel, process};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
-use crate::fuse::WriteMode;
+use crate::fuse::Shown;
 use crate::maintain::Maintenance;
 use crate::store::{Effort, Timers};
 use crate::text::show;
@@ -24,7 +24,7 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Server {
     maintenance: Arc<Maintenance>,
     mount: Mount,
-    write_mode: WriteMode,
+
     timers: Timers,
     schedule: Schedule,
     admin: Arc<Admin>,
@@ -60,7 +60,7 @@ impl Server {
         // Once the mount answers, a command must find the socket.
         let socket = channel::listen(&mount).context("cannot open the admin channel")?;
         let (forward, forwarded) = mpsc::channel();
-        let session = kernel::start_session(config, &fs, device, &mount, forward)?;
+        let session = kernel::start_session(config, &fs, device, &mount, Shown::LiveTree, forward)?;
         let timers = Timers::start(fs.store())?;
         let maintenance = Arc::new(Maintenance::with_cold_profile(&fs, config.cold_profile));
         let schedule = Schedule::start(&maintenance, &session.connection, config.cold_after)?;
@@ -78,8 +78,8 @@ impl Server {
         process::spawn("session", move || {
             let _ = sender.send(Event::SessionEnded(session.wait_until_unmounted()));
         })?;
-        let write_mode = if config.writeback { WriteMode::Back } else { WriteMode::Through };
-        Ok(Self { maintenance, mount, write_mode, timers, schedule, admin, events: receiver })
+        admin.snapshot_mount.mount_if_needed();
+        Ok(Self { maintenance, mount, timers, schedule, admin, events: receiver })
     }
 
     /// Returns once the mount is gone and the store is closed.
@@ -87,6 +87,7 @@ impl Server {
         let session_result = self.wait_for_end();
         self.maintenance.fs().store().refuse_changes();
         self.admin.stop_jobs();
+        self.admin.snapshot_mount.end();
         drop(self.schedule);
         drop(self.timers);
         let closed = close(&self.maintenance);
@@ -119,7 +120,7 @@ impl Server {
     fn fetch_dirty_pages(&self) {
         let is_detached_or_covered = mounts::open_directory(&self.mount.device).is_none();
         if is_detached_or_covered {
-            self.admin.connection.fetch_all_dirty_pages(self.maintenance.fs(), self.write_mode);
+            self.admin.connection.fetch_all_dirty_pages(self.maintenance.fs());
         } else if let Err(error) = self.admin.flusher.flush() {
             tracing::warn!("cannot get the pages that the kernel holds: {error}");
         }

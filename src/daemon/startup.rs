@@ -6,7 +6,7 @@ use std::path::Path;
 use super::events::Events;
 use super::process::Forked;
 use super::serve::Server;
-use super::{Config, heap, kernel, logging, mounts, process, stores};
+use super::{Config, heap, kernel, logging, mounts, process, snapshot_mount, stores};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
 use crate::text::show;
@@ -67,6 +67,7 @@ impl Daemon {
         let dead_mounts =
             if store.is_usable() { prepare_mountpoint(&config.mountpoint)? } else { Vec::new() };
         let fs = store.open()?;
+        snapshot_mount::remove_dead(&config.store);
         stores::remember_disk(store_as_written, &fs, &config.mountpoint);
         Ok(Self { server: Server::start(config, fs, events)?, dead_mounts })
     }

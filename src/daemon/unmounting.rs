@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use super::channel::{Client, IoctlChannel, Probe};
 use super::commands::{Call, Command, Reply, Request};
 use super::mounts::{self, Mount};
-use super::{kernel, syncing};
+use super::{kernel, snapshot_mount, syncing};
 use crate::error::{Error, Result};
 use crate::text::show;
 
@@ -27,6 +27,7 @@ pub fn unmount_and_wait(mount: &Mount) -> Result<Outcome> {
         Probe::Unknown => false,
         Probe::Dead => {
             kernel::unmount_lazily(&mount.point)?;
+            snapshot_mount::remove_dead(&mount.store);
             return Ok(Outcome::Closed);
         }
         Probe::Silent => {

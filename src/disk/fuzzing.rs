@@ -60,7 +60,7 @@ pub fn seeds_for_header() -> Vec<Vec<u8>> {
         plain,
         body("format 1\nfeatures protection\nsalt 1"),
         body("format 2\nfeatures\nsalt 1"),
-        body("format 1\nfeatures snapshots\nsalt 1"),
+        body("format 1\nfeatures unheard-of\nsalt 1"),
     ];
     seeds.map(String::into_bytes).into()
 }

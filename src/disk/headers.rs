@@ -34,16 +34,19 @@ pub enum Feature {
     MoreCodecs,
     /// Chunks may be coded against other chunks.
     Bases,
+    /// There may be snapshots, the rows that are saved for them, and removed directories that still have entries.
+    Snapshots,
 }
 
 impl Feature {
-    const ALL: [Self; 3] = [Self::Protection, Self::MoreCodecs, Self::Bases];
+    const ALL: [Self; 4] = [Self::Protection, Self::MoreCodecs, Self::Bases, Self::Snapshots];
 
     fn word(self) -> &'static str {
         match self {
             Self::Protection => "protection",
             Self::MoreCodecs => "more-codecs",
             Self::Bases => "bases",
+            Self::Snapshots => "snapshots",
         }
     }
 }
@@ -100,10 +103,11 @@ fn read_twins(disk: &dyn Disk, believe: Believe) -> Result<Found> {
     let mut sound = Vec::new();
     let mut damaged = Vec::new();
     let mut has_magic = false;
-    for name in NAMES {
-        let text = read_twin(disk, name)?;
+    let [first, second] = [read_twin(disk, NAMES[0])?, read_twin(disk, NAMES[1])?];
+    for (name, text, other) in [(NAMES[0], &first, &second), (NAMES[1], &second, &first)] {
         has_magic |= text.starts_with(MAGIC);
-        match parse(&text, believe)? {
+        let believe = if may_have_rotted_from(text, other) { Believe::SoundTwins } else { believe };
+        match parse(text, believe)? {
             Some(header) => sound.push(header),
             None => damaged.push(name),
         }
@@ -120,6 +124,14 @@ fn read_twins(disk: &dyn Disk, believe: Believe) -> Result<Found> {
     let is_unfinished = names.iter().any(|name| name == UNFINISHED);
     let is_empty = names.iter().all(|name| HARMLESS.contains(&name.as_str()));
     Ok(if is_unfinished || is_empty { Found::Empty } else { Found::Foreign })
+}
+
+/// A feature's word that is cut short or has a flipped bit must not pass for an unknown one, which would have made the
+/// text longer.
+fn may_have_rotted_from(text: &str, twin: &str) -> bool {
+    verified_body(twin).is_some()
+        && version_in(text) == version_in(twin)
+        && (twin.starts_with(text) || text.chars().count() == twin.chars().count())
 }
 
 /// Empty if the file is missing, or if the disk cannot read it.

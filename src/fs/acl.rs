@@ -142,7 +142,7 @@ pub(super) fn inherit(
 pub(super) fn follow_mode(txn: &mut Txn, ino: Ino, inode: &Inode) -> Result<()> {
     if let Some(mut acl) = Acl::load(txn, ino, inode, ACCESS)? {
         acl.take_rights_from(inode.mode, |_, of_mode| of_mode);
-        txn.set_xattr(ino, ACCESS, Some(&acl.bytes()));
+        txn.set_xattr(ino, ACCESS, Some(&acl.bytes()))?;
     }
     Ok(())
 }

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
-use crate::store::Need;
+
 use crate::threads::blocking;
 
 /// The orphans that are listed under one hold of the lock.
@@ -35,8 +35,11 @@ impl Held {
 }
 
 impl Fs {
+    /// A snapshot cannot be held.
     pub fn hold(&self, ino: Ino) {
-        self.holds.0.lock().entry(ino).or_default().0 += 1;
+        if ino.is_live() {
+            self.holds.0.lock().entry(ino).or_default().0 += 1;
+        }
     }
 
     pub fn held_inodes(&self) -> Vec<Ino> {
@@ -100,16 +103,23 @@ impl Fs {
             from = last + 1;
             for ino in batch.into_iter().map(Ino) {
                 if !self.is_held(ino) {
-                    self.delete_orphan(ino)?;
+                    self.unless_kept_for_snapshots(ino, self.delete_orphan(ino))?;
                 }
             }
         }
     }
 
     fn delete_orphan(&self, ino: Ino) -> Result<()> {
+        let meta = self.meta();
+        let need = Self::need_of_removal(&meta, ino);
+        let may_be_a_tree = meta.snapshots.has_ever_had_any();
+        drop(meta);
+        if may_be_a_tree && !self.is_held(ino) {
+            self.empty_removed_directory(ino, &mut || Ok(()))?;
+        }
         let mut from = 0;
         while let Some(resume) =
-            self.store.change(Need::Free, |txn| self.deletion_step(txn, ino, from))?
+            self.store.change(need, |txn| self.deletion_step(txn, ino, from))?
         {
             blocking::announce();
             from = resume;
@@ -121,28 +131,28 @@ impl Fs {
     /// since no name leads to it.
     fn deletion_step(&self, txn: &mut Txn, ino: Ino, from: u64) -> Result<Option<u64>> {
         let Some(before) = txn.find_inode(ino)? else { return Ok(None) };
-        if before.nlink > 0 || self.is_held(ino) {
+        if before.nlink > 0 || before.entries > 0 || self.is_held(ino) {
             return Ok(None);
         }
         let mut after = before.clone();
         if before.mapped > 0
             && let Some(resume) = after.unmap_step(txn, ino, from, u64::MAX)?
         {
-            txn.replace_inode(ino, Some(&before), Some(&after));
+            txn.replace_inode(ino, &before, Some(&after))?;
             return Ok(Some(resume));
         }
         if before.has_xattrs {
             let names: Vec<_> =
                 txn.xattrs(ino).map(|xattr| Ok(xattr?.name)).collect::<Result<_>>()?;
             for name in names {
-                txn.set_xattr(ino, &name, None);
+                txn.set_xattr(ino, &name, None)?;
             }
         }
         if before.is_trimming {
             txn.remove_chore(Chore::Trim, ino.0);
         }
         txn.remove_chore(Chore::Orphan, ino.0);
-        txn.replace_inode(ino, Some(&before), None);
+        txn.replace_inode(ino, &before, None)?;
         Ok(None)
     }
 }

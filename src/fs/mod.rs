@@ -5,6 +5,7 @@
 
 mod acl;
 mod attributes;
+mod comparison;
 mod lifetime;
 mod namespace;
 mod paths;
@@ -16,7 +17,9 @@ mod random_access;
 mod ranges;
 mod read;
 mod rebuilding;
+mod restore;
 mod sizes;
+mod snapshots;
 mod trim;
 mod write;
 mod xattr;
@@ -33,6 +36,8 @@ pub use random_access::{MIN_RANDOM_FILE, policy_for_splitting};
 pub use ranges::{Growth, Seek};
 pub use read::{Purpose, Served};
 pub use rebuilding::MIN_FILE_WITH_EDGES;
+pub use restore::{Restore, Restored};
+pub use snapshots::{SNAPSHOTS_NAME, SnapshotName, format_time};
 pub use write::Times;
 pub use xattr::XattrMode;
 
@@ -89,6 +94,7 @@ impl Fs {
                 fs.store.apply()?;
             }
             fs.finish_trims().or_else(Error::ignore_no_space)?;
+            fs.empty_removed_directories()?;
         }
         Ok(Arc::new(fs))
     }
@@ -99,7 +105,7 @@ impl Fs {
         let gid = rustix::process::getegid().as_raw();
         let root = NewNode::new(Kind::Directory, 0o755, uid, gid).inode(Ino::ROOT);
         self.store.transact(|txn| {
-            txn.replace_inode(Ino::ROOT, None, Some(&root));
+            txn.write_inode(Ino::ROOT, None, Some(&root));
             txn.totals_mut().next_ino = txn.totals.next_ino.max(Ino::ROOT.0 + 1);
             Ok(())
         })

@@ -1,15 +1,17 @@
 //! Names: looking up, creating, linking and removing. Permissions are the caller's to check.
 
+mod removed_trees;
 mod rename;
 
 use rustix::io::Errno;
 
+pub(super) use removed_trees::drop_link_or_tree;
 pub use rename::{RenameMode, Whiteout};
 
 use super::protection::Effect;
 use super::{Attributes, Fs, MAX_LINKS, MAX_NAME, acl};
 use crate::error::Result;
-use crate::meta::{Chore, Entry, Ino, Inode, Kind, Meta, Protection, Time, Txn};
+use crate::meta::{Chore, Entry, Ino, Inode, Kind, Meta, Time, Txn};
 use crate::store::Need;
 
 const MAX_TARGET: usize = 4095;
@@ -36,9 +38,9 @@ pub struct Name<'a> {
 
 /// What a name stands for.
 #[derive(Clone, Copy)]
-struct Node {
-    ino: Ino,
-    kind: Kind,
+pub(super) struct Node {
+    pub ino: Ino,
+    pub kind: Kind,
 }
 
 impl Node {
@@ -62,27 +64,19 @@ impl NewNode {
     pub fn inode(&self, parent: Ino) -> Inode {
         let now = Time::now();
         Inode {
-            kind: self.kind,
             mode: self.mode,
             uid: self.uid,
             gid: self.gid,
             nlink: if self.kind == Kind::Directory { 2 } else { 1 },
             rdev: self.rdev,
             size: self.target.len() as u64,
-            mapped: 0,
-            entries: 0,
-            next_serial: 0,
             parent,
             atime: now,
             mtime: now,
             ctime: now,
             birth: Some(now),
-            has_xattrs: false,
-            random_reads: false,
-            is_trimming: false,
-            protection: Protection::default(),
             target: self.target.clone(),
-            policy: String::new(),
+            ..Inode::blank(self.kind)
         }
     }
 }
@@ -110,7 +104,12 @@ fn live_directory(meta: &Meta, ino: Ino) -> Result<Inode> {
 }
 
 /// Changes what one name stands for. A name that stays keeps its place in the listing.
-fn set_entry(txn: &mut Txn, at: Name, old: Option<&Entry>, new: Option<Node>) -> Result<()> {
+pub(super) fn set_entry(
+    txn: &mut Txn,
+    at: Name,
+    old: Option<&Entry>,
+    new: Option<Node>,
+) -> Result<()> {
     let before = live_directory(txn, at.directory)?;
     let mut after = before.clone();
     if let Some(old) = old {
@@ -131,13 +130,31 @@ fn set_entry(txn: &mut Txn, at: Name, old: Option<&Entry>, new: Option<Node>) ->
                 before.next_serial
             }
         };
-        txn.put_entry(at.directory, &Entry { serial, name: at.name.into(), ino, kind });
+        txn.put_entry(at.directory, &Entry { serial, name: at.name.into(), ino, kind })?;
     } else if let Some(old) = old {
-        txn.remove_entry(at.directory, old);
+        txn.remove_entry(at.directory, old)?;
     }
     after.touch();
-    txn.replace_inode(at.directory, Some(&before), Some(&after));
-    Ok(())
+    txn.replace_inode(at.directory, &before, Some(&after))
+}
+
+/// Counts an entry that is coming. The inode may be an orphan, if none of it has been deleted.
+pub(super) fn add_link(txn: &mut Txn, ino: Ino, directory: Ino) -> Result<Inode> {
+    txn.update_inode(ino, |txn, inode| {
+        if inode.kind == Kind::Directory {
+            return Err(Errno::PERM.into());
+        }
+        if inode.nlink >= MAX_LINKS {
+            return Err(Errno::MLINK.into());
+        }
+        if inode.nlink == 0 {
+            txn.remove_chore(Chore::Orphan, ino.0);
+        }
+        inode.nlink += 1;
+        inode.parent = directory;
+        inode.ctime = Time::now();
+        Ok(())
+    })
 }
 
 /// Takes a link from the inode of an entry that is going. Gives the inode if that leaves it an orphan.
@@ -172,7 +189,7 @@ fn add_inode(txn: &mut Txn, directory: Ino, mut inode: Inode, umask: u16) -> Res
     let acls = acl::inherit(txn, directory, &parent, &mut inode, umask)?;
     let ino = txn.add_inode(&inode);
     for (name, value) in acls {
-        txn.set_xattr(ino, name, Some(&value));
+        txn.set_xattr(ino, name, Some(&value))?;
     }
     Ok((ino, inode))
 }
@@ -248,22 +265,8 @@ impl Fs {
             require_free(txn, directory, name)?;
             self.permit(txn, directory, Effect::Adds)?;
             self.permit(txn, ino, Effect::Alters)?;
-            let inode = txn.update_inode(ino, |txn, inode| {
-                self.require_not_deleted(ino, inode)?;
-                if inode.kind == Kind::Directory {
-                    return Err(Errno::PERM.into());
-                }
-                if inode.nlink >= MAX_LINKS {
-                    return Err(Errno::MLINK.into());
-                }
-                if inode.nlink == 0 {
-                    txn.remove_chore(Chore::Orphan, ino.0);
-                }
-                inode.nlink += 1;
-                inode.parent = directory;
-                inode.ctime = Time::now();
-                Ok(())
-            })?;
+            self.require_not_deleted(ino, &txn.inode(ino)?)?;
+            let inode = add_link(txn, ino, directory)?;
             set_entry(txn, Name { directory, name }, None, Some(Node { ino, kind: inode.kind }))?;
             self.attributes_in(txn, ino, inode)
         })
@@ -282,8 +285,17 @@ impl Fs {
         self.permit(meta, entry.ino, Effect::Alters)
     }
 
+    fn need_of_unlinking(&self, at: Name) -> Result<Need> {
+        let meta = self.meta();
+        if meta.snapshots.all().len() == 0 {
+            return Ok(Need::Free);
+        }
+        let entry = find(&meta, at.directory, at.name)?.ok_or(Errno::NOENT)?;
+        Ok(Self::need_of_removal(&meta, entry.ino))
+    }
+
     fn remove(&self, at: Name, expected: Expected) -> Result<()> {
-        let orphan = self.store.change(Need::Free, |txn| {
+        let orphan = self.store.change(self.need_of_unlinking(at)?, |txn| {
             let entry = find(txn, at.directory, at.name)?.ok_or(Errno::NOENT)?;
             self.permit_removal(txn, at, &entry)?;
             let orphan = drop_link(txn, &entry, expected)?;

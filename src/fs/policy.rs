@@ -12,7 +12,7 @@ use super::protection::Effect;
 use crate::codec::Policy;
 use crate::disk::headers::Feature;
 use crate::error::{Damage, Result};
-use crate::meta::{Ino, Inode, Kind, Meta};
+use crate::meta::{Ino, Inode, Kind, Meta, Origin, Txn};
 use crate::store::Need;
 
 const MAX_REMEMBERED: usize = 16_384;
@@ -72,7 +72,7 @@ impl Policies {
             if let Some(found) = own_policy(directory, &inode)? {
                 return Ok(found);
             }
-            if directory == Ino::ROOT {
+            if directory == directory.tree().root() || directory == Ino::SNAPSHOTS {
                 break;
             }
             directory = inode.parent;
@@ -98,7 +98,10 @@ impl Fs {
     }
 
     pub fn policy_in(&self, meta: &Meta, ino: Ino, inode: &Inode) -> Result<PolicyInForce> {
-        if meta.totals.policies == 0 {
+        if let Some(origin) = inode.shadow_of {
+            return self.policy_of_shadow(meta, origin);
+        }
+        if meta.totals.policies == 0 && ino.is_live() {
             return Ok(self.policies.default_in_force());
         }
         match own_policy(ino, inode)? {
@@ -107,7 +110,18 @@ impl Fs {
         }
     }
 
-    /// Counts the calls of `set_policy`.
+    /// That of its file: as it is now, or else as it was in the snapshot.
+    fn policy_of_shadow(&self, meta: &Meta, Origin { ino, tag }: Origin) -> Result<PolicyInForce> {
+        let former = meta.snapshots.last_reader(ino, tag).map(|reader| reader.tree().ino(ino));
+        for ino in [Some(ino), former].into_iter().flatten() {
+            if let Some(inode) = meta.find_inode(ino)?.filter(|inode| inode.nlink > 0) {
+                return self.policy_in(meta, ino, &inode);
+            }
+        }
+        Ok(self.policies.default_in_force())
+    }
+
+    /// Counts the transactions that may have changed a policy.
     pub fn policy_changes(&self) -> u64 {
         self.policies.changes.load(Ordering::Relaxed)
     }
@@ -126,11 +140,15 @@ impl Fs {
                 inode.policy = policy.map(Policy::to_string).unwrap_or_default();
                 Ok(())
             })?;
-            // The cold pass must look again at what it has passed.
-            txn.totals_mut().cold_mark = 0;
-            self.policies.changes.fetch_add(1, Ordering::Relaxed);
-            self.policies.forget_inherited();
+            self.note_changed_policies(txn);
             Ok(())
         })
+    }
+
+    pub(super) fn note_changed_policies(&self, txn: &mut Txn) {
+        // The cold pass must look again at what it has passed.
+        txn.totals_mut().cold_mark = 0;
+        self.policies.changes.fetch_add(1, Ordering::Relaxed);
+        self.policies.forget_inherited();
     }
 }

@@ -19,8 +19,12 @@ pub(super) enum Effect {
 }
 
 impl Fs {
+    pub(super) fn enforces_protection(&self) -> bool {
+        self.enforces_protection.load(SeqCst)
+    }
+
     pub(super) fn permit(&self, meta: &Meta, ino: Ino, effect: Effect) -> Result<()> {
-        if !self.enforces_protection.load(SeqCst) {
+        if !self.enforces_protection() {
             return Ok(());
         }
         let Protection { is_immutable, is_append_only } = meta.inode(ino)?.protection;
@@ -32,7 +36,7 @@ impl Fs {
 
     /// `Fs::write` does not ask, so whoever writes to a file that may be protected calls this first.
     pub fn permit_write(&self, ino: Ino, offset: u64) -> Result<()> {
-        if !self.enforces_protection.load(SeqCst) {
+        if !self.enforces_protection() {
             return Ok(());
         }
         let meta = self.meta();
@@ -47,7 +51,8 @@ impl Fs {
             self.enforces_protection.store(true, SeqCst);
         }
         // A file must lose its protection before it can be deleted from a full disk.
-        let need = if protection.is_set() { Need::Keep } else { Need::Free };
+        let need =
+            if protection.is_set() { Need::Keep } else { Self::need_of_removal(&self.meta(), ino) };
         self.store.change(need, |txn| {
             txn.update_inode(ino, |_, inode| {
                 inode.protection = protection;
@@ -60,7 +65,7 @@ impl Fs {
 
     /// Directories do not count. In a store that has ever had protection, this may read every inode under the lock.
     pub fn has_protected_files(&self) -> Result<bool> {
-        if !self.enforces_protection.load(SeqCst) {
+        if !self.enforces_protection() {
             return Ok(false);
         }
         for row in self.meta().inodes(Ino::ROOT) {

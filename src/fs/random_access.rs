@@ -116,6 +116,7 @@ impl Fs {
     }
 
     fn mark_as_random(&self, ino: Ino, chore: Option<Chore>) -> Result<()> {
+        ino.require_live()?;
         self.store.check_writable()?;
         // This change has no admission, and must not spend what is kept for deleting.
         if self.store.segments().is_short_of_space()? {

@@ -84,7 +84,7 @@ impl Fs {
         for extent in meta.extents(ino, from, to) {
             let extent = extent?;
             if from <= extent.start && extent.end() <= to {
-                return Ok(Need::Free);
+                return Ok(Self::need_of_removal(&meta, ino));
             }
             if extent.start < from && to < extent.end() {
                 return Ok(Need::Grow);
@@ -243,7 +243,7 @@ impl Fs {
         }
         after.size = after.size.max(to + len);
         after.touch();
-        txn.replace_inode(target, Some(&before), Some(&after));
+        txn.replace_inode(target, &before, Some(&after))?;
         Ok(len)
     }
 }

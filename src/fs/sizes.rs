@@ -121,7 +121,7 @@ impl Fs {
 
     /// Notes that what was reported as this file's stored size may be wrong.
     pub fn mark_size_stale(&self, ino: Ino) {
-        if self.sizes.tracks_stale.load(Ordering::Relaxed) {
+        if ino.is_live() && self.sizes.tracks_stale.load(Ordering::Relaxed) {
             self.sizes.stale.lock().insert(ino);
             self.store.request_timed_commit();
         }

@@ -6,7 +6,7 @@
 use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
-use crate::store::Need;
+
 use crate::threads::blocking;
 
 impl Inode {
@@ -48,11 +48,12 @@ impl Fs {
         let mut resume = Some(0);
         while let Some(hint) = resume {
             blocking::announce();
-            resume = self.store.change(Need::Free, |txn| {
+            let need = Self::need_of_removal(&self.meta(), ino);
+            resume = self.store.change(need, |txn| {
                 let Some(before) = txn.find_inode(ino)? else { return Ok(None) };
                 let mut after = before.clone();
                 let resume = after.trim_step(txn, ino, hint)?;
-                txn.replace_inode(ino, Some(&before), Some(&after));
+                txn.replace_inode(ino, &before, Some(&after))?;
                 Ok(resume)
             })?;
         }
@@ -63,7 +64,7 @@ impl Fs {
     pub fn finish_trims(&self) -> Result<()> {
         let files: Vec<_> = self.meta().chores(Chore::Trim, 0).collect::<Result<_>>()?;
         for ino in files {
-            self.trim(Ino(ino))?;
+            self.unless_kept_for_snapshots(Ino(ino), self.trim(Ino(ino)))?;
         }
         Ok(())
     }

@@ -78,7 +78,9 @@ impl Fs {
         check_xattr(name, value)?;
         let need = match value {
             Some(_) => Need::Grow,
-            None if self.meta().xattr(ino, name)?.is_some() => Need::Free,
+            None if self.meta().xattr(ino, name)?.is_some() => {
+                Self::need_of_removal(&self.meta(), ino)
+            }
             None => Need::Keep,
         };
         // The kernel removes a file's capabilities before any write, and so before an append too.
@@ -133,7 +135,7 @@ impl Change<'_> {
         if value.is_some() && !exists && inode.has_xattrs {
             require_room_in_list(txn, self.ino, self.name)?;
         }
-        txn.set_xattr(self.ino, self.name, value);
+        txn.set_xattr(self.ino, self.name, value)?;
         inode.has_xattrs = value.is_some() || txn.xattrs(self.ino).next().transpose()?.is_some();
         inode.ctime = Time::now();
         Ok(())

@@ -5,14 +5,15 @@ mod barrier;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
+use std::time::SystemTime;
 
 use fuser::{INodeNo, Notifier};
 
-use super::Settings;
 use super::device::Device;
 use super::scheduler::Scheduler;
 use super::transfers::Transfers;
-use crate::error::Result;
+use super::{Settings, WriteMode};
+use crate::error::{Error, Result};
 use crate::meta::Ino;
 
 /// As the offset of a notice, it drops a file's attributes and leaves its pages.
@@ -20,12 +21,15 @@ const ATTRIBUTES_ONLY: i64 = -1;
 
 pub struct Connection {
     pub transfers: Transfers,
+    pub write_mode: WriteMode,
     /// Reads set access times. A remount may change that.
     pub records_reads: AtomicBool,
     pub(super) device: Arc<Device>,
     pub(super) scheduler: Scheduler,
     /// Set once INIT is answered, before any other request.
     pub(super) notifier: OnceLock<Notifier>,
+    /// The target of `.snapshots`, once there is one.
+    pub(super) snapshots_link: OnceLock<Vec<u8>>,
 }
 
 impl Connection {
@@ -38,6 +42,8 @@ impl Connection {
             device,
             scheduler,
             notifier: OnceLock::new(),
+            snapshots_link: OnceLock::new(),
+            write_mode: settings.write_mode,
         })
     }
 
@@ -49,6 +55,16 @@ impl Connection {
     pub(super) fn drop_cached_attributes(&self, ino: Ino) {
         // It fails if the kernel has forgotten the file meanwhile.
         let _ = self.notifier.wait().inval_inode(INodeNo(ino.0), ATTRIBUTES_ONLY, 0);
+    }
+
+    pub fn check_page_writes_since(&self, since: SystemTime) -> Result<()> {
+        match self.transfers.failure_since(since) {
+            None => Ok(()),
+            Some(errno) => Err(Error::Failed(format!(
+                "not all that was written could be stored: {}",
+                Error::from(errno)
+            ))),
+        }
     }
 
     /// The number of requests so far.

@@ -34,7 +34,7 @@ impl Connection {
     }
 
     /// The same for all files, on a mount that `syncfs` cannot reach. It empties the kernel's cache of them.
-    pub fn fetch_all_dirty_pages(&self, fs: &Fs, write_mode: WriteMode) {
+    pub fn fetch_all_dirty_pages(&self, fs: &Fs) {
         for ino in fs.held_inodes() {
             let known_size = match fs.meta().inode(ino) {
                 Ok(inode) if inode.kind == Kind::File => inode.size,
@@ -42,7 +42,7 @@ impl Connection {
                 Err(_) => 0,
             };
             let mut end = MAX_SIZE;
-            if write_mode == WriteMode::Back {
+            if self.write_mode == WriteMode::Back {
                 // The kernel goes through a range upwards, and would follow a program that appends without end. So
                 // it gets ranges that shrink towards the known size, and follows only to the end of one.
                 while end.saturating_sub(known_size) > LEAST_BEYOND_SIZE {

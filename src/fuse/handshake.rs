@@ -13,7 +13,7 @@ use rustix::net::{
     AddressFamily, RecvFlags, Shutdown, SocketFlags, SocketType, recv, shutdown, socketpair,
 };
 
-use super::{Handler, Settings, WriteMode, callers};
+use super::{Handler, Settings, Shown, WriteMode, callers};
 use crate::fs::MAX_WRITE;
 
 /// The version of its protocol.
@@ -58,11 +58,14 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
         | InitFlags::FUSE_PARALLEL_DIROPS
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
-        | InitFlags::FUSE_EXPORT_SUPPORT
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_NO_OPEN_SUPPORT
         | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+    let is_live = matches!(settings.shown, Shown::LiveTree);
+    if is_live {
+        needed |= InitFlags::FUSE_EXPORT_SUPPORT;
+    }
     if settings.write_mode == WriteMode::Back {
         needed |= InitFlags::FUSE_WRITEBACK_CACHE;
     }

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyDirectoryPlus};
+use rustix::io::Errno;
 
 use super::replies::Listed;
 use super::translate::{TTL, absent, file_attr, generation};
@@ -60,7 +61,13 @@ pub fn list(
     }
     for entry in meta.entries(directory, serial_at(offset)) {
         let entry = entry?;
-        let found = fs.attributes_in(&meta, entry.ino, meta.inode(entry.ino)?)?;
+        let inode = match meta.find_inode(entry.ino)? {
+            Some(inode) => inode,
+            // Repair has taken it out of a snapshot.
+            None if !entry.ino.is_live() => continue,
+            None => return Err(Errno::NOENT.into()),
+        };
+        let found = fs.attributes_in(&meta, entry.ino, inode)?;
         let attr = file_attr(&found);
         let name = OsStr::from_bytes(&entry.name);
         let is_full =

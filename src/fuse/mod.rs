@@ -21,6 +21,7 @@ mod seeking;
 mod set_ids;
 mod setattr;
 mod sizes;
+mod snapshots;
 mod space;
 mod times;
 mod transfers;
@@ -45,6 +46,7 @@ pub use forwarding::{CALL, CALL_LEN, Forwarded, IncomingCall, PendingSync};
 pub use handshake::lowest_congestion_threshold;
 pub use scheduler::Scheduling;
 pub use sizes::SizePublisher;
+pub use snapshots::Shown;
 
 use crate::error::{Context, Error, Result};
 use crate::fs::Fs;
@@ -65,6 +67,7 @@ pub enum WriteMode {
 #[derive(Clone)]
 pub struct Settings {
     pub mountpoint: PathBuf,
+    pub shown: Shown,
     pub write_mode: WriteMode,
     pub scheduling: Scheduling,
     /// Most of them are parked: one reads the device, and another takes over whenever it has to wait.
@@ -99,7 +102,7 @@ struct Handler {
 
 pub struct Session {
     pub connection: Arc<Connection>,
-    pub sizes: SizePublisher,
+
     serving: JoinHandle<Result<()>>,
 }
 
@@ -133,13 +136,13 @@ impl Session {
         config.n_threads = Some(settings.threads);
         let session = handshake::perform(handler, device, config).context(what)?;
         let _ = connection.notifier.set(session.notifier());
-        let sizes = SizePublisher::start(fs, &connection)?;
+
         let serving = std::thread::Builder::new()
             .name("fuser".into())
             .spawn(move || session.run().context("the FUSE session failed"))
             .context(what)?;
         let tried = first_requests::send(settings, &connection, &has_seen_syncfs, &serving);
-        let session = Self { connection, sizes, serving };
+        let session = Self { connection, serving };
         if session.serving.is_finished() {
             session.wait_until_unmounted()?;
             return Err(Error::Failed("the mount went away while it was starting".into()));

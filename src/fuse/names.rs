@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
-use fuser::{INodeNo, Owner, RenameFlags};
+use fuser::{Owner, RenameFlags};
 use rustix::io::Errno;
 
 use super::Handler;
@@ -16,12 +16,16 @@ impl Handler {
     /// The kernel asks for `.` and `..` only to open a file handle. It calls the handle stale if they are absent.
     pub fn look_up(&self, directory: Ino, name: &[u8]) -> Result<Entry> {
         let found = match name {
+            b"." if !directory.is_live() => Some(self.attributes(directory)?),
             b"." => self.fs.find_and_hold(directory)?,
             b".." => {
                 let parent = self.fs.meta().inode(directory)?.parent;
                 self.fs.find_and_hold(parent)?
             }
-            _ => self.fs.lookup_and_hold(directory, name)?,
+            _ => match self.fs.lookup_and_hold(directory, name)? {
+                None => self.look_up_unlisted(directory, name)?,
+                found => found,
+            },
         };
         Ok(Entry(found))
     }
@@ -31,8 +35,8 @@ impl Handler {
         Entry(Some(attributes))
     }
 
-    pub fn create_entry(&self, directory: INodeNo, name: &OsStr, node: &NewNode) -> Result<Entry> {
-        Ok(self.held_entry(self.fs.create(directory.into(), Some(name.as_bytes()), node)?))
+    pub fn create_entry(&self, directory: Ino, name: &OsStr, node: &NewNode) -> Result<Entry> {
+        Ok(self.held_entry(self.fs.create(directory, Some(name.as_bytes()), node)?))
     }
 
     /// `owner` is that of the whiteout, if the flags ask for one.

@@ -61,6 +61,9 @@ impl Handler {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Data<Vec<u8>>> {
+        if let Some(target) = self.link_target(ino) {
+            return Ok(Data(target.clone()));
+        }
         let target = self.fs.meta().inode(ino)?.target;
         self.record_read(ino);
         Ok(Data(target))

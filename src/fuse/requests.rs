@@ -50,16 +50,16 @@ impl Filesystem for Handler {
 
     fn lookup(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let active = self.begin(req, format_args!("lookup dir={dir} name={}", Quoted(name)));
-        active.answer(reply, || self.look_up(dir.into(), name.as_bytes()));
+        active.answer(reply, || self.look_up(self.ino(dir), name.as_bytes()));
     }
 
     fn forget(&self, req: &Request, ino: INodeNo, lookups: u64) {
-        self.forget_part(req, ino.into(), lookups);
+        self.forget_part(req, self.ino(ino), lookups);
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let active = self.begin(req, format_args!("getattr ino={ino}"));
-        active.answer(reply, || self.fs.attributes(ino.into()));
+        active.answer(reply, || self.attributes(self.ino(ino)));
     }
 
     fn statx(
@@ -72,7 +72,7 @@ impl Filesystem for Handler {
         reply: ReplyStatx,
     ) {
         let active = self.begin(req, format_args!("statx ino={ino}"));
-        active.answer(reply, || self.fs.attributes(ino.into()).map(Statx));
+        active.answer(reply, || self.attributes(self.ino(ino)).map(Statx));
     }
 
     fn setattr(
@@ -96,12 +96,12 @@ impl Filesystem for Handler {
     ) {
         let asked = Setattr { mode, uid, gid, size, atime, mtime, ctime, drop_privileges };
         let active = self.begin(req, format_args!("setattr ino={ino}{asked}"));
-        self.change_attributes(active, req, ino.into(), &asked, reply);
+        self.change_attributes(active, req, self.ino(ino), &asked, reply);
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
         let active = self.begin(req, format_args!("readlink ino={ino}"));
-        active.answer(reply, || self.read_link(ino.into()));
+        active.answer(reply, || self.read_link(self.ino(ino)));
     }
 
     fn mknod(
@@ -118,7 +118,11 @@ impl Filesystem for Handler {
         let line = format_args!("mknod dir={dir} name={} mode={mode:#o} rdev={rdev}", Quoted(name));
         self.begin(req, line).answer(reply, || {
             let kind = Kind::of_mode(mode).ok_or(Posix::INVAL)?;
-            self.create_entry(dir, name, &NewNode { rdev, ..new_node(kind, mode, umask, owner) })
+            self.create_entry(
+                self.ino(dir),
+                name,
+                &NewNode { rdev, ..new_node(kind, mode, umask, owner) },
+            )
         });
     }
 
@@ -134,7 +138,7 @@ impl Filesystem for Handler {
     ) {
         let node = new_node(Kind::Directory, mode, umask, owner);
         let line = format_args!("mkdir dir={dir} name={} mode={mode:#o}", Quoted(name));
-        self.begin(req, line).answer(reply, || self.create_entry(dir, name, &node));
+        self.begin(req, line).answer(reply, || self.create_entry(self.ino(dir), name, &node));
     }
 
     fn symlink(
@@ -150,7 +154,11 @@ impl Filesystem for Handler {
         let line = format_args!("symlink dir={dir} name={} to={}", Quoted(name), Quoted(target));
         self.begin(req, line).answer(reply, || {
             let node = new_node(Kind::Symlink, 0o777, 0, owner);
-            self.create_entry(dir, name, &NewNode { target: target.as_bytes().into(), ..node })
+            self.create_entry(
+                self.ino(dir),
+                name,
+                &NewNode { target: target.as_bytes().into(), ..node },
+            )
         });
     }
 
@@ -167,7 +175,7 @@ impl Filesystem for Handler {
     ) {
         let node = new_node(Kind::File, mode, umask, owner);
         let active = self.begin(req, format_args!("tmpfile dir={dir} mode={mode:#o}"));
-        active.answer(reply, || self.fs.create(dir.into(), None, &node).map(UnnamedFile));
+        active.answer(reply, || self.fs.create(self.ino(dir), None, &node).map(UnnamedFile));
     }
 
     /// Only `tmpfile` leads to this. fuser's own answer would not tell the scheduler.
@@ -187,18 +195,18 @@ impl Filesystem for Handler {
     fn link(&self, req: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let line = format_args!("link ino={ino} dir={dir} name={}", Quoted(name));
         self.begin(req, line).answer(reply, || {
-            Ok(self.held_entry(self.fs.link(ino.into(), dir.into(), name.as_bytes())?))
+            Ok(self.held_entry(self.fs.link(self.ino(ino), self.ino(dir), name.as_bytes())?))
         });
     }
 
     fn unlink(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let active = self.begin(req, format_args!("unlink dir={dir} name={}", Quoted(name)));
-        active.answer(reply, || self.fs.unlink(dir.into(), name.as_bytes()));
+        active.answer(reply, || self.fs.unlink(self.ino(dir), name.as_bytes()));
     }
 
     fn rmdir(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let active = self.begin(req, format_args!("rmdir dir={dir} name={}", Quoted(name)));
-        active.answer(reply, || self.fs.rmdir(dir.into(), name.as_bytes()));
+        active.answer(reply, || self.fs.rmdir(self.ino(dir), name.as_bytes()));
     }
 
     fn rename(
@@ -217,8 +225,8 @@ impl Filesystem for Handler {
             Quoted(name),
             Quoted(new_name)
         );
-        let from = Name { directory: dir.into(), name: name.as_bytes() };
-        let to = Name { directory: new_dir.into(), name: new_name.as_bytes() };
+        let from = Name { directory: self.ino(dir), name: name.as_bytes() };
+        let to = Name { directory: self.ino(new_dir), name: new_name.as_bytes() };
         self.begin(req, line).answer(reply, || self.rename_entry(from, to, flags, owner));
     }
 
@@ -236,7 +244,7 @@ impl Filesystem for Handler {
         let transfer = self.connection.transfers.begin_read();
         let mut active = self.begin(req, format_args!("read ino={ino} offset={offset} len={len}"));
         active.set_load(Load::of_read(len as usize));
-        let at = Position { ino: ino.into(), offset };
+        let at = Position { ino: self.ino(ino), offset };
         let purpose = self.purpose_of_read(len, flags, owner);
         self.read_data(&active, at, len as usize, flags, purpose, reply);
         // The transfer ends first, since the end of the request may park this thread.
@@ -255,7 +263,7 @@ impl Filesystem for Handler {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let at = Position { ino: ino.into(), offset };
+        let at = Position { ino: self.ino(ino), offset };
         let line = format_args!("write ino={ino} offset={offset} len={}", data.len());
         if flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
             let transfer = self.connection.transfers.begin_page_write(data.len());
@@ -292,12 +300,13 @@ impl Filesystem for Handler {
         mut reply: ReplyDirectoryPlus,
     ) {
         let active = self.begin(req, format_args!("readdirplus dir={dir} offset={offset}"));
-        let listed = catch_panic(|| listing::list(&self.fs, dir.into(), offset, &mut reply));
+        let listed = catch_panic(|| listing::list(&self.fs, self.ino(dir), offset, &mut reply));
         active.reply(reply, listed);
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.begin(req, format_args!("statfs")).answer(reply, || Space::of(&self.fs));
+        self.begin(req, format_args!("statfs"))
+            .answer(reply, || Space::of(&self.fs, &self.settings.shown));
     }
 
     fn setxattr(
@@ -312,23 +321,23 @@ impl Filesystem for Handler {
     ) {
         let len = value.len();
         let line = format_args!("setxattr ino={ino} name={} len={len} flags={flags}", Quoted(name));
-        let set = || self.change_xattr(req, ino.into(), name, Some(value), xattr_mode(flags));
+        let set = || self.change_xattr(req, self.ino(ino), name, Some(value), xattr_mode(flags));
         self.begin(req, line).answer(reply, set);
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let active = self.begin(req, format_args!("removexattr ino={ino} name={}", Quoted(name)));
-        active.answer(reply, || self.change_xattr(req, ino.into(), name, None, XattrMode::Any));
+        active.answer(reply, || self.change_xattr(req, self.ino(ino), name, None, XattrMode::Any));
     }
 
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, len: u32, reply: ReplyXattr) {
         let line = format_args!("getxattr ino={ino} name={} len={len}", Quoted(name));
-        let get = || Xattr::for_buffer(self.fs.xattr(ino.into(), name.as_bytes())?, len);
+        let get = || Xattr::for_buffer(self.fs.xattr(self.ino(ino), name.as_bytes())?, len);
         self.begin(req, line).answer(reply, get);
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, len: u32, reply: ReplyXattr) {
-        let list = || Xattr::for_buffer(self.xattr_names(req, ino.into())?, len);
+        let list = || Xattr::for_buffer(self.xattr_names(req, self.ino(ino))?, len);
         self.begin(req, format_args!("listxattr ino={ino} len={len}")).answer(reply, list);
     }
 
@@ -347,7 +356,7 @@ impl Filesystem for Handler {
         if command == CALL {
             return self.forward_call(active, req, input, reply);
         }
-        let asked = Ioctl { ino: ino.into(), command, origin, input, out_len: out_len as usize };
+        let asked = Ioctl { ino: self.ino(ino), command, origin, input, out_len: out_len as usize };
         self.flags_ioctl(active, req, &asked, reply);
     }
 
@@ -361,7 +370,7 @@ impl Filesystem for Handler {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let at = Position { ino: ino.into(), offset };
+        let at = Position { ino: self.ino(ino), offset };
         let line = format_args!("fallocate ino={ino} offset={offset} len={len} mode={mode:#x}");
         self.begin(req, line).answer(reply, || self.allocate(req, at, len, mode));
     }
@@ -376,7 +385,7 @@ impl Filesystem for Handler {
         reply: ReplyLseek,
     ) {
         let line = format_args!("lseek ino={ino} offset={offset} whence={whence}");
-        self.seek(self.begin(req, line), ino.into(), offset, whence, reply);
+        self.seek(self.begin(req, line), self.ino(ino), offset, whence, reply);
     }
 
     fn copy_file_range(
@@ -395,8 +404,8 @@ impl Filesystem for Handler {
         let line = format_args!(
             "copy_file_range ino={ino} offset={offset} to_ino={to_ino} to_offset={to_offset} len={len}"
         );
-        let from = Position { ino: ino.into(), offset };
-        let to = Position { ino: to_ino.into(), offset: to_offset };
+        let from = Position { ino: self.ino(ino), offset };
+        let to = Position { ino: self.ino(to_ino), offset: to_offset };
         self.begin(req, line).answer(reply, || self.copy(req, from, to, len));
     }
 }

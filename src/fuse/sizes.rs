@@ -14,7 +14,7 @@ pub struct SizePublisher {
 
 impl SizePublisher {
     /// Publishes after each timed commit, until the store's timers stop.
-    pub(super) fn start(fs: &Arc<Fs>, connection: &Arc<Connection>) -> Result<Self> {
+    pub fn start(fs: &Arc<Fs>, connection: &Arc<Connection>) -> Result<Self> {
         fs.track_stale_sizes();
         let publisher = Self { fs: Arc::clone(fs), connection: Arc::clone(connection) };
         let for_thread = publisher.clone();

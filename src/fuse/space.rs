@@ -2,6 +2,7 @@
 
 use fuser::ReplyStatfs;
 
+use super::Shown;
 use super::replies::Answer;
 use crate::error::{Context, Result};
 use crate::fs::{Fs, MAX_NAME};
@@ -12,6 +13,7 @@ const MAX_COUNT: u64 = u32::MAX as u64;
 /// Inodes are limited only by space, and each takes less than this.
 const BYTES_PER_INODE: u64 = 256;
 
+#[derive(Default)]
 pub struct Space {
     total_bytes: u64,
     free_bytes: u64,
@@ -20,7 +22,11 @@ pub struct Space {
 }
 
 impl Space {
-    pub fn of(fs: &Fs) -> Result<Self> {
+    /// The mount of the snapshots has no size, so that `df` leaves it out.
+    pub fn of(fs: &Fs, shown: &Shown) -> Result<Self> {
+        if let Shown::Snapshots { .. } = shown {
+            return Ok(Self::default());
+        }
         let host = fs.store().disk().space().context("cannot ask the host for its free space")?;
         Ok(Self {
             total_bytes: host.total,

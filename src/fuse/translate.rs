@@ -12,19 +12,13 @@ use crate::fs::{Attributes, NewNode, XattrMode};
 use crate::meta::{Ino, Kind, Time};
 use crate::text::escape;
 
-/// Every change passes through this kernel, so what it has cached stays right.
+/// Every change passes through this kernel or is announced to it, so what it has cached stays right.
 pub const TTL: Duration = Duration::from_secs(86_400);
 const FILE_BLOCK: u32 = 128 << 10;
 const SMALL_BLOCK: u32 = 4096;
 const DIRECTORY_SIZE: u32 = 4096;
 /// The unit of `st_blocks`.
 const STAT_BLOCK: u64 = 512;
-
-impl From<INodeNo> for Ino {
-    fn from(ino: INodeNo) -> Self {
-        Self(ino.0)
-    }
-}
 
 impl From<TimeOrNow> for Time {
     fn from(time: TimeOrNow) -> Self {

@@ -61,7 +61,7 @@ impl Maintenance {
             if round.chunk_ids.is_empty() {
                 return Ok(progress);
             }
-            let outcome = self.rewrite_cold(round.files, cold_after, &mut |of_round| {
+            let outcome = self.rewrite_cold(&round, cold_after, &mut |of_round| {
                 watch(Progress {
                     done: (progress.done + of_round.done).min(progress.total),
                     total: progress.total,
@@ -147,15 +147,49 @@ impl Maintenance {
         Ok(round)
     }
 
-    fn rewrite_cold(
+    fn rewrite_cold(&self, round: &Round, cold_after: Duration, watch: Watch) -> Result<Outcome> {
+        let mut rewriter = Rewriter::new(&self.fs, Mode::Idle, watch);
+        self.add_cold_files(&mut rewriter, &round.files, cold_after)?;
+        rewriter.finish()?;
+        self.add_cold_files(&mut rewriter, &self.shadows_missed_by(round)?, cold_after)?;
+        rewriter.finish()
+    }
+
+    /// Those that have got data of the round's chunks since its files were listed. The mark is about to pass them.
+    fn shadows_missed_by(&self, round: &Round) -> Result<BTreeSet<Ino>> {
+        let store = self.fs.store();
+        let mut shadows = BTreeSet::new();
+        if store.meta().snapshots.all().len() == 0 {
+            return Ok(shadows);
+        }
+        for row in rows::chunks_from(store, ChunkId(round.chunk_ids.start)) {
+            let (id, chunk) = row?;
+            if id.0 >= round.chunk_ids.end {
+                break;
+            }
+            if !chunk.is_waiting() {
+                continue;
+            }
+            for reference in rows::references(store, id) {
+                let ino = reference?.ino;
+                let is_shadow =
+                    store.meta().find_inode(ino)?.is_some_and(|inode| inode.shadow_of.is_some());
+                if is_shadow {
+                    shadows.insert(ino);
+                }
+            }
+        }
+        Ok(shadows)
+    }
+
+    fn add_cold_files(
         &self,
-        files: BTreeSet<Ino>,
+        rewriter: &mut Rewriter,
+        files: &BTreeSet<Ino>,
         cold_after: Duration,
-        watch: Watch,
-    ) -> Result<Outcome> {
+    ) -> Result<()> {
         let fs = &*self.fs;
-        let mut rewriter = Rewriter::new(fs, Mode::Idle, watch);
-        for ino in files {
+        for &ino in files {
             let Some(inode) = fs.meta().find_inode(ino)? else { continue };
             let in_force = fs.policy_in(&fs.meta(), ino, &inode)?;
             let Some(target) = self.cold_target(&in_force.policy, &inode) else { continue };
@@ -166,7 +200,7 @@ impl Maintenance {
             };
             rewriter.add_file(ino, &inode, &target, &wanted)?;
         }
-        rewriter.finish()
+        Ok(())
     }
 
     /// `None` for a policy that asks for speed or names a codec.

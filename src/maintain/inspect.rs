@@ -6,7 +6,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::rows;
-use super::usage::{self, Detail, Stats};
+use super::usage::{self, Stats};
 use crate::codec::chooser::{Explanation, explain};
 use crate::error::{Error, Result};
 use crate::fs::{Caller, Fs, READ};
@@ -91,15 +91,7 @@ pub fn inspect(
         let is_first_time = chunk.stored.is_some() && seen.insert(id);
         emit(report, if is_first_time { describe_chunk(id, chunk) } else { None })?;
     }
-    let stats = usage::stats(
-        fs.store(),
-        caller,
-        ino,
-        &HashSet::new(),
-        Detail::default(),
-        &mut |_| Ok(()),
-        &mut |_| Ok(()),
-    )?;
+    let stats = usage::of_file(fs.store(), ino, &inode)?;
     let policy = fs.policy(ino)?.policy.to_string();
     Ok(FileReport { stats, inode: ino.0, policy, random_reads: inode.random_reads })
 }

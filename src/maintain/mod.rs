@@ -6,11 +6,13 @@ pub mod check;
 mod cold;
 pub mod inspect;
 pub mod optimize;
+mod paths;
 mod reclaim;
 mod repack;
 pub mod repair;
 pub mod rewrite;
 pub mod rows;
+pub mod snapshots;
 mod split;
 pub mod usage;
 pub mod walk;
@@ -46,6 +48,7 @@ pub struct Maintenance {
     cold_profile: Profile,
     /// The cold pass has held every chunk below this id against `cold_profile`. The stored mark vouches only for `small`.
     cold_reviewed_to: AtomicU64,
+    pub snapshot_space: snapshots::space::RecentSpace,
 }
 
 impl Maintenance {
@@ -61,6 +64,7 @@ impl Maintenance {
             waiting_runs: AtomicUsize::new(0),
             cold_profile: cold_profile.max(Profile::Small),
             cold_reviewed_to: AtomicU64::new(0),
+            snapshot_space: Default::default(),
         }
     }
 

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use self::turn::Turn;
 use super::rewrite::{Added, Mode, Rewriter, Target};
+use super::snapshots::prune::prune;
+use super::snapshots::shadows;
 use super::walk::{Step, walk};
 use super::{Maintenance, Progress, Watch, cold, rows};
 use crate::codec::{Policy, Profile};
@@ -106,6 +108,10 @@ impl Maintenance {
         if !request.dry_run {
             fs.store().check_writable()?;
         }
+        if !request.dry_run && request.caller.uid == 0 {
+            // No time should go into data that is about to be freed.
+            prune(fs.store(), watch)?;
+        }
         let mut turn = Turn::take(self, watch)?;
         let began = Instant::now();
         let reporter = Reporter { watch: RefCell::new(watch), last: Cell::default() };
@@ -128,27 +134,40 @@ impl Maintenance {
 }
 
 impl Job<'_> {
-    /// Visits each of the caller's files that has data. Gives the number of files and directories that it may not.
+    /// Visits each of the caller's files that has data, and then what snapshots keep of them. Gives the number of files
+    /// and directories that it may not.
     fn for_each_file(
         &self,
         mut work: impl FnMut(Ino, &Inode, Target) -> Result<()>,
     ) -> Result<u64> {
-        let Request { caller, root, policy, .. } = *self.request;
+        let Request { caller, root, .. } = *self.request;
         let mut denied = 0;
         walk(self.fs.store(), caller, root, |visit| {
             let is_file = visit.step == Step::Leaf && visit.inode.kind == Kind::File;
             if visit.step == Step::Denied || (is_file && !caller.owns(visit.inode)) {
                 denied += 1;
             } else if is_file && visit.inode.mapped > 0 {
-                let target = match policy {
-                    Some(policy) => Target::new(policy.clone()),
-                    None => default_target(self.fs, visit.ino, visit.inode, self.cold_profile)?,
-                };
-                work(visit.ino, visit.inode, target)?;
+                work(visit.ino, visit.inode, self.target_of(visit.ino, visit.inode)?)?;
             }
             Ok(())
         })?;
+        for shadow in shadows::all(self.fs.store()) {
+            let shadow = shadow?;
+            if shadow.inode.mapped > 0
+                && caller.owns(&shadow.inode)
+                && shadow.is_within(&self.fs.meta(), root)?
+            {
+                work(shadow.ino, &shadow.inode, self.target_of(shadow.ino, &shadow.inode)?)?;
+            }
+        }
         Ok(denied)
+    }
+
+    fn target_of(&self, ino: Ino, inode: &Inode) -> Result<Target> {
+        match self.request.policy {
+            Some(policy) => Ok(Target::new(policy.clone())),
+            None => default_target(self.fs, ino, inode, self.cold_profile),
+        }
     }
 
     fn count_work(&self) -> Result<Report> {

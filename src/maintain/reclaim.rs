@@ -1,8 +1,11 @@
 //! Does the chores that changes leave behind, sweeps the hash index, and then returns the dead space.
 
+use std::time::{Duration, Instant};
+
 use super::repack::Repacker;
 use super::rewrite::Mode;
 use super::rows::PAGE;
+use super::snapshots::prune::prune;
 use super::{Maintenance, Progress, Watch, lock_watched, prepare_step};
 use crate::error::{Error, Result};
 use crate::meta::{Key, Table, Txn};
@@ -10,6 +13,8 @@ use crate::store::{Effort, Store};
 
 /// The hash index is swept once the live chunks are less than this many times those that have died since.
 const LIVE_PER_DEAD_HASH: u64 = 4;
+/// An unmount leaves the rest to the next mount.
+const PRUNING_AT_CLOSE: Duration = Duration::from_secs(5);
 
 /// Repacking waits for a quiet moment, since more of a chunk may be about to die.
 fn repacks(effort: Effort) -> bool {
@@ -43,6 +48,7 @@ impl Maintenance {
 
     fn reclaim_once(&self, effort: Effort, mode: Mode, watch: Watch) -> Result<()> {
         let store = self.fs.store();
+        prune_snapshots(store, effort, watch)?;
         self.fs.finish_trims()?;
         self.fs.delete_orphans()?;
         store.remove_empty_segments().or_else(Error::ignore_no_space)?;
@@ -63,6 +69,20 @@ impl Maintenance {
             store.return_unused_room()?;
         }
         Ok(())
+    }
+}
+
+fn prune_snapshots(store: &Store, effort: Effort, watch: Watch) -> Result<()> {
+    if effort != Effort::Closing {
+        return prune(store, watch);
+    }
+    let began = Instant::now();
+    let mut watch_the_time = |progress| {
+        if began.elapsed() > PRUNING_AT_CLOSE { Err(Error::Interrupted) } else { watch(progress) }
+    };
+    match prune(store, &mut watch_the_time) {
+        Err(Error::Interrupted) => Ok(()),
+        result => result,
     }
 }
 

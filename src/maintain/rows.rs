@@ -1,7 +1,12 @@
 //! Reads long ranges of rows a page at a time, with no lock held in between. Rows may change meanwhile.
 
+use std::ops::Range;
+
 use crate::error::Result;
-use crate::meta::{Chore, Chunk, Entry, Extent, Ino, Inode, Key, Reference, Table};
+use crate::meta::{
+    Changed, Chore, Chunk, Entry, Extent, Ino, Inode, Key, Reference, Saved, SavedEntry,
+    SnapshotId, Table,
+};
 use crate::segments::ChunkId;
 use crate::store::Store;
 
@@ -41,9 +46,18 @@ fn paged<Row: Clone>(
 }
 
 pub fn extents(store: &Store, ino: Ino) -> impl Iterator<Item = Result<Extent>> {
+    extents_in(store, ino, 0..u64::MAX)
+}
+
+/// Those that overlap the range.
+pub(super) fn extents_in(
+    store: &Store,
+    ino: Ino,
+    range: Range<u64>,
+) -> impl Iterator<Item = Result<Extent>> {
     paged(move |last| {
-        let from = last.map_or(0, Extent::end);
-        store.meta().extents(ino, from, u64::MAX).take(PAGE).collect()
+        let from = last.map_or(range.start, Extent::end);
+        store.meta().extents(ino, from, range.end).take(PAGE).collect()
     })
 }
 
@@ -81,9 +95,19 @@ pub(super) fn inodes(store: &Store) -> impl Iterator<Item = Result<(Ino, Inode)>
 
 /// Newest first.
 pub(super) fn entries(store: &Store, directory: Ino) -> impl Iterator<Item = Result<Entry>> {
+    entries_from(store, directory, 0)
+}
+
+/// Those with this serial or a higher one, newest first.
+pub(super) fn entries_from(
+    store: &Store,
+    directory: Ino,
+    first: u64,
+) -> impl Iterator<Item = Result<Entry>> {
     paged(move |last: Option<&Entry>| {
         let before = last.map_or(u64::MAX, |entry| entry.serial);
-        store.meta().entries(directory, before).take(PAGE).collect()
+        let is_wanted = |row: &Result<Entry>| !matches!(row, Ok(entry) if entry.serial < first);
+        store.meta().entries(directory, before).take_while(is_wanted).take(PAGE).collect()
     })
 }
 
@@ -99,5 +123,46 @@ pub(super) fn keys(store: &Store, table: Table) -> impl Iterator<Item = Result<K
     paged(move |last| {
         let from = last.map_or(table.key(), Key::successor);
         store.meta().scan(&table.key(), from).take(PAGE).map(|row| Ok(row?.0)).collect()
+    })
+}
+
+pub(super) fn changed(
+    store: &Store,
+    tags: Range<SnapshotId>,
+) -> impl Iterator<Item = Result<Changed>> {
+    paged(move |last: Option<&Changed>| {
+        let (tag, ino) = last.map_or((tags.start, Ino(0)), |last| (last.tag, Ino(last.ino.0 + 1)));
+        let is_wanted = |row: &Result<Changed>| !matches!(row, Ok(row) if row.tag >= tags.end);
+        store.meta().changed(tag, ino).take_while(is_wanted).take(PAGE).collect()
+    })
+}
+
+/// The table is one of `Saved::TABLES`.
+pub(super) fn saved(store: &Store, table: Table) -> impl Iterator<Item = Result<(Key, Saved)>> {
+    saved_with_prefix(store, table.key())
+}
+
+pub(super) fn saved_entries(
+    store: &Store,
+    directory: Ino,
+) -> impl Iterator<Item = Result<SavedEntry>> {
+    saved_with_prefix(store, Table::SavedEntries.key().number(directory.0)).filter_map(|row| {
+        match row {
+            Ok((_, Saved::Entry(saved))) => Some(Ok(saved)),
+            Ok(_) => None,
+            Err(error) => Some(Err(error)),
+        }
+    })
+}
+
+fn saved_with_prefix(store: &Store, prefix: Key) -> impl Iterator<Item = Result<(Key, Saved)>> {
+    paged(move |last: Option<&(Key, Saved)>| {
+        let from = last.map_or(prefix.clone(), |(key, _)| key.successor());
+        let meta = store.meta();
+        let rows = meta.scan(&prefix, from).take(PAGE);
+        rows.map(|row| {
+            row.and_then(|(key, value)| Saved::of_row(&key, &value).map(|saved| (key, saved)))
+        })
+        .collect()
     })
 }

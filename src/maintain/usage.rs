@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use self::rebuildable::Candidates;
 pub use self::stats::{CodecStats, MountStats, Savings, Stats, StoreStats};
+use super::snapshots::space::Space;
 use super::walk::{Step, Visit, walk_except};
-use super::{Progress, Watch, rows};
+use super::{Maintenance, Progress, Watch, rows};
 use crate::error::{Context, Result};
 use crate::fs::{Caller, READ};
 use crate::meta::{Chunk, Ino, Inode, Kind};
@@ -100,8 +101,8 @@ impl Sums {
         sums
     }
 
-    /// From the counts that every change keeps up.
-    fn of_store(store: &Store) -> Result<Self> {
+    /// From the counts that every change keeps up, less what they count for snapshots.
+    fn of_store(store: &Store, of_snapshots: &Space) -> Result<Self> {
         let meta = store.meta();
         let mut sums = Self {
             files: meta.totals.files,
@@ -110,12 +111,14 @@ impl Sums {
             ..Self::default()
         };
         for row in meta.usage() {
-            let (codec, usage) = row?;
-            sums.unique += usage.unique as f64;
-            sums.add_codec(
-                codec,
-                CodecSums { logical: usage.logical, stored: usage.stored as f64 },
-            );
+            let (codec, all) = row?;
+            let saved = of_snapshots.usage.get(&codec).copied().unwrap_or_default();
+            let logical = all.logical.saturating_sub(saved.logical);
+            if logical > 0 {
+                sums.unique += all.unique.saturating_sub(saved.unique) as f64;
+                let stored = all.stored.saturating_sub(saved.stored) as f64;
+                sums.add_codec(codec, CodecSums { logical, stored });
+            }
         }
         Ok(sums)
     }
@@ -180,7 +183,7 @@ impl Detail {
 /// Gives each row to `emit`, a directory after its content, and returns the total. Only root sees all,
 /// and so only root gets the figures of the whole store.
 pub fn stats(
-    store: &Store,
+    maintenance: &Maintenance,
     caller: &Caller,
     root: Ino,
     covered: &HashSet<Ino>,
@@ -189,11 +192,16 @@ pub fn stats(
     watch: Watch,
 ) -> Result<Stats> {
     let is_whole_store = root == Ino::ROOT && caller.uid == 0 && covered.is_empty();
+    let store = maintenance.fs().store();
+    let mut of_snapshots = Space::default();
+    if is_whole_store {
+        of_snapshots = maintenance.snapshot_space.get_or_measure(store, watch)?;
+    }
     let wants_rows = detail.files || detail.depth.unwrap_or(0) > 0;
     let mut total = Sums::default();
     let mut candidates = Candidates::default();
     if is_whole_store && !wants_rows {
-        total = Sums::of_store(store)?;
+        total = Sums::of_store(store, &of_snapshots)?;
     } else {
         // The sums of the directories that the walk is in.
         let mut unfinished: Vec<Sums> = Vec::new();
@@ -230,9 +238,14 @@ pub fn stats(
         stats.tight_saving_bytes = Some(candidates.saving(store, stats.stored_bytes, watch)?);
     }
     if is_whole_store {
-        stats.store = Some(store_stats(store, stats.stored_bytes)?);
+        stats.store = Some(store_stats(store, &of_snapshots)?);
     }
     Ok(stats)
+}
+
+/// The caller may read the file.
+pub(super) fn of_file(store: &Store, ino: Ino, inode: &Inode) -> Result<Stats> {
+    Ok(Sums::of_file(store, ino, inode)?.stats(b""))
 }
 
 fn visible_sums(store: &Store, caller: &Caller, file: &Visit) -> Result<Sums> {
@@ -242,9 +255,19 @@ fn visible_sums(store: &Store, caller: &Caller, file: &Visit) -> Result<Sums> {
     Ok(if may_read { sums } else { sums.sizes_only() })
 }
 
-fn store_stats(store: &Store, stored_bytes: u64) -> Result<StoreStats> {
+fn store_stats(store: &Store, of_snapshots: &Space) -> Result<StoreStats> {
+    let stored_bytes = Sums::of_store(store, of_snapshots)?.stats(b"").stored_bytes;
+    let snapshot_bytes = of_snapshots.held;
+    let snapshots = store.meta().snapshots.all().len() as u64;
     let total_bytes = store.disk().usage().context_of_read("cannot measure the store")?;
     let metadata_bytes = store.tables().size();
-    let dead_bytes = total_bytes.saturating_sub(metadata_bytes + stored_bytes);
-    Ok(StoreStats { total_bytes, metadata_bytes, dead_bytes, mount: None })
+    let dead_bytes = total_bytes.saturating_sub(metadata_bytes + stored_bytes + snapshot_bytes);
+    Ok(StoreStats {
+        total_bytes,
+        metadata_bytes,
+        dead_bytes,
+        snapshots,
+        snapshot_bytes,
+        mount: None,
+    })
 }

@@ -99,6 +99,9 @@ impl SubAssign for Usage {
 
 impl Totals {
     pub fn add_inode(&mut self, inode: &Inode) {
+        if inode.shadow_of.is_some() {
+            return;
+        }
         self.inodes = self.inodes.wrapping_add(1);
         if !inode.policy.is_empty() {
             self.policies = self.policies.wrapping_add(1);
@@ -110,6 +113,9 @@ impl Totals {
     }
 
     pub fn subtract_inode(&mut self, inode: &Inode) {
+        if inode.shadow_of.is_some() {
+            return;
+        }
         self.inodes = self.inodes.wrapping_sub(1);
         if !inode.policy.is_empty() {
             self.policies = self.policies.wrapping_sub(1);

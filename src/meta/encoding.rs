@@ -6,7 +6,10 @@
 use smallvec::SmallVec;
 
 use super::rows::{HashedStart, KIND_SHIFT, PERMISSION_BITS};
-use super::{Chunk, Entry, Ino, Inode, Kind, Protection, Stored, Time, Totals, Usage};
+use super::{
+    Chunk, Entry, Ino, Inode, Kind, Origin, Protection, Snapshot, SnapshotId, Stored, Time, Totals,
+    Usage,
+};
 use crate::codec::varint;
 use crate::segments::{ChunkId, ChunkOffset, Place, Position, SegmentId, Slice};
 
@@ -22,9 +25,13 @@ const INODE_RANDOM_READS: u64 = 2;
 const INODE_IS_TRIMMING: u64 = 4;
 const INODE_IS_IMMUTABLE: u64 = 8;
 const INODE_IS_APPEND_ONLY: u64 = 16;
+const INODE_IS_SHADOW: u64 = 32;
 const CHUNK_OPTIMIZED: u64 = 1;
 const CHUNK_LOST: u64 = 2;
 const CHUNK_IS_BASE: u64 = 4;
+
+const SNAPSHOT_IS_AUTOMATIC: u64 = 1;
+const SNAPSHOT_IS_DELETED: u64 = 2;
 /// An entry has the file type in this many bits, below the inode number.
 const ENTRY_KIND_BITS: u32 = 4;
 
@@ -139,7 +146,8 @@ impl Row for Inode {
             | flag(self.random_reads, INODE_RANDOM_READS)
             | flag(self.is_trimming, INODE_IS_TRIMMING)
             | flag(self.protection.is_immutable, INODE_IS_IMMUTABLE)
-            | flag(self.protection.is_append_only, INODE_IS_APPEND_ONLY);
+            | flag(self.protection.is_append_only, INODE_IS_APPEND_ONLY)
+            | flag(self.shadow_of.is_some(), INODE_IS_SHADOW);
         let optional = [
             self.uid.into(),
             self.gid.into(),
@@ -160,6 +168,9 @@ impl Row for Inode {
         put_time(out, self.atime, self.ctime);
         out.extend_from_slice(&self.target);
         out.extend_from_slice(self.policy.as_bytes());
+        if let Some(Origin { ino, tag }) = self.shadow_of {
+            put_all(out, [ino.0, tag.0]);
+        }
         if let Some(birth) = self.birth {
             put_time(out, xor_nanos(birth, self.ctime), self.ctime);
         }
@@ -175,6 +186,11 @@ impl Row for Inode {
         let atime = take_time(input, ctime)?;
         let target = input.split_off(..target_len as usize)?.to_vec();
         let policy = String::from_utf8(input.split_off(..policy_len as usize)?.to_vec()).ok()?;
+        let mut shadow_of = None;
+        if flags & INODE_IS_SHADOW != 0 {
+            let [ino, tag] = take_all(input)?;
+            shadow_of = Some(Origin { ino: Ino(ino), tag: SnapshotId(tag) });
+        }
         let mut birth = None;
         if !input.is_empty() {
             birth = Some(xor_nanos(take_time(input, ctime)?, ctime));
@@ -204,6 +220,7 @@ impl Row for Inode {
             },
             target,
             policy,
+            shadow_of,
         })
     }
 }
@@ -220,6 +237,29 @@ impl Row for Entry {
         let ino = Ino(ino_and_kind >> ENTRY_KIND_BITS);
         let kind = Kind::of_mode((ino_and_kind as u32 % (1 << ENTRY_KIND_BITS)) << KIND_SHIFT)?;
         Some(Self { serial: 0, name: std::mem::take(input).to_vec(), ino, kind })
+    }
+}
+
+/// The id is in the key.
+impl Row for Snapshot {
+    fn put(&self, out: &mut Value) {
+        let flags = flag(self.is_automatic, SNAPSHOT_IS_AUTOMATIC)
+            | flag(self.is_deleted, SNAPSHOT_IS_DELETED);
+        put_all(out, [flags, self.next_ino]);
+        put_time(out, self.time, Time::default());
+        out.extend_from_slice(&self.name);
+    }
+
+    fn take(input: &mut &[u8]) -> Option<Self> {
+        let [flags, next_ino] = take_all(input)?;
+        Some(Self {
+            id: SnapshotId(0),
+            time: take_time(input, Time::default())?,
+            name: std::mem::take(input).to_vec(),
+            next_ino,
+            is_automatic: flags & SNAPSHOT_IS_AUTOMATIC != 0,
+            is_deleted: flags & SNAPSHOT_IS_DELETED != 0,
+        })
     }
 }
 

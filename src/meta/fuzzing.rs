@@ -5,7 +5,8 @@ use std::fmt::Debug;
 use super::encoding::Row;
 use super::key::take_number;
 use super::{
-    Chunk, Entry, Ino, Inode, Key, Kind, Protection, Stored, Table, Time, Totals, Usage, batch,
+    Chunk, Entry, Ino, Inode, Key, Kind, Protection, Saved, SavedRange, Stored, Table, Time,
+    Totals, Usage, batch,
 };
 use crate::codec::ZSTD;
 use crate::error::Result;
@@ -65,6 +66,18 @@ pub fn check_rows(input: &[u8]) {
     read_back::<super::Sketched>(input);
     read_back::<Position>(input);
     read_back::<Totals>(input);
+    read_back::<super::Snapshot>(input);
+    // The first byte says where the key ends and the value begins.
+    if let Some((key_len, rest)) = input.split_first()
+        && let Some((fields, value)) = rest.split_at_checked((*key_len).into())
+    {
+        for table in Saved::TABLES {
+            if let Ok(Saved::Range(saved)) = Saved::of_row(&table.key().bytes(fields), value) {
+                let again = SavedRange::of_row(&saved.key(Ino(1)), &saved.value());
+                assert_eq!(again.ok(), Some(saved));
+            }
+        }
+    }
     if let Some(inode) = read_back::<Inode>(input) {
         assert!(inode.mode <= 0o7777 && inode.target.len() + inode.policy.len() <= input.len());
     }
@@ -126,5 +139,8 @@ pub fn seeds_for_rows() -> Vec<Vec<u8>> {
         .encode(),
         Totals { next_ino: 300, logical: 1 << 70, ..Totals::default() }.encode(),
     ];
-    values.iter().map(|value| value.to_vec()).collect()
+    let saved = SavedRange { tag: super::SnapshotId(3), range: 4096..9000, shadow: Some(Ino(9)) };
+    let key = saved.key(Ino(2));
+    let saved_row = [&[key.fields().len() as u8], key.fields(), &saved.value()].concat();
+    values.iter().map(|value| value.to_vec()).chain([saved_row]).collect()
 }

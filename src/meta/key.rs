@@ -27,6 +27,13 @@ pub enum Table {
     Usage = 9,
     Chores = 10,
     Hashes = 11,
+    Snapshots = 12,
+    SavedInodes = 13,
+    SavedEntries = 14,
+    SavedNames = 15,
+    SavedXattrs = 16,
+    SavedRanges = 17,
+    Changed = 18,
 }
 
 /// What repair may do with the rows of a table.
@@ -46,7 +53,9 @@ pub enum BelongsTo {
 }
 
 impl Table {
-    pub const ALL: [Self; 12] = [
+    /// The database has a table for this many. The rest are kept in `state`, so that a feature changes no schema.
+    pub const IN_SCHEMA: usize = 12;
+    pub const ALL: [Self; 19] = [
         Self::State,
         Self::Inodes,
         Self::Entries,
@@ -59,9 +68,20 @@ impl Table {
         Self::Usage,
         Self::Chores,
         Self::Hashes,
+        Self::Snapshots,
+        Self::SavedInodes,
+        Self::SavedEntries,
+        Self::SavedNames,
+        Self::SavedXattrs,
+        Self::SavedRanges,
+        Self::Changed,
     ];
 
-    /// Its name in the database.
+    pub fn is_in_schema(self) -> bool {
+        (self as usize) < Self::IN_SCHEMA
+    }
+
+    /// Its name in the database, or in messages.
     pub fn name(self) -> &'static str {
         match self {
             Self::State => "state",
@@ -76,6 +96,13 @@ impl Table {
             Self::Usage => "usage",
             Self::Chores => "chores",
             Self::Hashes => "hashes",
+            Self::Snapshots => "snapshots",
+            Self::SavedInodes => "saved inodes",
+            Self::SavedEntries => "saved entries",
+            Self::SavedNames => "saved names",
+            Self::SavedXattrs => "saved xattrs",
+            Self::SavedRanges => "saved ranges",
+            Self::Changed => "changed",
         }
     }
 
@@ -89,6 +116,13 @@ impl Table {
             }
             // Repair leaves this one empty, which only costs some deduplication.
             Self::Hashes => Role::Derived,
+            // These outlive their inodes.
+            Self::Snapshots
+            | Self::SavedInodes
+            | Self::SavedEntries
+            | Self::SavedXattrs
+            | Self::SavedRanges => Role::Primary(BelongsTo::Store),
+            Self::SavedNames | Self::Changed => Role::Derived,
         }
     }
 
@@ -158,7 +192,8 @@ impl Key {
 
     /// Above every key that begins with this one.
     pub fn limit(&self) -> Self {
-        let filler = if self.table() == Table::Xattrs { XATTR_LIMIT_LEN } else { LIMIT_LEN };
+        let has_names = matches!(self.table(), Table::Xattrs | Table::SavedXattrs);
+        let filler = if has_names { XATTR_LIMIT_LEN } else { LIMIT_LEN };
         self.clone().bytes(&[0xff; XATTR_LIMIT_LEN][..filler])
     }
 }

@@ -15,6 +15,7 @@ mod layer;
 mod overlay;
 mod rows;
 mod sketches;
+mod snapshots;
 mod sql;
 mod tables;
 mod txn;
@@ -28,10 +29,12 @@ pub use key::{BelongsTo, Key, Role, Table};
 pub use layer::Layer;
 pub use overlay::Meta;
 pub use rows::{
-    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Protection, Reference, Stored, Time, Totals,
-    Usage, Xattr,
+    Chore, Chunk, Entry, Extent, Ino, Inode, Kind, Origin, Protection, Reference, Stored, Time,
+    Totals, Usage, Xattr,
 };
 pub use sketches::{SketchKey, Sketched};
+pub use snapshots::saved::{Changed, STRETCH, Saved, SavedEntry, SavedRange, cut_into_stretches};
+pub use snapshots::{Snapshot, SnapshotId, Snapshots, Tree};
 pub use tables::{FILES, Opened, Tables};
-pub use txn::Txn;
+pub use txn::{Pruning, Txn};
 pub use view::Hash;

@@ -8,6 +8,7 @@ use super::encoding::{Row, Value};
 use super::key::{Key, Table, take_number};
 use super::layer::{Change, Layer};
 use super::rows::Totals;
+use super::snapshots::Snapshots;
 use super::tables::{Page, Tables};
 use super::{batch, key};
 use crate::error::{Damage, Error, Result};
@@ -34,6 +35,7 @@ pub struct Meta {
     /// The chores that are being done, and that have not been asked for again since they began.
     pub(super) begun_chores: BTreeSet<Key>,
     pub totals: Totals,
+    pub snapshots: Arc<Snapshots>,
     /// The totals as the journal last gave them.
     recorded: Totals,
     /// `None` while it is not known which inodes and chunks the database may have.
@@ -81,6 +83,7 @@ impl Meta {
             journal: Vec::new(),
             begun_chores: BTreeSet::new(),
             totals,
+            snapshots: Arc::default(),
             recorded: totals,
             first_new: None,
         }
@@ -95,7 +98,8 @@ impl Meta {
     }
 
     /// Call once, after the last `replay`.
-    pub fn load_totals(&mut self) -> Result<()> {
+    pub fn load_state(&mut self) -> Result<()> {
+        self.snapshots = Arc::new(Snapshots::load(self)?);
         self.totals = self.get(&key::totals_key())?.unwrap_or_default();
         self.recorded = self.totals;
         Ok(())
@@ -229,6 +233,13 @@ impl Meta {
             Table::State | Table::Segments | Table::Usage | Table::Chores | Table::Hashes => {
                 return false;
             }
+            Table::Snapshots
+            | Table::SavedInodes
+            | Table::SavedEntries
+            | Table::SavedNames
+            | Table::SavedXattrs
+            | Table::SavedRanges
+            | Table::Changed => return false,
         };
         take_number(&mut key.fields()).is_some_and(|id| id >= first_new_id)
     }

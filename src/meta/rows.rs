@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::SnapshotId;
 use crate::segments::{ChunkId, ChunkOffset, Place, Slice};
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
@@ -132,6 +133,45 @@ pub struct Inode {
     pub target: Vec<u8>,
     /// Empty if inherited.
     pub policy: String,
+    /// Set in a shadow, which has no name and only holds extents for snapshots.
+    pub shadow_of: Option<Origin>,
+}
+
+/// The file whose former extents a shadow holds, and the tag under which they were saved.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Origin {
+    pub ino: Ino,
+    pub tag: SnapshotId,
+}
+
+impl Inode {
+    /// Every other field is zero or empty.
+    pub fn blank(kind: Kind) -> Self {
+        Self {
+            kind,
+            mode: 0,
+            uid: 0,
+            gid: 0,
+            nlink: 0,
+            rdev: 0,
+            size: 0,
+            mapped: 0,
+            entries: 0,
+            next_serial: 0,
+            parent: Ino::default(),
+            atime: Time::default(),
+            mtime: Time::default(),
+            ctime: Time::default(),
+            birth: None,
+            has_xattrs: false,
+            random_reads: false,
+            is_trimming: false,
+            protection: Protection::default(),
+            target: Vec::new(),
+            policy: String::new(),
+            shadow_of: None,
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -169,6 +209,16 @@ impl Extent {
         }
         let slice = self.slice.part((start - self.start) as u32, (end - start) as u32);
         Some(Self { start, slice })
+    }
+
+    /// Joins all that can be joined. They are in the order of the file.
+    pub fn join_all(mut extents: Vec<Self>) -> Vec<Self> {
+        extents.dedup_by(|next, previous| {
+            let joined = previous.join(*next);
+            *previous = joined.unwrap_or(*previous);
+            joined.is_some()
+        });
+        extents
     }
 
     /// Both as one extent, if `next` follows this one in the file and in the chunk.

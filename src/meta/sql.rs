@@ -1,4 +1,4 @@
-//! The SQLite database: one table of keys and values for each `Table`.
+//! The SQLite database: tables of keys and values.
 
 mod replacement;
 
@@ -49,7 +49,8 @@ struct Statements {
 }
 
 static STATEMENTS: LazyLock<[Statements; Table::ALL.len()]> = LazyLock::new(|| {
-    Table::ALL.map(Table::name).map(|table| Statements {
+    let home = |table: Table| if table.is_in_schema() { table } else { Table::State };
+    Table::ALL.map(home).map(Table::name).map(|table| Statements {
         get: format!("SELECT value FROM {table} WHERE key = ?"),
         scan: format!("SELECT key, value FROM {table} WHERE key >= ? AND key < ? ORDER BY key"),
         scan_back: format!(
@@ -59,6 +60,24 @@ static STATEMENTS: LazyLock<[Statements; Table::ALL.len()]> = LazyLock::new(|| {
         delete: format!("DELETE FROM {table} WHERE key = ?"),
     })
 });
+
+/// The rows of a table that the schema lacks keep its number in front, and so follow those of `state` itself.
+fn stored_key(key: &Key) -> &[u8] {
+    if key.table().is_in_schema() { key.fields() } else { key.whole() }
+}
+
+fn stored_end_of_scan(to: &Key) -> &[u8] {
+    const END_OF_STATE: &[u8] = &[Table::IN_SCHEMA as u8];
+    if to.table() == Table::State { to.fields().min(END_OF_STATE) } else { stored_key(to) }
+}
+
+fn key_from_stored(table: Table, stored: &[u8]) -> Key {
+    table.key().bytes(if table.is_in_schema() {
+        stored
+    } else {
+        stored.get(1..).unwrap_or_default()
+    })
+}
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
@@ -106,8 +125,8 @@ impl Writer<'_> {
             current => current.insert(Prepared::new(self.connection, key.table())?),
         };
         match value {
-            Some(value) => prepared.put.execute((key.fields(), value))?,
-            None => prepared.delete.execute([key.fields()])?,
+            Some(value) => prepared.put.execute((stored_key(key), value))?,
+            None => prepared.delete.execute([stored_key(key)])?,
         };
         Ok(())
     }
@@ -194,7 +213,7 @@ impl Database {
     pub fn get(&self, key: &Key) -> Result<Option<Value>> {
         self.with_reader(|connection| {
             let mut statement = connection.prepare_cached(&STATEMENTS[key.table() as usize].get)?;
-            let mut rows = statement.query([key.fields()])?;
+            let mut rows = statement.query([stored_key(key)])?;
             match rows.next()? {
                 Some(row) => Ok(Some(Value::from_slice(blob(row, 0)?))),
                 None => Ok(None),
@@ -216,9 +235,9 @@ impl Database {
                 Direction::Forwards => &sql.scan,
                 Direction::Backwards => &sql.scan_back,
             })?;
-            let mut rows = statement.query([from.fields(), to.fields()])?;
+            let mut rows = statement.query([stored_key(from), stored_end_of_scan(to)])?;
             while let Some(row) = rows.next()? {
-                let key = from.table().key().bytes(blob(row, 0)?);
+                let key = key_from_stored(from.table(), blob(row, 0)?);
                 if visit(key, blob(row, 1)?)?.is_break() {
                     break;
                 }

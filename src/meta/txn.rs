@@ -1,15 +1,22 @@
 //! One all-or-nothing change to the metadata. It keeps the derived rows in step: the name index,
-//! references, chunk counts, segment and codec usage, and the totals.
+//! references, chunk counts, segment and codec usage, and the totals. It also saves what snapshots need.
 
 mod bases;
 mod chunks;
 mod content;
 mod extents;
+mod pruning;
 mod relocate;
+mod saving;
+mod snapshots;
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
+use std::sync::Arc;
 
+pub use self::pruning::Pruning;
+use self::saving::LastSaved;
+use super::Snapshots;
 use super::encoding::{Row, Value};
 use super::key::{Key, Table};
 use super::layer::Change;
@@ -25,6 +32,9 @@ pub struct Txn<'a> {
     undo: Vec<Undo>,
     journal_len_before: usize,
     totals_before: Totals,
+    /// Set once the list has changed.
+    snapshots_before: Option<Arc<Snapshots>>,
+    last_saved: Option<LastSaved>,
     /// The referenced bytes that each chunk has gained or lost. They are counted last, so that a chunk does not
     /// die between losing one extent and gaining another.
     referenced_byte_changes: BTreeMap<ChunkId, i64>,
@@ -51,6 +61,9 @@ impl Drop for Txn<'_> {
         }
         self.meta.journal.truncate(self.journal_len_before);
         self.meta.totals = self.totals_before;
+        if let Some(snapshots) = self.snapshots_before.take() {
+            self.meta.snapshots = snapshots;
+        }
     }
 }
 
@@ -60,6 +73,8 @@ impl<'a> Txn<'a> {
             undo: Vec::new(),
             journal_len_before: meta.journal.len(),
             totals_before: meta.totals,
+            snapshots_before: None,
+            last_saved: None,
             referenced_byte_changes: BTreeMap::new(),
             meta,
         }
@@ -80,6 +95,7 @@ impl<'a> Txn<'a> {
         self.undo.clear();
         self.journal_len_before = self.meta.journal.len();
         self.totals_before = self.meta.totals;
+        self.snapshots_before = None;
         Ok(())
     }
 
@@ -114,11 +130,22 @@ impl<'a> Txn<'a> {
     pub fn add_inode(&mut self, inode: &Inode) -> Ino {
         let ino = Ino(self.meta.totals.next_ino.max(Ino::ROOT.0));
         self.meta.totals.next_ino = ino.0 + 1;
-        self.replace_inode(ino, None, Some(inode));
+        self.write_inode(ino, None, Some(inode));
         ino
     }
 
-    pub fn replace_inode(&mut self, ino: Ino, before: Option<&Inode>, after: Option<&Inode>) {
+    /// `None` deletes it.
+    pub fn replace_inode(&mut self, ino: Ino, before: &Inode, after: Option<&Inode>) -> Result<()> {
+        ino.require_live()?;
+        if after != Some(before) {
+            self.save_inode(ino, before, after)?;
+            self.write_inode(ino, Some(before), after);
+        }
+        Ok(())
+    }
+
+    /// Saves nothing for snapshots, so it is only for new inodes, shadows and repair.
+    pub fn write_inode(&mut self, ino: Ino, before: Option<&Inode>, after: Option<&Inode>) {
         if before == after {
             return;
         }
@@ -137,26 +164,38 @@ impl<'a> Txn<'a> {
         ino: Ino,
         change: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
     ) -> Result<Inode> {
+        ino.require_live()?;
         let before = self.inode(ino)?;
         let mut after = before.clone();
         change(self, &mut after)?;
-        self.replace_inode(ino, Some(&before), Some(&after));
+        self.replace_inode(ino, &before, Some(&after))?;
         Ok(after)
     }
 
     /// Adds an entry, or replaces the one with the same name and serial.
-    pub fn put_entry(&mut self, directory: Ino, entry: &Entry) {
+    pub fn put_entry(&mut self, directory: Ino, entry: &Entry) -> Result<()> {
+        self.save_entry(directory, entry.serial)?;
+        self.write_entry(directory, entry);
+        Ok(())
+    }
+
+    /// Saves nothing for snapshots, so it is only for repair.
+    pub fn write_entry(&mut self, directory: Ino, entry: &Entry) {
         self.put_row(self.name_prefix(directory, &entry.name).number(entry.serial), Value::new());
         self.put_row(entry_key(directory, entry.serial), entry.encode());
     }
 
-    pub fn remove_entry(&mut self, directory: Ino, entry: &Entry) {
+    pub fn remove_entry(&mut self, directory: Ino, entry: &Entry) -> Result<()> {
+        self.save_entry(directory, entry.serial)?;
         self.delete_row(self.name_prefix(directory, &entry.name).number(entry.serial));
         self.delete_row(entry_key(directory, entry.serial));
+        Ok(())
     }
 
-    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {
+    pub fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.save_xattr(ino, name)?;
         self.set_row(xattr_key(ino, name), value.map(Value::from_slice));
+        Ok(())
     }
 
     pub fn add_chore(&mut self, chore: Chore, id: u64) {

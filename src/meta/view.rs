@@ -1,7 +1,8 @@
-//! Typed reads of the metadata, and the key of each kind of row.
+//! Typed reads of the metadata, and the key of each kind of row. An inode may be of any tree.
 
 use std::ops::Range;
 
+use either::Either;
 use rustix::io::Errno;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -82,7 +83,7 @@ impl Key {
     }
 
     /// The first fields of a key whose fields are ascending numbers.
-    fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
+    pub(super) fn numbers<const N: usize>(&self) -> Result<[u64; N]> {
         let mut fields = self.fields();
         let mut numbers = [0; N];
         for number in &mut numbers {
@@ -92,7 +93,7 @@ impl Key {
     }
 
     /// What follows the first number.
-    fn rest(&self) -> &[u8] {
+    pub(super) fn rest(&self) -> &[u8] {
         let mut fields = self.fields();
         take_number(&mut fields);
         fields
@@ -114,7 +115,7 @@ impl Meta {
     }
 
     pub fn find_inode(&self, ino: Ino) -> Result<Option<Inode>> {
-        self.get(&inode_key(ino))
+        if ino.is_live() { self.get(&inode_key(ino)) } else { self.inode_in_snapshot(ino) }
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
@@ -134,6 +135,9 @@ impl Meta {
     }
 
     pub fn entry(&self, directory: Ino, name: &[u8]) -> Result<Option<Entry>> {
+        if !directory.is_live() {
+            return self.entry_in_snapshot(directory, name);
+        }
         let prefix = self.name_prefix(directory, name);
         for row in self.scan(&prefix, prefix.clone()) {
             let (key, _) = row?;
@@ -150,6 +154,18 @@ impl Meta {
 
     /// Newest first, starting below the serial `before`.
     pub fn entries(&self, directory: Ino, before: u64) -> impl Iterator<Item = Result<Entry>> {
+        if directory.is_live() {
+            Either::Left(self.live_entries(directory, before))
+        } else {
+            Either::Right(self.entries_in_snapshot(directory, before))
+        }
+    }
+
+    pub(super) fn live_entries(
+        &self,
+        directory: Ino,
+        before: u64,
+    ) -> impl Iterator<Item = Result<Entry>> {
         let prefix = Table::Entries.key().number(directory.0);
         self.scan(&prefix, entry_key(directory, before).successor()).map(|row| {
             let (key, value) = row?;
@@ -159,10 +175,21 @@ impl Meta {
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        if !ino.is_live() {
+            return self.xattr_in_snapshot(ino, name);
+        }
         self.get_with(&xattr_key(ino, name), |value| Ok(value.to_vec()))
     }
 
     pub fn xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<Xattr>> {
+        if ino.is_live() {
+            Either::Left(self.live_xattrs(ino))
+        } else {
+            Either::Right(self.xattrs_in_snapshot(ino))
+        }
+    }
+
+    pub(super) fn live_xattrs(&self, ino: Ino) -> impl Iterator<Item = Result<Xattr>> {
         let prefix = xattr_key(ino, b"");
         self.scan(&prefix, prefix.clone()).map(|row| {
             let (key, value) = row?;
@@ -177,6 +204,19 @@ impl Meta {
 
     /// The whole extents that overlap `from..to`, in order.
     pub fn extents(&self, ino: Ino, from: u64, to: u64) -> impl Iterator<Item = Result<Extent>> {
+        if ino.is_live() {
+            Either::Left(self.live_extents(ino, from, to))
+        } else {
+            Either::Right(self.extents_in_snapshot(ino, from..to))
+        }
+    }
+
+    pub(super) fn live_extents(
+        &self,
+        ino: Ino,
+        from: u64,
+        to: u64,
+    ) -> impl Iterator<Item = Result<Extent>> {
         self.scan(&Table::Extents.key().number(ino.0), extent_key(ino, from).successor())
             .map(|row| row.and_then(|(key, value)| extent_of(&key, &value)))
             .take_while(move |extent| !matches!(extent, Ok(extent) if extent.start >= to))

@@ -14,7 +14,7 @@ use crate::fs::NewNode;
 use crate::meta::{Ino, Kind};
 use crate::store::{Effort, Options};
 
-const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
+pub const HOSTS: [Host; 3] = [Host::LikeExt4, Host::LikeXfs, Host::LikeExfat];
 
 /// Writes files of noise until one is refused; gives the bytes that were accepted.
 fn fill(rng: &mut Rng, fs: &TestFs, model: &mut Model, most: usize) -> usize {
@@ -304,16 +304,15 @@ fn work_on_a_tight_disk(rng: &mut Rng, disk: &Simulated, mut history: Vec<Model>
     };
     let picture = Picture::take_whole(&fs);
     history.retain(|model| model.difference(&picture).is_none());
-    let mut model = Model {
-        next: fs.meta().totals.next_ino,
-        ..history.pop().expect("a tree that never existed")
-    };
+    let mut model = history.pop().expect("a tree that never existed");
+    model.follow(&fs);
     history = vec![model.clone()];
     while !disk.has_failed() {
         if rng.u8(..20) == 0 {
             let free = [0, 20 << 10, 200 << 10, 600 << 10][rng.usize(..4)];
             disk.set_capacity(Some(disk.usage().unwrap() + free));
         }
+        model.follow(&fs);
         let op = Op::random(rng, &model, 100_000);
         if op.is_slow() {
             continue;

@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use fastrand::Rng;
 
 use super::locks::explore;
-use super::model::{Model, Picture};
+use super::model::{Model, Node, Picture};
 use super::power_cuts::verify;
+use super::snapshots::assert_nothing_is_held_in_vain;
 use super::workload::{Op, assert_layout, content, imperfect_copy};
 use super::{TestFs, assert_clean, number_from_env, open, options};
 use crate::disk::simulated::Simulated;
-use crate::fs::{Fs, NewNode, RenameMode};
-use crate::meta::{Ino, Kind, Time};
+use crate::fs::{Fs, NewNode, RenameMode, Restore, SnapshotName};
+use crate::meta::{Ino, Kind, Snapshot, Time};
 use crate::store::Effort;
 use crate::store::Options;
 
@@ -61,12 +62,22 @@ fn first_store() -> (Simulated, Model) {
 
 type Work = fn(&Scene, &mut Rng);
 
+#[derive(Clone)]
+struct Taken {
+    snapshot: Snapshot,
+    user: String,
+    ino: Ino,
+    node: Node,
+}
+
 struct Scene {
     disk: Simulated,
     fs: TestFs,
     /// Never held across a call to `fs`, where another thread may take over.
     model: parking_lot::Mutex<Model>,
     users_left: AtomicUsize,
+    /// Each user takes their own, and knows what their file held then.
+    snapshots: parking_lot::Mutex<Vec<Taken>>,
 }
 
 impl Scene {
@@ -94,6 +105,9 @@ impl Scene {
         let mut ino = self.create(name);
         for _ in 0..OPERATIONS {
             let (offset, len) = (rng.u64(..SIZE), rng.u64(1..SIZE));
+            if rng.u8(..3) == 0 {
+                ino = self.use_snapshots(&mut rng, name, ino);
+            }
             match rng.u8(..15) {
                 0..3 => {
                     self.run(copy_of_original(ino));
@@ -129,8 +143,58 @@ impl Scene {
                 _ => self.run(Op::Write(ino, offset, content(&mut rng, len as usize))),
             }
             self.assert_content(&self.fs, ino);
+            self.assert_snapshots_of(name);
         }
         self.users_left.fetch_sub(1, Relaxed);
+    }
+
+    fn snapshots_of(&self, user: &str) -> Vec<Taken> {
+        self.snapshots.lock().iter().filter(|taken| taken.user == user).cloned().collect()
+    }
+
+    /// Takes one, deletes one, or restores the file from one. Gives the file's inode.
+    fn use_snapshots(&self, rng: &mut Rng, user: &str, ino: Ino) -> Ino {
+        let node = self.model.lock().nodes[&ino].clone();
+        let keep = |snapshot| {
+            self.snapshots.lock().push(Taken {
+                snapshot,
+                user: user.into(),
+                ino,
+                node: node.clone(),
+            })
+        };
+        match rng.choice(self.snapshots_of(user)).filter(|_| rng.bool()) {
+            None => keep(self.fs.create_snapshot(SnapshotName::Automatic).unwrap()),
+            Some(taken) if rng.bool() => {
+                self.snapshots.lock().retain(|other| other.snapshot != taken.snapshot);
+                self.fs.delete_snapshots(&[taken.snapshot.name]).unwrap();
+            }
+            Some(taken) => {
+                let request = Restore {
+                    snapshot: &taken.snapshot,
+                    path: &[user.as_bytes()],
+                    heeds_protection: true,
+                    resets_files: rng.bool(),
+                    budget: Restore::USUAL_BUDGET,
+                };
+                keep(self.fs.restore(&request, &mut || Ok(()), |_| {}).unwrap());
+                let restored = self.fs.lookup(Ino::ROOT, user.as_bytes()).unwrap().unwrap().ino;
+                let nodes = &mut self.model.lock().nodes;
+                nodes.remove(&ino);
+                nodes.insert(restored, taken.node);
+                nodes.get_mut(&Ino::ROOT).unwrap().entries.insert(user.into(), restored);
+                return restored;
+            }
+        }
+        ino
+    }
+
+    fn assert_snapshots_of(&self, user: &str) {
+        for Taken { snapshot, ino, node, .. } in self.snapshots_of(user) {
+            let mut found = Vec::new();
+            self.fs.read(snapshot.id.tree().ino(ino), 0, usize::MAX, &mut found).unwrap();
+            assert!(found == *node.data, "{ino:?} has the wrong content in {:?}", snapshot.id);
+        }
     }
 
     /// The search finds it in the other user's file, in a buffer or a chunk, while that changes and is rewritten.
@@ -195,7 +259,13 @@ impl Scene {
 fn scenario(seed: u64, disk: Simulated, model: Model) {
     let mut rng = Rng::with_seed(seed);
     let fs = open(&disk, small_segments()).unwrap();
-    let scene = Scene { disk, fs, model: model.into(), users_left: USERS.into() };
+    let scene = Scene {
+        disk,
+        fs,
+        model: model.into(),
+        users_left: USERS.into(),
+        snapshots: Default::default(),
+    };
     let beside: [(usize, Work); 7] = [
         (3, Scene::shrink),
         (usize::MAX, Scene::finish_chores),
@@ -216,7 +286,16 @@ fn scenario(seed: u64, disk: Simulated, model: Model) {
             scope.spawn(move || scene.beside_users(rng, most, work));
         }
     });
-    let Scene { disk, fs, model, .. } = scene;
+    Op::Reclaim(Effort::Quiet).run(&scene.fs).unwrap();
+    for user in 0..USERS {
+        scene.assert_snapshots_of(&format!("user {user}"));
+    }
+    assert_nothing_is_held_in_vain(&scene.fs);
+    assert_clean(&scene.fs, "with the snapshots");
+    let Scene { disk, fs, model, snapshots, .. } = scene;
+    let names: Vec<_> =
+        snapshots.into_inner().into_iter().map(|taken| taken.snapshot.name).collect();
+    fs.delete_snapshots(&names).unwrap();
     let model = model.into_inner();
     Op::Reclaim(Effort::Quiet).run(&fs).unwrap();
     fs.commit().unwrap();

@@ -1,14 +1,18 @@
 //! A filesystem as plain maps and vectors, and the same picture taken of the real one.
 
+mod snapshots;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rustix::io::Errno;
 
+use self::snapshots::FIRST_UNKNOWN;
+pub use self::snapshots::Path;
 use super::workload::Op;
 use crate::error::Result;
 use crate::fs::{Fs, RenameMode};
-use crate::meta::{Ino, Kind, Time};
+use crate::meta::{Ino, Kind, Time, Tree};
 
 #[derive(Clone, PartialEq)]
 pub struct Node {
@@ -26,6 +30,8 @@ pub struct Node {
 pub struct Model {
     pub nodes: BTreeMap<Ino, Node>,
     pub next: u64,
+    /// Oldest first.
+    pub snapshots: Vec<Arc<Model>>,
 }
 
 impl Node {
@@ -51,7 +57,7 @@ impl Node {
 impl Model {
     pub fn new() -> Self {
         let root = Node::new(Kind::Directory, 0o755, rustix::process::geteuid().as_raw());
-        Self { nodes: BTreeMap::from([(Ino::ROOT, root)]), next: 2 }
+        Self { nodes: BTreeMap::from([(Ino::ROOT, root)]), next: 2, snapshots: Vec::new() }
     }
 
     fn node(&mut self, ino: Ino) -> &mut Node {
@@ -169,6 +175,9 @@ impl Model {
             Op::Xattr(ino, name, None) => {
                 _ = self.node(*ino).xattrs.remove(name).ok_or(Errno::NODATA)?
             }
+            Op::Snapshot => self.take_snapshot(),
+            Op::DeleteSnapshot(index) => _ = self.snapshots.remove(*index),
+            Op::Restore { snapshot, path, .. } => self.restore(*snapshot, path)?,
             Op::Policy(..)
             | Op::Commit
             | Op::Apply
@@ -189,6 +198,30 @@ impl Model {
 
     /// The first way in which a picture differs from this model.
     pub fn difference(&self, picture: &Picture) -> Option<String> {
+        if self.snapshots.len() != picture.snapshots.len() {
+            return Some(format!(
+                "{} snapshots, expected {}",
+                picture.snapshots.len(),
+                self.snapshots.len()
+            ));
+        }
+        for (index, (expected, found)) in self.snapshots.iter().zip(&picture.snapshots).enumerate()
+        {
+            if let Some(difference) = expected.difference(found) {
+                return Some(format!("snapshot {index}: {difference}"));
+            }
+        }
+        if self.nodes.keys().all(|ino| *ino < FIRST_UNKNOWN) {
+            return self.difference_of_tree(picture);
+        }
+        let entry = |directory, name: &[u8]| picture.nodes[&directory].0.entries.get(name).copied();
+        match self.renumbered(entry) {
+            Some(nodes) => Self { nodes, ..self.clone() }.difference_of_tree(picture),
+            None => Some("the names or the links that were restored".into()),
+        }
+    }
+
+    fn difference_of_tree(&self, picture: &Picture) -> Option<String> {
         if !self.nodes.keys().eq(picture.nodes.keys()) {
             return Some(format!(
                 "inodes {:?}, expected {:?}",
@@ -219,16 +252,36 @@ pub struct Picture {
     pub nodes: BTreeMap<Ino, (Node, u32)>,
     /// Files that gave EIO.
     pub unreadable: Vec<Ino>,
+    /// Oldest first, with the numbers of the live tree.
+    pub snapshots: Vec<Picture>,
 }
 
 impl Picture {
     pub fn take(fs: &Fs) -> Result<Self> {
-        let (mut picture, mut waiting) = (Self::default(), vec![Ino::ROOT]);
+        let trees: Vec<_> = fs.meta().snapshots.all().map(|snapshot| snapshot.id.tree()).collect();
+        let snapshots =
+            trees.into_iter().map(|tree| Self::of_tree(fs, tree)).collect::<Result<_>>()?;
+        Ok(Self { snapshots, ..Self::of_tree(fs, Tree::LIVE)? })
+    }
+
+    /// With the place of its snapshot, if it is in one.
+    pub fn all_unreadable(&self) -> Vec<(Option<usize>, Ino)> {
+        let mut all: Vec<_> = self.unreadable.iter().map(|ino| (None, *ino)).collect();
+        for (index, snapshot) in self.snapshots.iter().enumerate() {
+            all.extend(snapshot.unreadable.iter().map(|ino| (Some(index), *ino)));
+        }
+        all
+    }
+
+    fn of_tree(fs: &Fs, tree: Tree) -> Result<Self> {
+        let (mut picture, mut waiting) = (Self::default(), vec![tree.root()]);
         while let Some(ino) = waiting.pop() {
             let (inode, mut data) = (fs.attributes(ino)?.inode, Vec::new());
             match inode.kind {
                 Kind::File => match fs.read(ino, 0, usize::MAX, &mut data) {
-                    Err(error) if error.errno() == Errno::IO => picture.unreadable.push(ino),
+                    Err(error) if error.errno() == Errno::IO => {
+                        picture.unreadable.push(ino.in_live_tree())
+                    }
                     result => result?,
                 },
                 _ => data = inode.target.clone(),
@@ -245,11 +298,15 @@ impl Picture {
             }
             let entries: Vec<_> = fs.meta().entries(ino, u64::MAX).collect::<Result<_>>()?;
             for entry in entries {
+                if !ino.is_live() && fs.meta().find_inode(entry.ino)?.is_none() {
+                    // Repair has taken it out.
+                    continue;
+                }
                 assert_eq!(fs.lookup(ino, &entry.name)?.map(|found| found.ino), Some(entry.ino));
-                assert_eq!(node.entries.insert(entry.name, entry.ino), None);
+                assert_eq!(node.entries.insert(entry.name, entry.ino.in_live_tree()), None);
                 waiting.push(entry.ino);
             }
-            picture.nodes.insert(ino, (node, inode.nlink));
+            picture.nodes.insert(ino.in_live_tree(), (node, inode.nlink));
         }
         Ok(picture)
     }
@@ -257,7 +314,7 @@ impl Picture {
     /// As `take`, where nothing may be damaged.
     pub fn take_whole(fs: &Fs) -> Self {
         let picture = Self::take(fs).unwrap();
-        assert_eq!(picture.unreadable, []);
+        assert_eq!(picture.all_unreadable(), []);
         picture
     }
 }

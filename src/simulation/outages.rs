@@ -81,9 +81,16 @@ fn work_through_outages(seed: u64) -> u64 {
             if rng.bool() {
                 set_random_outage(&mut rng, &disk);
             }
+            model.follow(&fs);
             let op = Op::random(&mut rng, &model, SCALE);
             if !op.is_slow() {
                 run_despite_outage(&op, &fs, &disk, &mut model, &context);
+            }
+            if let Op::Restore { .. } = op {
+                // What it has removed counts as links until it is deleted.
+                disk.end_outage();
+                fs.delete_orphans().unwrap();
+                model.follow(&fs);
             }
             assert_is_writable(&fs, &context);
         }

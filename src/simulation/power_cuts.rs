@@ -22,10 +22,8 @@ pub fn work_until_failure(rng: &mut Rng, disk: &Simulated, mut history: Vec<Mode
     // Opening has made whatever it found durable.
     let picture = Picture::take_whole(&fs);
     history.retain(|model| model.difference(&picture).is_none());
-    let mut model = Model {
-        next: fs.meta().totals.next_ino,
-        ..history.pop().expect("a tree that never existed")
-    };
+    let mut model = history.pop().expect("a tree that never existed");
+    model.follow(&fs);
     history = vec![model.clone()];
     while !disk.has_failed() {
         let op = Op::random(rng, &model, 40_000);
@@ -42,6 +40,9 @@ pub fn work_until_failure(rng: &mut Rng, disk: &Simulated, mut history: Vec<Mode
                 || result.as_ref().map_err(|error| error.errno()).copied() == expected,
             "{result:?}"
         );
+        if !disk.has_failed() {
+            model.follow(&fs);
+        }
         history.push(model.clone());
     }
     history
@@ -54,7 +55,7 @@ pub fn verify(disk: &Simulated, history: &[Model]) -> Result<(), String> {
     let picture = Picture::take(&fs).map_err(|error| format!("it cannot be read: {error}"))?;
     let differences: Option<Vec<_>> =
         history.iter().map(|model| model.difference(&picture)).collect();
-    if differences.is_some() || !picture.unreadable.is_empty() {
+    if differences.is_some() || !picture.all_unreadable().is_empty() {
         return Err(format!(
             "the tree is none that existed: {differences:?}, unreadable {:?}",
             picture.unreadable
@@ -69,7 +70,9 @@ pub fn verify(disk: &Simulated, history: &[Model]) -> Result<(), String> {
     match open(disk, Options { access: Access::ReadOnly, ..options() })
         .and_then(|fs| Picture::take(&fs))
     {
-        Ok(same) if same.nodes.keys().eq(picture.nodes.keys()) && same.unreadable.is_empty() => {
+        Ok(same)
+            if same.nodes.keys().eq(picture.nodes.keys()) && same.all_unreadable().is_empty() =>
+        {
             Ok(())
         }
         // Only a store whose creation was cut short has nothing to show.

@@ -101,10 +101,7 @@ fn repair_makes_lost_and_found_in_an_immutable_root_and_keeps_the_protection() {
         fs.set_protection(ino, IMMUTABLE).unwrap();
     }
     let entry = fs.meta().entry(Ino::ROOT, b"file").unwrap().unwrap();
-    let lose_name = fs.store().transact(|txn| {
-        txn.remove_entry(Ino::ROOT, &entry);
-        Ok(())
-    });
+    let lose_name = fs.store().transact(|txn| txn.remove_entry(Ino::ROOT, &entry));
     lose_name.and_then(|()| fs.close()).unwrap();
     drop(fs);
     let shared: Arc<dyn Disk> = Arc::new(disk.clone());

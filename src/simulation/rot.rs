@@ -1,10 +1,11 @@
 //! Flips bits in, truncates and deletes the files of a store.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::model::{Model, Picture};
+use super::model::{Model, Node, Picture};
 use super::workload::{Op, run_both};
 use super::{assert_clean, open, options};
 use crate::disk::simulated::{Fault, Simulated};
@@ -30,6 +31,15 @@ fn closed_store(rng: &mut Rng) -> (Simulated, Model) {
             op.run(&fs).unwrap();
             model.apply(&op).unwrap();
         }
+    }
+    Op::Snapshot.run(&fs).unwrap();
+    model.apply(&Op::Snapshot).unwrap();
+    // Each of these is in the snapshot as it was before.
+    for number in 0..50 {
+        let ino = model.nodes[&Ino::ROOT].entries[format!("{number:060}").as_bytes()];
+        let op = Op::Write(ino, 0, b"later".into());
+        op.run(&fs).unwrap();
+        model.apply(&op).unwrap();
     }
     fs.close().unwrap();
     (disk, model)
@@ -63,9 +73,14 @@ fn any_one_damaged_file_costs_at_most_the_data_in_it() {
                 &open(&disk, Options { access: Access::ReadOnly, ..options() }).unwrap(),
             )
             .unwrap()
-            .unreadable;
+            .all_unreadable();
             assert_eq!(disk.operations(), operations, "{context}: it wrote");
             assert_eq!(report.damaged_files.is_empty(), unreadable.is_empty(), "{context}");
+            let in_snapshots =
+                report.damaged_files.iter().filter(|path| path.starts_with("/.snapshots/"));
+            let damaged_in_snapshots: HashSet<_> =
+                unreadable.iter().filter(|(snapshot, _)| snapshot.is_some()).collect();
+            assert_eq!(in_snapshots.count(), damaged_in_snapshots.len(), "{context}");
             let is_segment = name.starts_with("segment");
             assert!(is_segment || unreadable.is_empty(), "{context}");
             assert!(
@@ -74,7 +89,7 @@ fn any_one_damaged_file_costs_at_most_the_data_in_it() {
             );
             let mounted = Picture::take(&open(&disk.after_kill(), options()).unwrap()).unwrap();
             assert_eq!(
-                (model.difference(&mounted), &mounted.unreadable),
+                (model.difference(&mounted), &mounted.all_unreadable()),
                 (None, &unreadable),
                 "{context}"
             );
@@ -82,7 +97,7 @@ fn any_one_damaged_file_costs_at_most_the_data_in_it() {
             let fs = open(&disk, options()).unwrap();
             let repaired = Picture::take(&fs).unwrap();
             assert_eq!(
-                (model.difference(&repaired), &repaired.unreadable),
+                (model.difference(&repaired), &repaired.all_unreadable()),
                 (None, &unreadable),
                 "{context}"
             );
@@ -111,6 +126,7 @@ fn repair_of_two_damaged_copies_gives_a_sound_store_and_keeps_the_old_files() {
     let mut rng = Rng::with_seed(5);
     let (sound, model) = closed_store(&mut rng);
     let mut saved = 0;
+    let mut saved_in_snapshot = 0;
     for round in 0..40 {
         let disk = sound.after_kill();
         for name in ["meta.db", "meta.copy"] {
@@ -131,9 +147,8 @@ fn repair_of_two_damaged_copies_gives_a_sound_store_and_keeps_the_old_files() {
         assert_clean(&fs, &format!("round {round}"));
         // The numbered files were written once, so whatever is readable of them must be right.
         let picture = Picture::take(&fs).unwrap();
-        for (ino, expected) in
-            model.nodes.iter().filter(|(_, node)| node.data.starts_with(b"file "))
-        {
+        let is_written_once = |node: &Node| node.data.starts_with(b"file ");
+        for (ino, expected) in model.nodes.iter().filter(|(_, node)| is_written_once(node)) {
             if let Some((found, _)) = picture
                 .nodes
                 .get(ino)
@@ -143,8 +158,28 @@ fn repair_of_two_damaged_copies_gives_a_sound_store_and_keeps_the_old_files() {
                 saved += 1;
             }
         }
+        let newest = model.snapshots.last().unwrap();
+        for found in picture
+            .snapshots
+            .last()
+            .filter(|_| picture.snapshots.len() == model.snapshots.len())
+            .into_iter()
+        {
+            for (ino, expected) in newest.nodes.iter().filter(|(_, node)| is_written_once(node)) {
+                if let Some((node, _)) =
+                    found.nodes.get(ino).filter(|_| !found.unreadable.contains(ino))
+                {
+                    assert!(node.data == expected.data, "round {round}: {ino:?} of the snapshot");
+                    saved_in_snapshot += 1;
+                }
+            }
+        }
     }
-    assert!(saved > 40 * 150 / 3, "only {saved} files were saved");
+    assert!(saved > 40 * 100 / 3, "only {saved} files were saved");
+    assert!(
+        saved_in_snapshot > 40 * 150 / 6,
+        "only {saved_in_snapshot} were saved in the snapshot"
+    );
 }
 
 #[test]

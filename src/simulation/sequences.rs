@@ -9,6 +9,7 @@ use proptest::prelude::{ProptestConfig, Strategy, any, prop_oneof, proptest};
 use proptest::test_runner::RngSeed;
 
 use super::model::{Model, Picture};
+use super::snapshots::{assert_diffs_are_right, assert_nothing_is_held_in_vain};
 use super::workload::{Op, assert_layout, run_both};
 use super::{assert_clean, number_from_env, open, options};
 use crate::disk::simulated::Simulated;
@@ -61,7 +62,9 @@ proptest! {
             if session.reclaims {
                 Op::Reclaim(Effort::Quiet).run(&fs).unwrap();
                 assert_layout(&fs, &model);
-            }
+assert_nothing_is_held_in_vain(&fs);
+}
+assert_diffs_are_right(&fs, &model);
             fs.commit().unwrap();
             assert_clean(&fs, "after a session");
             if session.closes {

@@ -6,10 +6,12 @@ use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::TestFs;
-use super::model::Model;
+use super::model::{Model, Path};
 use crate::codec::Policy;
 use crate::error::{Error, Result};
-use crate::fs::{self, Caller, Changes, Fs, Growth, NewNode, RenameMode, Seek, XattrMode};
+use crate::fs::{
+    self, Caller, Changes, Fs, Growth, NewNode, RenameMode, Restore, Seek, SnapshotName, XattrMode,
+};
 use crate::maintain::optimize;
 use crate::meta::{Chore, Ino, Kind, Time};
 use crate::store::Effort;
@@ -47,7 +49,19 @@ pub enum Op {
     /// Marks a file as read at random, which takes larger files than these to happen by itself, and splits its chunks.
     Split(Ino),
     FreeAtOnce,
+    Snapshot,
+    /// By its place among them, the oldest first.
+    DeleteSnapshot(usize),
+    Restore {
+        snapshot: usize,
+        path: Path,
+        resets_files: bool,
+        budget: usize,
+    },
 }
+
+/// Each costs a picture whenever the tree is compared.
+const MOST_SNAPSHOTS: usize = 4;
 
 /// Text, noise, zeros, or one of a few contents that recur.
 pub fn content(rng: &mut Rng, len: usize) -> Vec<u8> {
@@ -79,6 +93,27 @@ pub fn imperfect_copy(rng: &mut Rng, original: &[u8]) -> Vec<u8> {
 impl Op {
     /// `scale` is about the size of the larger writes.
     pub fn random(rng: &mut Rng, model: &Model, scale: u64) -> Self {
+        let count = model.snapshots.len();
+        match rng.u8(..100) {
+            0..4 if count >= MOST_SNAPSHOTS => Self::DeleteSnapshot(rng.usize(..count)),
+            0..2 => Self::Snapshot,
+            2 if count > 0 => Self::DeleteSnapshot(rng.usize(..count)),
+            3 if count > 0 => Self::random_restore(rng, model),
+            _ => Self::random_without_snapshots(rng, model, scale),
+        }
+    }
+
+    pub fn random_restore(rng: &mut Rng, model: &Model) -> Self {
+        let snapshot = rng.usize(..model.snapshots.len());
+        let mut path = rng.choice(model.snapshots[snapshot].paths().into_keys()).unwrap();
+        if rng.u8(..4) == 0 || model.has_links_out_of(snapshot, &path) {
+            path.clear();
+        }
+        let budget = [1, 6, Restore::USUAL_BUDGET, Restore::USUAL_BUDGET][rng.usize(..4)];
+        Self::Restore { snapshot, path, resets_files: rng.u8(..4) > 0, budget }
+    }
+
+    pub fn random_without_snapshots(rng: &mut Rng, model: &Model, scale: u64) -> Self {
         let of_kind = |kind| {
             model
                 .nodes
@@ -259,16 +294,39 @@ impl Op {
                 fs.store().free_at_once();
                 Ok(())
             }
+            Self::Snapshot => fs.create_snapshot(SnapshotName::Automatic).map(drop),
+            Self::DeleteSnapshot(index) => {
+                let name = fs.meta().snapshots.all().nth(*index).unwrap().name.clone();
+                fs.delete_snapshots(&[name])
+            }
+            Self::Restore { snapshot, path, resets_files, budget } => {
+                let snapshot = fs.meta().snapshots.all().nth(*snapshot).unwrap().clone();
+                let path: Vec<&[u8]> = path.iter().map(Vec::as_slice).collect();
+                let request = Restore {
+                    snapshot: &snapshot,
+                    path: &path,
+                    heeds_protection: true,
+                    resets_files: *resets_files,
+                    budget: *budget,
+                };
+                let mut has_switched = false;
+                match fs.restore(&request, &mut || Ok(()), |_| has_switched = true) {
+                    Err(error) if has_switched && !error.is_failure() => Ok(()),
+                    result => result.map(drop),
+                }
+            }
         }
     }
 }
 
 /// Runs random operations on both, which must agree on every outcome.
 pub(super) fn run_both(rng: &mut Rng, fs: &TestFs, model: &mut Model, count: usize, scale: u64) {
+    model.follow(fs);
     for _ in 0..count {
         let op = Op::random(rng, model, scale);
         let result = op.run(fs);
         assert_eq!(result.as_ref().map_err(Error::errno).copied(), model.apply(&op), "{result:?}");
+        model.follow(fs);
     }
 }
 

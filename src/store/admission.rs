@@ -31,6 +31,8 @@ const LOG_FULL_DISK_EVERY: Duration = Duration::from_secs(60);
 pub enum Need {
     Grow,
     Keep,
+    /// It takes away what a snapshot keeps. So it adds rows, and must leave the room that deleting a snapshot needs.
+    Save,
     Free,
 }
 
@@ -51,7 +53,7 @@ impl Need {
     fn remedies(self) -> &'static [Remedy] {
         use Remedy::{Apply, Commit, FreeDeadSpace, GiveUpCopy, UseReserve};
         match self {
-            Self::Grow | Self::Keep => &[Commit, Apply, FreeDeadSpace],
+            Self::Grow | Self::Keep | Self::Save => &[Commit, Apply, FreeDeadSpace],
             Self::Free => &[Commit, Apply, FreeDeadSpace, UseReserve, GiveUpCopy],
         }
     }
@@ -78,7 +80,7 @@ impl Admission {
     /// Waits until memory and disk allow a change, and promises it `bytes`. The caller holds no lock.
     pub fn admit(&self, need: Need, bytes: u64) -> Result<()> {
         self.health.check_writable()?;
-        if self.is_closing.load(Ordering::SeqCst) && need != Need::Free {
+        if self.is_closing.load(Ordering::SeqCst) && !matches!(need, Need::Free | Need::Save) {
             return Err(Errno::ROFS.into());
         }
         match self.try_admit(need, bytes) {
@@ -95,8 +97,10 @@ impl Admission {
     fn try_admit(&self, need: Need, bytes: u64) -> Result<()> {
         match need {
             Need::Free => self.commits.limit_backlog_for_deleting()?,
-            Need::Grow if self.segments.owes_too_much() => self.commits.limit_backlog_to(0)?,
-            Need::Grow | Need::Keep => self.commits.limit_backlog()?,
+            Need::Grow | Need::Save if self.segments.owes_too_much() => {
+                self.commits.limit_backlog_to(0)?
+            }
+            Need::Grow | Need::Keep | Need::Save => self.commits.limit_backlog()?,
         }
         let urgency =
             if need == Need::Grow { Urgency::LeaveHeadroom } else { Urgency::LeaveReserve };
@@ -109,7 +113,7 @@ impl Admission {
     fn may_use_ballast(&self, need: Need) -> bool {
         match need {
             Need::Grow => false,
-            Need::Keep => {
+            Need::Keep | Need::Save => {
                 self.segments.ballast_left() > BALLAST_KEPT_FOR_DELETING
                     && self.keeping_on_ballast.fetch_add(1, Ordering::Relaxed)
                         < MAX_KEEPING_ON_BALLAST

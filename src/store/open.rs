@@ -257,7 +257,7 @@ fn recover(disk: &Arc<dyn Disk>, salt: u64, options: &Options) -> Result<Recover
         }
         segments.resume(resume)?;
     }
-    meta.load_totals()?;
+    meta.load_state()?;
     if !options.repair {
         meta.trust_totals();
     }

@@ -258,7 +258,7 @@ fn units_pass_verification() {
         for scope in system user; do
             cp -r "$SOURCE/systemd/$scope" .
             XDG_RUNTIME_DIR=/run systemd-analyze --$scope verify \
-                $scope/crimpfs{,-check}@srv-store.service $scope/crimpfs-check@srv-store.timer 2>&1
+                $scope/crimpfs{,-check,-snapshot}@srv-store.service $scope/crimpfs-{check,snapshot}@srv-store.timer 2>&1
         done"#;
     let said = isolated(&Rig::new(), script);
     assert!(!said.contains("crimpfs"), "{said}");
@@ -348,6 +348,8 @@ fn debian_package_is_complete_and_its_binary_mounts() {
         "share/doc/crimpfs/copyright",
         "lib/systemd/system/crimpfs@.service",
         "lib/systemd/system/crimpfs-check@.timer",
+        "lib/systemd/user/crimpfs-snapshot@.timer",
+        "share/man/man1/crimpfs-snapshot-restore.1.gz",
         "lib/systemd/user/crimpfs@.service",
     ] {
         assert!(rig.path("root/usr").join(path).is_file(), "{path}");

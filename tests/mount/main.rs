@@ -37,6 +37,7 @@ mod reports;
 mod scale;
 mod scheduler;
 mod slips;
+mod snapshots;
 mod tight_hint;
 mod users;
 mod write_modes;

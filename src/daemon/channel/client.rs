@@ -59,7 +59,10 @@ impl Client {
         self.send(request, mountpoint)?;
         loop {
             match self.receive()? {
-                reply @ (Reply::Progress(_) | Reply::Row(_) | Reply::Extent(..)) => emit(reply)?,
+                reply @ (Reply::Progress(_)
+                | Reply::Row(_)
+                | Reply::Extent(..)
+                | Reply::Difference(_)) => emit(reply)?,
                 last => return Ok(last),
             }
         }

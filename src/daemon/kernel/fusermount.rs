@@ -38,7 +38,7 @@ pub fn find() -> Result<PathBuf> {
 }
 
 /// Gives the FUSE device. `access_options` say who may use the mount.
-pub fn mount(config: &Config, access_options: &str) -> Result<OwnedFd> {
+pub fn mount(config: &Config, kind: &str, access_options: &str) -> Result<OwnedFd> {
     // fusermount3 would mount all the same, without what was asked for.
     if !config.flags.contains(MountFlags::NOSUID | MountFlags::NODEV) {
         return Err(Error::Refused(
@@ -49,14 +49,14 @@ pub fn mount(config: &Config, access_options: &str) -> Result<OwnedFd> {
     let what = "cannot get the device from fusermount3";
     let (ours, theirs) = UnixStream::pair().context(what)?;
     let mut command = Command::new(find()?);
-    command.arg("-o").arg(options(config, access_options)).arg("--").arg(&config.mountpoint);
+    command.arg("-o").arg(options(config, kind, access_options)).arg("--").arg(&config.mountpoint);
     command.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs)));
     run(command)?;
     let received = channel::receive_first_byte(&ours).context(what)?;
     received.descriptor.ok_or_else(|| Error::Failed(what.into()))
 }
 
-fn options(config: &Config, access_options: &str) -> OsString {
+fn options(config: &Config, kind: &str, access_options: &str) -> OsString {
     let mut options = Vec::new();
     for (flag, name) in FLAG_NAMES {
         if config.flags.contains(flag) {
@@ -64,7 +64,8 @@ fn options(config: &Config, access_options: &str) -> OsString {
             options.push(b',');
         }
     }
-    options.extend(format!("{access_options},subtype=crimpfs,fsname=").bytes());
+    let subtype = kind.trim_start_matches("fuse.");
+    options.extend(format!("{access_options},subtype={subtype},fsname=").bytes());
     for &byte in config.store.as_os_str().as_bytes() {
         if matches!(byte, b',' | b'\\') {
             options.push(b'\\');

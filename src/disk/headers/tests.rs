@@ -36,7 +36,7 @@ fn newer_formats_and_unknown_features_are_refused_by_name() {
         parse(&text, Believe::SoundTwins).unwrap_err().to_string()
     };
     assert!(refusal("format 2\nfeatures\n").contains("format 2"));
-    assert!(refusal("format 1\nfeatures snapshots\n").contains("\"snapshots\""));
+    assert!(refusal("format 1\nfeatures unheard-of\n").contains("\"unheard-of\""));
 }
 
 #[test]
@@ -96,7 +96,7 @@ fn the_twin_of_another_store_never_wins() {
 fn a_build_that_lacks_an_added_feature_refuses_either_twin() {
     for lost in NAMES {
         let (disk, mut header) = new_store();
-        header.change(&disk, "features", "snapshots").unwrap();
+        header.change(&disk, "features", "unheard-of").unwrap();
         disk.remove(lost).unwrap();
         assert!(matches!(probe_leniently(&disk), Err(Error::Refused(_))));
     }
@@ -147,8 +147,8 @@ fn a_power_cut_at_any_step_of_a_change_leaves_the_old_header_or_the_new() {
 #[test]
 fn a_known_feature_does_not_hide_an_unknown_one() {
     let (disk, mut header) = new_store();
-    header.change(&disk, "features", "protection snapshots").unwrap();
-    assert!(probe(&disk).unwrap_err().to_string().contains("\"snapshots\""));
+    header.change(&disk, "features", "protection unheard-of").unwrap();
+    assert!(probe(&disk).unwrap_err().to_string().contains("\"unheard-of\""));
 }
 
 #[test]

@@ -2,19 +2,23 @@
 
 mod recount;
 mod report;
+mod snapshots;
 
 use std::collections::HashMap;
 use std::fmt::Arguments;
 
-use self::recount::{Finding, Recount};
+use rustix::io::Errno;
+
+use self::recount::{Compared, Finding, Recount};
 pub use self::report::Report;
+use self::snapshots::Unreadables;
 use super::walk::{Step, walk};
 use super::{Progress, Watch, rows};
 use crate::disk::Access;
 use crate::disk::headers::{self, Found};
 use crate::error::{Damage, Error, Result, unless_unreadable};
 use crate::fs::Caller;
-use crate::meta::{Chunk, Ino};
+use crate::meta::{Chunk, Ino, Reference, Saved, SnapshotId};
 use crate::segments::ChunkId;
 use crate::store::{REPAIR_MARK, Store};
 use crate::text::escape;
@@ -32,6 +36,8 @@ struct Checker<'a> {
     watch: Watch<'a>,
     report: Report,
     unreadable_files: HashMap<Ino, Unreadable>,
+    new_damage: Unreadables,
+    known_losses: Unreadables,
     recount: Recount<'a>,
     /// Taken before the first row was read.
     first_version: u64,
@@ -44,6 +50,8 @@ pub fn check(store: &Store, watch: Watch) -> Result<Report> {
         watch,
         report: Report::default(),
         unreadable_files: HashMap::new(),
+        new_damage: Unreadables::default(),
+        known_losses: Unreadables::default(),
         recount: Recount::new(store),
         first_version: 0,
         bytes_to_verify: 0,
@@ -77,6 +85,9 @@ impl Checker<'_> {
             self.report_progress(self.bytes_to_verify)?;
         }
         self.walk_tree()?;
+        self.walk_removed_trees()?;
+        self.check_saved_rows()?;
+        self.name_unreadable_files_of_snapshots()?;
         self.report.files = self.recount.totals().files;
         let outcome = self.recount.compare_totals();
         self.judge(format_args!("the store"), outcome)
@@ -88,11 +99,7 @@ impl Checker<'_> {
     }
 
     /// Records a contradiction, unless the store has changed under the comparison.
-    fn judge(
-        &mut self,
-        subject: Arguments,
-        outcome: std::result::Result<(), Finding>,
-    ) -> Result<()> {
+    fn judge(&mut self, subject: Arguments, outcome: Compared) -> Result<()> {
         match outcome {
             Ok(()) => {}
             Err(Finding::Error(error)) => return Err(error),
@@ -169,7 +176,13 @@ impl Checker<'_> {
 
     fn note_unreadable(&mut self, id: ChunkId, why: Unreadable) -> Result<()> {
         for reference in rows::references(self.store, id) {
-            let known = self.unreadable_files.entry(reference?.ino).or_insert(why);
+            let Reference { ino, extent } = reference?;
+            let unreadables = match why {
+                Unreadable::KnownLoss => &mut self.known_losses,
+                Unreadable::NewDamage => &mut self.new_damage,
+            };
+            unreadables.add(&self.store.meta(), id, ino, extent.start..extent.end())?;
+            let known = self.unreadable_files.entry(ino).or_insert(why);
             if let Unreadable::NewDamage = why {
                 *known = why;
             }
@@ -177,14 +190,79 @@ impl Checker<'_> {
         Ok(())
     }
 
+    fn check_saved_rows(&mut self) -> Result<()> {
+        let store = self.store;
+        for table in Saved::TABLES {
+            for row in rows::saved(store, table) {
+                let (key, row) = row?;
+                let ino = key.inode()?;
+                let outcome = snapshots::check_saved_row(&store.meta(), ino, &row);
+                self.judge_saved(ino, row.tag(), outcome)?;
+            }
+        }
+        for changed in rows::changed(store, SnapshotId(0)..SnapshotId(u64::MAX)) {
+            let changed = changed?;
+            let outcome = snapshots::check_changed(&store.meta(), changed);
+            self.judge_saved(changed.ino, changed.tag, outcome)?;
+        }
+        Ok(())
+    }
+
+    fn judge_saved(&mut self, ino: Ino, tag: SnapshotId, outcome: Compared) -> Result<()> {
+        if outcome.is_err() {
+            let snapshots = self.store.meta().snapshots.clone();
+            let reader = snapshots.last_reader(ino, tag).and_then(|id| snapshots.get(id));
+            let name = reader.map_or("that was deleted".into(), |reader| escape(&reader.name));
+            self.judge(format_args!("inode {} of the snapshot {name}", ino.0), outcome)?;
+        }
+        self.report_progress(self.bytes_to_verify)
+    }
+
+    fn name_unreadable_files_of_snapshots(&mut self) -> Result<()> {
+        let snapshots = self.store.meta().snapshots.clone();
+        let progress =
+            Progress { done: self.bytes_to_verify, total: self.bytes_to_verify, saved: 0 };
+        for snapshot in snapshots.all() {
+            let mut paths_of = |unreadables: &Unreadables| {
+                match unreadables.paths_in(self.store, snapshot, &mut |_| (self.watch)(progress)) {
+                    // It has been deleted meanwhile.
+                    Err(Error::Posix(Errno::STALE)) => Ok(Vec::new()),
+                    result => result,
+                }
+            };
+            let damaged = paths_of(&self.new_damage)?;
+            let mut lost = paths_of(&self.known_losses)?;
+            lost.retain(|path| damaged.binary_search(path).is_err());
+            self.report.damaged_files.extend(damaged);
+            self.report.lost_files.extend(lost);
+        }
+        Ok(())
+    }
+
+    fn walk_removed_trees(&mut self) -> Result<()> {
+        for top in std::mem::take(&mut self.recount.removed_trees) {
+            walk(self.store, &Caller::default(), top, |visit| {
+                if visit.depth > 0 && matches!(visit.step, Step::Enter | Step::Leaf) {
+                    self.recount.inodes_in_removed_trees += 1;
+                }
+                self.refuse_cycle(visit.depth)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Rows that contradict each other may form a cycle, which a walk would never leave.
+    fn refuse_cycle(&self, depth: usize) -> Result<()> {
+        if depth as u64 > self.recount.totals().inodes && self.report.inconsistent {
+            return Err(Damage::Rows("the directories form a cycle".into()).into());
+        }
+        Ok(())
+    }
+
     /// Counts the inodes that have a name, and finds the paths of the unreadable files.
     fn walk_tree(&mut self) -> Result<()> {
-        // Rows that contradict each other may form a cycle, which a walk would never leave.
-        let deepest_possible = self.recount.totals().inodes as usize;
         walk(self.store, &Caller::default(), Ino::ROOT, |visit| {
-            if visit.depth > deepest_possible && self.report.inconsistent {
-                return Err(Damage::Rows("the directories form a cycle".into()).into());
-            }
+            self.refuse_cycle(visit.depth)?;
             if matches!(visit.step, Step::Enter | Step::Leaf) {
                 self.recount.note_reached();
             }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::snapshots::check_shadow;
 use crate::error::Error;
 use crate::maintain::rows;
 use crate::meta::{Chore, Chunk, Ino, Inode, Kind, Reference, Totals, Usage};
@@ -16,13 +17,15 @@ pub(super) enum Finding {
     Error(Error),
 }
 
+pub(super) type Compared = Result<(), Finding>;
+
 impl From<Error> for Finding {
     fn from(error: Error) -> Self {
         Self::Error(error)
     }
 }
 
-fn ensure(holds: bool, complaint: &'static str) -> Result<(), Finding> {
+pub(super) fn ensure(holds: bool, complaint: &'static str) -> Compared {
     if holds { Ok(()) } else { Err(Finding::Contradiction(complaint)) }
 }
 
@@ -35,6 +38,9 @@ pub(super) struct Recount<'a> {
     link_balance: u64,
     inodes_with_links: u64,
     inodes_reached: u64,
+    /// Orphans that still have entries, and the inodes below them. A path may lead to some of those too.
+    pub removed_trees: Vec<Ino>,
+    pub inodes_in_removed_trees: u64,
 }
 
 fn hash_of(ino: Ino) -> u64 {
@@ -51,6 +57,8 @@ impl<'a> Recount<'a> {
             link_balance: 0,
             inodes_with_links: 0,
             inodes_reached: 0,
+            removed_trees: Vec::new(),
+            inodes_in_removed_trees: 0,
         }
     }
 
@@ -64,7 +72,7 @@ impl<'a> Recount<'a> {
     }
 
     /// Chunks must come in the order of their ids.
-    pub fn add_chunk(&mut self, id: ChunkId, chunk: &Chunk) -> Result<(), Finding> {
+    pub fn add_chunk(&mut self, id: ChunkId, chunk: &Chunk) -> Compared {
         self.totals.add_chunk(chunk);
         self.totals.next_chunk = id.0 + 1;
         if let Some(stored) = &chunk.stored {
@@ -93,7 +101,7 @@ impl<'a> Recount<'a> {
         self.check_base_and_dependents(id, chunk)
     }
 
-    fn check_base_and_dependents(&self, id: ChunkId, chunk: &Chunk) -> Result<(), Finding> {
+    fn check_base_and_dependents(&self, id: ChunkId, chunk: &Chunk) -> Compared {
         if let Some(base) = chunk.base() {
             let meta = self.store.meta();
             let row = meta.find_chunk(base)?;
@@ -116,7 +124,7 @@ impl<'a> Recount<'a> {
     }
 
     /// Inodes must come in the order of their numbers.
-    pub fn add_inode(&mut self, ino: Ino, inode: &Inode) -> Result<(), Finding> {
+    pub fn add_inode(&mut self, ino: Ino, inode: &Inode) -> Compared {
         self.totals.add_inode(inode);
         self.totals.next_ino = ino.0 + 1;
         let names = match inode.kind {
@@ -125,9 +133,14 @@ impl<'a> Recount<'a> {
             _ => inode.nlink,
         };
         self.link_balance = self.link_balance.wrapping_add(hash_of(ino).wrapping_mul(names.into()));
-        if inode.nlink > 0 {
+        if let Some(origin) = inode.shadow_of {
+            check_shadow(self.store, ino, origin)?;
+        } else if inode.nlink > 0 {
             self.inodes_with_links += 1;
         } else {
+            if inode.entries > 0 {
+                self.removed_trees.push(ino);
+            }
             let is_orphan = self.store.meta().has_chore(Chore::Orphan, ino.0)?;
             ensure(is_orphan, "it has no links and is not due for deletion")?;
         }
@@ -137,7 +150,7 @@ impl<'a> Recount<'a> {
         }
     }
 
-    fn check_entries(&mut self, ino: Ino, directory: &Inode) -> Result<(), Finding> {
+    fn check_entries(&mut self, ino: Ino, directory: &Inode) -> Compared {
         let mut entries = 0;
         let mut subdirectories = 0;
         for entry in rows::entries(self.store, ino) {
@@ -156,12 +169,12 @@ impl<'a> Recount<'a> {
                 && meta.entry(ino, &entry.name)? == Some(entry);
             ensure(is_indexed, "an entry is not indexed")?;
         }
-        let is_removed = directory.nlink == 0 && entries == 0;
+        let is_removed = directory.nlink == 0;
         let has_its_links = directory.nlink == 2 + subdirectories || is_removed;
         ensure(entries == directory.entries && has_its_links, "its entries are miscounted")
     }
 
-    fn check_extents(&self, ino: Ino, inode: &Inode) -> Result<(), Finding> {
+    fn check_extents(&self, ino: Ino, inode: &Inode) -> Compared {
         let mut mapped = 0;
         let mut end = 0;
         for extent in rows::extents(self.store, ino) {
@@ -177,13 +190,15 @@ impl<'a> Recount<'a> {
         ensure(mapped == inode.mapped && ends_in_time, "its extents do not match its size")
     }
 
-    pub fn compare_totals(&self) -> Result<(), Finding> {
+    pub fn compare_totals(&self) -> Compared {
         let meta = self.store.meta();
         let found = self.totals;
         let kept = meta.totals;
         ensure(meta.find_inode(Ino::ROOT)?.is_some(), "it has no root directory")?;
         ensure(self.link_balance == 0, "link counts do not match the entries")?;
-        let all_are_reached = self.inodes_reached == self.inodes_with_links;
+        let most_reached = self.inodes_reached + self.inodes_in_removed_trees;
+        let all_are_reached =
+            (self.inodes_reached..=most_reached).contains(&self.inodes_with_links);
         ensure(all_are_reached, "some inodes cannot be reached from the root")?;
         let numbers_are_fresh =
             found.next_ino <= kept.next_ino && found.next_chunk <= kept.next_chunk;

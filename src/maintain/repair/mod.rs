@@ -3,11 +3,14 @@
 //! Data that cannot be read stays mapped to a chunk marked as lost, so it reads as EIO and never as a hole.
 
 mod rebuild_indexes;
+mod rebuild_snapshots;
 mod rebuild_tree;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use self::rebuild_indexes::rebuild_indexes;
+use self::rebuild_snapshots::rebuild_snapshots;
 use self::rebuild_tree::rebuild_tree;
 use super::Watch;
 use super::check::{Report, check};
@@ -145,7 +148,7 @@ impl Repair<'_> {
         if found.inconsistent || before.inconsistent {
             self.mark_as_unfinished()?;
             rebuild_indexes(store)?;
-            for loss in rebuild_tree(fs)? {
+            for loss in [rebuild_snapshots(fs)?, rebuild_tree(fs)?].concat() {
                 self.note_loss(loss);
             }
             found = check(store, watch)?;
@@ -159,7 +162,8 @@ impl Repair<'_> {
     /// The problems as they were found, and the counts as they are now.
     fn combine(&mut self, before: Report, mut after: Report) -> Report {
         let mut newly_lost = std::mem::take(&mut after.lost_files);
-        newly_lost.retain(|path| !before.lost_files.contains(path));
+        let known: HashSet<&String> = before.lost_files.iter().collect();
+        newly_lost.retain(|path| !known.contains(path));
         for path in &newly_lost {
             self.note_loss(format!(
                 "lost data of {path}, which reads as an I/O error until it is overwritten"

@@ -83,7 +83,7 @@ fn count_inodes(store: &Store) -> Result<()> {
         }
         step(store, |txn| {
             txn.totals_mut().next_ino = txn.totals.next_ino.max(ino.0 + 1);
-            txn.replace_inode(ino, None, Some(&inode));
+            txn.write_inode(ino, None, Some(&inode));
             Ok(())
         })?;
     }
@@ -130,14 +130,11 @@ fn rebuild_file(store: &Store, ino: Ino, inode: &Inode) -> Result<()> {
     }
     let has_xattrs = store.meta().xattrs(ino).next().transpose()?.is_some();
     step(store, |txn| {
-        txn.update_inode(ino, |_, inode| {
-            inode.mapped = remains.mapped;
-            inode.is_trimming = false;
-            inode.has_xattrs = has_xattrs;
-            Ok(())
-        })
-    })?;
-    Ok(())
+        let after =
+            Inode { mapped: remains.mapped, is_trimming: false, has_xattrs, ..inode.clone() };
+        txn.write_inode(ino, Some(inode), Some(&after));
+        Ok(())
+    })
 }
 
 /// Enters each extent as if it were new, as far as it is in its right place.

@@ -40,6 +40,7 @@ pub(super) fn rebuild_tree(fs: &Fs) -> Result<Vec<String>> {
     let names = HashMap::from([(Ino::ROOT, 1)]);
     let mut builder = TreeBuilder { fs, store: fs.store(), names, losses: Vec::new() };
     builder.index_subtree(Unvisited { directory: Ino::ROOT, parent: Ino::ROOT })?;
+    builder.index_removed_trees()?;
     builder.name_the_nameless()?;
     builder.set_link_counts()?;
     Ok(builder.losses)
@@ -56,8 +57,24 @@ impl TreeBuilder<'_> {
         Ok(())
     }
 
+    /// Such orphans are left by a restore, and what is in them is due for deletion too.
+    fn index_removed_trees(&mut self) -> Result<()> {
+        for row in rows::inodes(self.store) {
+            let (directory, inode) = row?;
+            let is_removed = inode.kind == Kind::Directory
+                && inode.nlink == 0
+                && !self.names.contains_key(&directory);
+            if is_removed {
+                self.names.insert(directory, 0);
+                self.index_subtree(Unvisited { directory, parent: inode.parent })?;
+            }
+        }
+        Ok(())
+    }
+
     /// Indexes and counts a directory's entries. Gives its subdirectories.
     fn index_directory(&mut self, directory: Ino, parent: Ino) -> Result<Vec<Ino>> {
+        let is_removed = self.names.get(&directory) == Some(&0);
         let mut subdirectories = Vec::new();
         let mut entries = 0;
         let mut next_serial = 0;
@@ -74,14 +91,14 @@ impl TreeBuilder<'_> {
             entries += 1;
             next_serial = next_serial.max(entry.serial + 1);
             step(self.store, |txn| {
-                txn.put_entry(directory, &entry);
+                txn.write_entry(directory, &entry);
                 Ok(())
             })?;
         }
         step(self.store, |txn| {
             txn.update_inode(directory, |_, inode| {
                 inode.entries = entries;
-                inode.nlink = 2 + subdirectories.len() as u32;
+                inode.nlink = if is_removed { 0 } else { 2 + subdirectories.len() as u32 };
                 inode.parent = parent;
                 inode.next_serial = inode.next_serial.max(next_serial);
                 Ok(())
@@ -101,10 +118,7 @@ impl TreeBuilder<'_> {
     fn drop_entry(&mut self, directory: Ino, entry: &Entry) -> Result<()> {
         let path = self.fs.describe(directory);
         self.losses.push(format!("lost {}/{}", path.trim_end_matches('/'), escape(&entry.name)));
-        step(self.store, |txn| {
-            txn.remove_entry(directory, entry);
-            Ok(())
-        })
+        step(self.store, |txn| txn.remove_entry(directory, entry))
     }
 
     fn name_the_nameless(&mut self) -> Result<()> {
@@ -149,7 +163,7 @@ impl TreeBuilder<'_> {
                 txn.put_entry(
                     directory.ino,
                     &Entry { serial: parent.next_serial, name, ino, kind },
-                );
+                )?;
                 parent.next_serial += 1;
                 parent.entries += 1;
                 if kind == Kind::Directory {
@@ -172,6 +186,9 @@ impl TreeBuilder<'_> {
     fn set_link_counts(&self) -> Result<()> {
         for row in rows::inodes(self.store) {
             let (ino, before) = row?;
+            if before.shadow_of.is_some() {
+                continue;
+            }
             let names = self.names.get(&ino).copied().unwrap_or(0);
             step(self.store, |txn| {
                 if names == 0 {
@@ -179,7 +196,7 @@ impl TreeBuilder<'_> {
                 }
                 if before.kind != Kind::Directory {
                     let after = Inode { nlink: names, ..before.clone() };
-                    txn.replace_inode(ino, Some(&before), Some(&after));
+                    txn.replace_inode(ino, &before, Some(&after))?;
                 }
                 Ok(())
             })?;

@@ -44,11 +44,16 @@ pub struct Savings {
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct StoreStats {
-    /// As `du` counts the store: stored, metadata and dead bytes together.
+    /// As `du` counts the store: stored, snapshot, metadata and dead bytes together.
     pub total_bytes: u64,
     pub metadata_bytes: u64,
     /// Deleted data that is not yet reclaimed, commit records, and space held in reserve.
     pub dead_bytes: u64,
+    #[serde(default)]
+    pub snapshots: u64,
+    /// Stored data that snapshots hold, and no live file does. It is no part of `stored_bytes`.
+    #[serde(default)]
+    pub snapshot_bytes: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mount: Option<MountStats>,
 }

@@ -89,7 +89,7 @@ impl Database {
 
 fn create_tables(connection: &Connection) -> Result<()> {
     let mut sql = String::from("BEGIN;");
-    for table in Table::ALL.map(Table::name) {
+    for table in Table::ALL.into_iter().filter(|table| table.is_in_schema()).map(Table::name) {
         sql += &format!("CREATE TABLE {table} (key BLOB PRIMARY KEY, value BLOB) WITHOUT ROWID;");
     }
     sql += "COMMIT";

@@ -18,6 +18,7 @@ pub struct Unmapped {
 impl Txn<'_> {
     /// Maps an extent over a hole.
     pub fn map(&mut self, ino: Ino, extent: Extent) -> Result<()> {
+        self.save_hole(ino, extent.start..extent.end())?;
         self.insert_joined_to_previous(ino, extent)
     }
 
@@ -36,6 +37,9 @@ impl Txn<'_> {
         let extents = self.first_extents(ino, range.clone(), max_extents)?;
         let mut bytes = 0;
         for extent in &extents {
+            if let Some(part) = extent.clip(range.start, range.end) {
+                self.save_extent(ino, part)?;
+            }
             bytes += self.cut_extent(ino, *extent, &range);
         }
         let resume_at = match extents.last() {

@@ -18,6 +18,7 @@ use crate::daemon::stores;
 use crate::disk::Access;
 use crate::error::{Damage, Error, Result, describe};
 use crate::fs::Fs;
+use crate::meta::Tree;
 use crate::store::Options;
 use crate::text::show;
 use selection::Selection;
@@ -27,6 +28,8 @@ pub struct Extract<'a> {
     pub destination: &'a Path,
     /// From the store's root. With none, everything is extracted.
     pub paths: &'a [PathBuf],
+    /// `None` for the live tree.
+    pub snapshot: Option<&'a [u8]>,
     /// Walks the tree beforehand, so that progress has a total.
     pub wants_total: bool,
 }
@@ -46,7 +49,11 @@ impl Extract<'_> {
         // The observer hears of all damage, which the log would only repeat.
         crate::daemon::logging::turn_off();
         let fs = self.open(observer)?;
-        let mut selection = Selection::new(self.paths.is_empty());
+        let tree = match self.snapshot {
+            Some(name) => fs.find_snapshot(name)?.id.tree(),
+            None => Tree::LIVE,
+        };
+        let mut selection = Selection::new(tree.root(), self.paths.is_empty());
         for path in self.paths.iter().map(|path| path.as_os_str().as_bytes()) {
             if let Err(error) = selection.add(&fs, path) {
                 observer

@@ -13,6 +13,7 @@ use crate::transfer::names;
 const BATCH: usize = 4096;
 
 pub struct Selection {
+    pub root: Ino,
     /// What is wanted with all that lies below it.
     whole: HashSet<Ino>,
     /// For each directory on the way to those, the entries that lead on.
@@ -20,8 +21,8 @@ pub struct Selection {
 }
 
 impl Selection {
-    pub fn new(everything: bool) -> Self {
-        Self { whole: everything.then_some(Ino::ROOT).into_iter().collect(), ways: HashMap::new() }
+    pub fn new(root: Ino, everything: bool) -> Self {
+        Self { root, whole: everything.then_some(root).into_iter().collect(), ways: HashMap::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -29,7 +30,7 @@ impl Selection {
     }
 
     pub fn add(&mut self, fs: &Fs, path: &[u8]) -> Result<()> {
-        let (mut ino, mut steps) = (Ino::ROOT, Vec::new());
+        let (mut ino, mut steps) = (self.root, Vec::new());
         for name in names(path).filter(|name| *name != b".") {
             let entry = fs.meta().entry(ino, name)?;
             let entry = entry.ok_or_else(|| Error::Refused("the store has no such path".into()))?;

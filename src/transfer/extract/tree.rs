@@ -93,7 +93,7 @@ fn conflict() -> Error {
 
 impl Extractor<'_> {
     fn walk(&mut self) -> Result<()> {
-        let mut levels = vec![self.level(Ino::ROOT, None)];
+        let mut levels = vec![self.level(self.job.selection.root, None)];
         while let Some(level) = levels.last_mut() {
             let Some(entry) = level.listing.next(self.job.fs) else {
                 levels.pop().map_or(Ok(()), |level| self.leave(level))?;

@@ -1,0 +1,84 @@
+//! Brings a file or a tree back from a snapshot, by sharing its chunks.
+//!
+//! 1. `plan` compares both trees, and lists the names and the inodes that must change.
+//! 2. `copies` makes what the new names will lead to, in many transactions. These copies are orphans, so a crash or a
+//!    failure leaves only something to delete.
+//! 3. `switch` takes a snapshot and carries the plan out, in one transaction.
+//! 4. What has lost its name is deleted, as any orphan is.
+//!
+//! Programs may go on working meanwhile. A change of theirs that the switch undoes is in its snapshot, and any other
+//! stands as if it had come afterwards.
+
+mod copies;
+mod plan;
+mod switch;
+
+use self::copies::Copies;
+use super::Fs;
+use super::snapshots::require_room_for_snapshot;
+use crate::error::Result;
+use crate::meta::{Ino, Snapshot};
+use crate::store::{KeepGoing, Need};
+
+pub struct Restore<'a> {
+    pub snapshot: &'a Snapshot,
+    /// The names that lead from the root to what is restored.
+    pub path: &'a [&'a [u8]],
+    /// Refuses to change what is immutable or append-only.
+    pub heeds_protection: bool,
+    /// A changed file keeps its inode. That takes a kernel that asks us for sizes and times.
+    pub resets_files: bool,
+    /// About how many names and extents the switch may change. Beyond that, whole directories are replaced by copies.
+    pub budget: usize,
+}
+
+impl Restore<'_> {
+    /// With this, the switch takes a few tenths of a second and some tens of MiB.
+    pub const USUAL_BUDGET: usize = 20_000;
+}
+
+/// What the switch has done.
+pub struct Restored {
+    /// The snapshot of what it replaced.
+    pub before: Snapshot,
+    /// The names that lead elsewhere now, each with its directory.
+    pub names: Vec<(Ino, Vec<u8>)>,
+    pub inodes: Vec<Ino>,
+    /// The paths of the files that have kept their inode and got another size.
+    pub resized: Vec<Vec<u8>>,
+    orphans: Vec<Ino>,
+}
+
+impl Fs {
+    /// Calls `announce` as soon as the tree has changed. The change is durable when this returns.
+    pub fn restore(
+        &self,
+        request: &Restore,
+        keep_going: KeepGoing,
+        announce: impl FnOnce(&Restored),
+    ) -> Result<Snapshot> {
+        self.store.check_writable()?;
+        require_room_for_snapshot(&self.meta())?;
+        let plan = plan::make(self, request, keep_going)?;
+        let mut copies = Copies::new(self, &plan);
+        let switched = copies.make(keep_going).and_then(|()| {
+            self.store.change(Need::Grow, |txn| self.switch(txn, request, &plan, &copies))
+        });
+        if let Ok(restored) = &switched {
+            announce(restored);
+        }
+        copies.release();
+        let restored = switched.inspect_err(|_| self.store.request_maintenance())?;
+        self.commit()?;
+        for orphan in restored.orphans {
+            // Whatever is left has a chore.
+            if self.empty_removed_directory(orphan, keep_going).is_err() {
+                self.delete_after_last_hold(orphan);
+            } else {
+                self.delete_once_released(orphan);
+            }
+        }
+        self.store.request_maintenance();
+        Ok(restored.before)
+    }
+}

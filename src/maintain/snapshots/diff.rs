@@ -1,0 +1,190 @@
+//! Lists what differs between a snapshot and another tree. It starts from the inodes that have been saved in between,
+//! so its time and memory follow the changes.
+
+mod names;
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use serde::{Deserialize, Serialize};
+
+use self::names::{Named, Side};
+use crate::error::Result;
+use crate::fs::Fs;
+use crate::maintain::{Progress, Watch, paths, rows};
+use crate::meta::{Ino, Kind, SnapshotId, Tree};
+use crate::text::escape;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Change {
+    Removed,
+    Renamed,
+    Added,
+    Changed,
+}
+
+/// The names of the fields are the keys of its JSON.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Difference {
+    /// From the root of the filesystem.
+    pub path: String,
+    pub change: Change,
+    /// The path before it was renamed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
+    pub is_directory: bool,
+}
+
+fn text_of(path: &[u8]) -> String {
+    if path.is_empty() { "/".into() } else { escape(path) }
+}
+
+impl Difference {
+    fn new(change: Change, path: &[u8], kind: Kind) -> Self {
+        Self { path: text_of(path), change, from: None, is_directory: kind == Kind::Directory }
+    }
+
+    /// Whether it is about this path, which has a slash before each name, or about one below it.
+    fn is_within(&self, top: &[u8]) -> bool {
+        let top = escape(top);
+        let mut paths = [&self.path].into_iter().chain(&self.from);
+        paths.any(|path| {
+            path.strip_prefix(&top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        })
+    }
+}
+
+/// What has become of `from` in `to` at the path `top` and below, sorted by path. `None` is the live tree.
+pub fn diff(
+    fs: &Fs,
+    from: SnapshotId,
+    to: Option<SnapshotId>,
+    top: &[u8],
+    watch: Watch,
+) -> Result<Vec<Difference>> {
+    let store = fs.store();
+    let last = to.unwrap_or(SnapshotId(u64::MAX));
+    let tags = from.min(last)..from.max(last);
+    let mut touched = BTreeSet::new();
+    for changed in rows::changed(store, tags.clone()) {
+        touched.insert(changed?.ino);
+    }
+    let mut old = Side::new(store, from.tree());
+    let mut new = Side::new(store, to.map_or(Tree::LIVE, SnapshotId::tree));
+    for ino in &touched {
+        watch(Progress::default())?;
+        names::compare_directory(&mut old, &mut new, *ino, &tags)?;
+    }
+    let removed = old.finish(&mut new, watch)?;
+    let added = new.finish(&mut old, watch)?;
+    for named in &added {
+        touched.remove(&named.entry.ino.in_live_tree());
+    }
+    let mut differences = pair_names(fs, removed, added, old.tree, watch)?;
+    differences.extend(changed_in_place(fs, &touched, old.tree, new.tree, watch)?);
+    differences.retain(|difference| difference.is_within(top));
+    differences.sort();
+    Ok(differences)
+}
+
+/// One inode under two names has been renamed, and two inodes under one name are a changed file.
+fn pair_names(
+    fs: &Fs,
+    removed: Vec<Named>,
+    added: Vec<Named>,
+    old_tree: Tree,
+    watch: Watch,
+) -> Result<Vec<Difference>> {
+    let mut by_inode: HashMap<Ino, Vec<Named>> = HashMap::new();
+    for old in removed {
+        by_inode.entry(old.entry.ino).or_default().push(old);
+    }
+    let mut differences = Vec::new();
+    let mut pairs = Vec::new();
+    let mut unpaired = Vec::new();
+    for new in added {
+        match by_inode.get_mut(&old_tree.ino(new.entry.ino)).and_then(|olds| take_best(olds, &new))
+        {
+            Some(old) => pairs.push((old, new)),
+            None => unpaired.push(new),
+        }
+    }
+    let mut by_place: HashMap<_, _> =
+        by_inode.into_values().flatten().map(|old| (old.place(), old)).collect();
+    let mut by_path: HashMap<_, _> =
+        by_place.iter().map(|(place, old)| (old.path.clone(), place.clone())).collect();
+    for new in unpaired {
+        let place = by_path.remove(&new.path).unwrap_or_else(|| new.place());
+        match by_place.remove(&place) {
+            Some(old) if old.entry.kind == new.entry.kind => pairs.push((old, new)),
+            other => {
+                by_place.extend(other.map(|old| (place, old)));
+                differences.push(Difference::new(Change::Added, &new.path, new.entry.kind));
+                differences.extend(changed_beside_new_link(fs, &new, old_tree)?);
+            }
+        }
+    }
+    for old in by_place.into_values() {
+        differences.push(Difference::new(Change::Removed, &old.path, old.entry.kind));
+    }
+    for (old, new) in pairs {
+        watch(Progress::default())?;
+        let difference = |change| Difference::new(change, &new.path, new.entry.kind);
+        if old.path != new.path && old.place() != new.place() {
+            let from = Some(text_of(&old.path));
+            differences.push(Difference { from, ..difference(Change::Renamed) });
+        }
+        if !fs.is_same(old.entry.ino, new.entry.ino)? {
+            differences.push(difference(Change::Changed));
+        }
+    }
+    Ok(differences)
+}
+
+/// Of a file's former names, one with the same path if there is one.
+fn take_best(olds: &mut Vec<Named>, new: &Named) -> Option<Named> {
+    match olds.iter().position(|old| old.path == new.path) {
+        Some(index) => Some(olds.swap_remove(index)),
+        None => olds.pop(),
+    }
+}
+
+/// An old file that has got a further name may have changed as well.
+fn changed_beside_new_link(fs: &Fs, new: &Named, old_tree: Tree) -> Result<Option<Difference>> {
+    let old = old_tree.ino(new.entry.ino);
+    let has_other_names = |ino| -> Result<bool> {
+        Ok(fs.meta().find_inode(ino)?.is_some_and(|inode| inode.nlink > u32::from(ino != old)))
+    };
+    let is_changed = new.entry.kind != Kind::Directory
+        && has_other_names(old)?
+        && has_other_names(new.entry.ino)?
+        && !fs.is_same(old, new.entry.ino)?;
+    Ok(is_changed.then(|| Difference::new(Change::Changed, &new.path, new.entry.kind)))
+}
+
+/// Of the inodes that have kept their names.
+fn changed_in_place(
+    fs: &Fs,
+    touched: &BTreeSet<Ino>,
+    old_tree: Tree,
+    new_tree: Tree,
+    watch: Watch,
+) -> Result<Vec<Difference>> {
+    let mut kinds = HashMap::new();
+    for ino in touched {
+        watch(Progress::default())?;
+        let (old, new) = (old_tree.ino(*ino), new_tree.ino(*ino));
+        let meta = fs.meta();
+        let (Some(before), Some(after)) = (meta.find_inode(old)?, meta.find_inode(new)?) else {
+            continue;
+        };
+        drop(meta);
+        if before.nlink > 0 && after.nlink > 0 && !fs.is_same(old, new)? {
+            kinds.insert(new, after.kind);
+        }
+    }
+    let changed: HashSet<Ino> = kinds.keys().copied().collect();
+    let paths = paths::find(fs.store(), new_tree, &changed, watch)?;
+    let found = kinds.iter().filter_map(|(ino, kind)| Some((paths.get(ino)?, *kind)));
+    Ok(found.map(|(path, kind)| Difference::new(Change::Changed, path, kind)).collect())
+}

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import bench_scale
 import bench_scheduler
+import bench_snapshots
 import bench_space
 import bench_speed
 from filesystems import MODES, OTHER_PEERS
@@ -18,7 +19,8 @@ from workloads import run
 
 PROJECT = Path(__file__).resolve().parent.parent
 SOURCE = Path("/usr/src/linux-source-6.1.tar.xz")
-PARTS = [*bench_speed.PARTS, "latency", "scale", "scheduler", *bench_space.PARTS]
+SNAPSHOT_PARTS = ["snapshot-commands", "snapshot-speed", "snapshot-space"]
+PARTS = [*bench_speed.PARTS, "latency", "scale", "scheduler", *bench_space.PARTS, *SNAPSHOT_PARTS]
 SOURCE_TOP = "linux-source-6.1"
 SMALL_TREE_FOLDERS = ["fs", "kernel", "mm", "net", "include"]
 TREE_FOLDERS = [*SMALL_TREE_FOLDERS, "Documentation", "lib", "tools"]
@@ -71,6 +73,12 @@ def main() -> None:
         bench_scheduler.report(inputs, binary, options.runs)
     if space := [part for part in parts if part in bench_space.PARTS]:
         bench_space.report(space, inputs, binary)
+    if "snapshot-commands" in parts:
+        bench_snapshots.report_commands(inputs, binary)
+    if "snapshot-speed" in parts:
+        bench_snapshots.report_speed(inputs, binary, options.runs)
+    if "snapshot-space" in parts:
+        bench_snapshots.report_space(inputs, binary)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ pub struct Admin {
     sizes: SizePublisher,
     pub connection: Arc<Connection>,
     pub flusher: Flusher,
-    pub snapshot_mount: SnapshotMount,
+    pub snapshot_mount: Arc<SnapshotMount>,
     status: Arc<Status>,
     /// As `Mount::device`.
     device: String,
@@ -56,6 +56,13 @@ pub struct Admin {
     calls: Arc<Slots>,
     exit: Exit,
     events: mpsc::Sender<Event>,
+}
+
+/// What the kernel shows of the store.
+pub struct Served<'a> {
+    pub session: &'a Session,
+    pub mount: &'a Mount,
+    pub snapshot_mount: &'a Arc<SnapshotMount>,
 }
 
 /// A request with all that is known of its sender.
@@ -71,17 +78,17 @@ impl Admin {
     pub fn start(
         config: &Config,
         maintenance: &Arc<Maintenance>,
-        session: &Session,
+        served: Served,
         schedule: &Schedule,
-        mount: &Mount,
         socket: channel::AdminSocket,
         events: mpsc::Sender<Event>,
     ) -> Result<Arc<Self>> {
+        let Served { session, mount, snapshot_mount } = served;
         let admin = Arc::new(Self {
             fs: Arc::clone(maintenance.fs()),
             maintenance: Arc::clone(maintenance),
             sizes: SizePublisher::start(maintenance.fs(), &session.connection)?,
-            snapshot_mount: SnapshotMount::new(config, maintenance.fs(), &session.connection),
+            snapshot_mount: Arc::clone(snapshot_mount),
             connection: Arc::clone(&session.connection),
             flusher: Flusher::new(Arc::clone(&session.connection), mount.device.clone()),
             status: Arc::clone(&schedule.status),

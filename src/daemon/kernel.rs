@@ -106,8 +106,8 @@ pub fn start_session(
 ) -> Result<Session> {
     let scheduling = if config.plain_scheduler { Scheduling::Plain } else { Scheduling::Tuned };
     let threads = match shown {
-        Shown::LiveTree => heap::request_threads(config.options.cache_size)?,
-        // The first session has made sure of the room for the cache.
+        Shown::LiveTree { .. } => heap::request_threads(config.options.cache_size)?,
+        // The other session sees to the room for the cache.
         Shown::Snapshots { .. } => heap::request_threads(0)?.min(MOST_THREADS_FOR_SNAPSHOTS),
     };
     let settings = Settings {

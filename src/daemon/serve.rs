@@ -4,10 +4,11 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::admin::Admin;
+use super::admin::{Admin, Served};
 use super::events::{Event, Events};
 use super::mounts::{self, Mount};
 use super::schedule::Schedule;
+use super::snapshot_mount::SnapshotMount;
 use super::{Config, channel, kernel, process};
 use crate::disk::Access;
 use crate::error::{Context, Error, Result};
@@ -34,8 +35,11 @@ pub struct Server {
 impl Server {
     /// Returns once the mount is usable.
     pub fn start(config: &Config, fs: Arc<Fs>, events: Events) -> Result<Self> {
-        let device = kernel::mount(config)?;
-        match Self::start_threads(config, fs, device, events) {
+        // `.snapshots` is there as soon as the mount is.
+        let snapshot_mount = Arc::new(SnapshotMount::new(config, &fs));
+        snapshot_mount.mount_if_needed();
+        let device = kernel::mount(config).inspect_err(|_| snapshot_mount.end())?;
+        match Self::start_threads(config, fs, device, &snapshot_mount, events) {
             Ok(server) => {
                 tracing::info!("mounted {}", show(&config.store));
                 let _ = std::env::set_current_dir("/");
@@ -43,6 +47,7 @@ impl Server {
             }
             Err(error) => {
                 let _ = kernel::unmount_lazily(&config.mountpoint);
+                snapshot_mount.end();
                 Err(error)
             }
         }
@@ -52,6 +57,7 @@ impl Server {
         config: &Config,
         fs: Arc<Fs>,
         device: OwnedFd,
+        snapshot_mount: &Arc<SnapshotMount>,
         events: Events,
     ) -> Result<Self> {
         let Some(mount) = mounts::at(&config.mountpoint)? else {
@@ -60,16 +66,16 @@ impl Server {
         // Once the mount answers, a command must find the socket.
         let socket = channel::listen(&mount).context("cannot open the admin channel")?;
         let (forward, forwarded) = mpsc::channel();
-        let session = kernel::start_session(config, &fs, device, &mount, Shown::LiveTree, forward)?;
+        let shown = Shown::LiveTree { link: Arc::clone(&snapshot_mount.link) };
+        let session = kernel::start_session(config, &fs, device, &mount, shown, forward)?;
         let timers = Timers::start(fs.store())?;
         let maintenance = Arc::new(Maintenance::with_cold_profile(&fs, config.cold_profile));
         let schedule = Schedule::start(&maintenance, &session.connection, config.cold_after)?;
         let admin = Admin::start(
             config,
             &maintenance,
-            &session,
+            Served { session: &session, mount: &mount, snapshot_mount },
             &schedule,
-            &mount,
             socket,
             events.sender.clone(),
         )?;
@@ -78,7 +84,7 @@ impl Server {
         process::spawn("session", move || {
             let _ = sender.send(Event::SessionEnded(session.wait_until_unmounted()));
         })?;
-        admin.snapshot_mount.mount_if_needed();
+
         Ok(Self { maintenance, mount, timers, schedule, admin, events: receiver })
     }
 

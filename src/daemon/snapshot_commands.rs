@@ -143,7 +143,7 @@ impl Job<'_> {
 
     fn announce(&self, names: &[Vec<u8>]) {
         if let Some(mounted) = &self.mounted {
-            mounted.snapshot_mount.announce(names);
+            mounted.snapshot_mount.announce(mounted.connection, names);
         }
     }
 

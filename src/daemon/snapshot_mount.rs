@@ -5,7 +5,7 @@
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use super::mounts::{self, Mount};
 use super::{Config, kernel, process};
 use crate::error::{Context, Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, SNAPSHOTS_NAME};
 use crate::fuse::Connection;
 use crate::meta::Ino;
 use crate::text::show;
@@ -24,7 +24,8 @@ const PREFIX: &str = "crimpfs-snapshots-";
 pub struct SnapshotMount {
     config: Config,
     fs: Arc<Fs>,
-    of_live_tree: Arc<Connection>,
+    /// The target of `.snapshots`.
+    pub link: Arc<OnceLock<Vec<u8>>>,
     state: Mutex<State>,
 }
 
@@ -43,11 +44,11 @@ struct Place {
 }
 
 impl SnapshotMount {
-    pub fn new(config: &Config, fs: &Arc<Fs>, of_live_tree: &Arc<Connection>) -> Self {
+    pub fn new(config: &Config, fs: &Arc<Fs>) -> Self {
         Self {
             config: config.clone(),
             fs: Arc::clone(fs),
-            of_live_tree: Arc::clone(of_live_tree),
+            link: Arc::default(),
             state: Mutex::default(),
         }
     }
@@ -77,7 +78,7 @@ impl SnapshotMount {
                 tracing::warn!("the mount of the snapshots has failed: {error}");
             }
         })?;
-        self.of_live_tree.offer_snapshots_at(point.join(secret).as_os_str().as_bytes().to_vec());
+        self.link.get_or_init(|| point.join(secret).as_os_str().as_bytes().to_vec());
         Ok(())
     }
 
@@ -119,8 +120,15 @@ impl SnapshotMount {
     }
 
     /// Has the kernel see that these snapshots have been made or deleted.
-    pub fn announce<'a>(&self, names: impl IntoIterator<Item = &'a Vec<u8>>) {
+    pub fn announce(&self, of_live_tree: &Connection, names: &[Vec<u8>]) {
+        let had_link = self.link.get().is_some();
         self.mount_if_needed();
+        if !had_link
+            && self.link.get().is_some()
+            && self.fs.lookup(Ino::ROOT, SNAPSHOTS_NAME).is_ok_and(|real| real.is_none())
+        {
+            of_live_tree.drop_cached_name(Ino::ROOT, SNAPSHOTS_NAME);
+        }
         let Some(connection) = self.state.lock().connection.clone() else { return };
         for name in names {
             connection.drop_cached_name(Ino::SNAPSHOTS, name);

@@ -28,8 +28,6 @@ pub struct Connection {
     pub(super) scheduler: Scheduler,
     /// Set once INIT is answered, before any other request.
     pub(super) notifier: OnceLock<Notifier>,
-    /// The target of `.snapshots`, once there is one.
-    pub(super) snapshots_link: OnceLock<Vec<u8>>,
 }
 
 impl Connection {
@@ -42,7 +40,7 @@ impl Connection {
             device,
             scheduler,
             notifier: OnceLock::new(),
-            snapshots_link: OnceLock::new(),
+
             write_mode: settings.write_mode,
         })
     }

@@ -62,8 +62,7 @@ pub fn configure(config: &mut KernelConfig, settings: &Settings) -> io::Result<A
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_NO_OPEN_SUPPORT
         | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
-    let is_live = matches!(settings.shown, Shown::LiveTree);
-    if is_live {
+    if let Shown::LiveTree { .. } = settings.shown {
         needed |= InitFlags::FUSE_EXPORT_SUPPORT;
     }
     if settings.write_mode == WriteMode::Back {

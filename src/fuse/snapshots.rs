@@ -8,6 +8,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
 
 use fuser::INodeNo;
 
@@ -24,8 +25,13 @@ const NOTHING: Ino = Ino(0);
 /// What a session shows.
 #[derive(Clone)]
 pub enum Shown {
-    LiveTree,
-    Snapshots { secret: Vec<u8> },
+    /// With the target of `.snapshots`, once there is one.
+    LiveTree {
+        link: Arc<OnceLock<Vec<u8>>>,
+    },
+    Snapshots {
+        secret: Vec<u8>,
+    },
 }
 
 impl Handler {
@@ -33,7 +39,7 @@ impl Handler {
     pub fn ino(&self, node: INodeNo) -> Ino {
         let ino = Ino(node.0);
         match self.settings.shown {
-            Shown::LiveTree if ino.is_live() || ino == LINK => ino,
+            Shown::LiveTree { .. } if ino.is_live() || ino == LINK => ino,
             Shown::Snapshots { .. } if ino == Ino::ROOT => ROOT_OF_SECOND_MOUNT,
             Shown::Snapshots { .. } if !ino.is_live() => ino,
             _ => NOTHING,
@@ -55,13 +61,16 @@ impl Handler {
 
     /// `None` for any inode but `.snapshots`.
     pub fn link_target(&self, ino: Ino) -> Option<&Vec<u8>> {
-        self.connection.snapshots_link.get().filter(|_| ino == LINK)
+        match &self.settings.shown {
+            Shown::LiveTree { link } if ino == LINK => link.get(),
+            _ => None,
+        }
     }
 
     /// For a name that no entry has.
     pub fn look_up_unlisted(&self, directory: Ino, name: &[u8]) -> Result<Option<Attributes>> {
         let ino = match &self.settings.shown {
-            Shown::LiveTree if directory == Ino::ROOT && name == SNAPSHOTS_NAME => {
+            Shown::LiveTree { .. } if directory == Ino::ROOT && name == SNAPSHOTS_NAME => {
                 self.link_target(LINK).map(|_| LINK)
             }
             Shown::Snapshots { secret } if directory == ROOT_OF_SECOND_MOUNT && name == secret => {
@@ -76,13 +85,6 @@ impl Handler {
 /// A request thread must not call these, since the kernel waits for the requests that hold the inode's lock or pages.
 /// Each notice fails if the kernel has nothing cached.
 impl Connection {
-    /// Only the first call counts.
-    pub fn offer_snapshots_at(&self, target: Vec<u8>) {
-        if self.snapshots_link.set(target).is_ok() {
-            self.drop_cached_name(Ino::ROOT, SNAPSHOTS_NAME);
-        }
-    }
-
     pub fn drop_cached_name(&self, directory: Ino, name: &[u8]) {
         let _ = self.notifier.wait().inval_entry(INodeNo(directory.0), OsStr::from_bytes(name));
     }

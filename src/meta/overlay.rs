@@ -8,8 +8,9 @@ use super::encoding::{Row, Value};
 use super::key::{Key, Table, take_number};
 use super::layer::{Change, Layer};
 use super::rows::Totals;
-use super::snapshots::Snapshots;
+use super::snapshots::{RecentStretches, Snapshots};
 use super::tables::{Page, Tables};
+use super::txn::LastSaved;
 use super::{batch, key};
 use crate::error::{Damage, Error, Result};
 
@@ -36,6 +37,10 @@ pub struct Meta {
     pub(super) begun_chores: BTreeSet<Key>,
     pub totals: Totals,
     pub snapshots: Arc<Snapshots>,
+    pub(super) last_saved: Option<LastSaved>,
+    pub(super) recent_stretches: RecentStretches,
+    /// Counts the rows that have been changed, or changed back.
+    pub(super) row_changes: u64,
     /// The totals as the journal last gave them.
     recorded: Totals,
     /// `None` while it is not known which inodes and chunks the database may have.
@@ -84,6 +89,9 @@ impl Meta {
             begun_chores: BTreeSet::new(),
             totals,
             snapshots: Arc::default(),
+            last_saved: None,
+            recent_stretches: RecentStretches::default(),
+            row_changes: 0,
             recorded: totals,
             first_new: None,
         }
@@ -171,6 +179,7 @@ impl Meta {
 
     /// Puts a change into the journal and the active layer. Gives what that layer had for the key.
     pub(super) fn change_row(&mut self, key: Key, change: Change) -> Option<Change> {
+        self.row_changes += 1;
         batch::put(&mut self.journal, &key, change.bytes());
         if change.is_delete() && self.is_only_in_active(&key) {
             return self.remove_active(&key);
@@ -192,6 +201,7 @@ impl Meta {
 
     /// Takes back what `change_row` did to the active layer.
     pub(super) fn restore(&mut self, key: Key, before: Option<Change>) {
+        self.row_changes += 1;
         match before {
             Some(change) => self.put_active(key, change),
             None => _ = self.remove_active(&key),

@@ -14,6 +14,7 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
+pub(super) use self::extents::RecentStretches;
 use super::overlay::decode;
 use super::{Ino, Key, Meta, Table, Time};
 use crate::error::Result;

@@ -15,7 +15,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 pub use self::pruning::Pruning;
-use self::saving::LastSaved;
+pub(super) use self::saving::LastSaved;
 use super::Snapshots;
 use super::encoding::{Row, Value};
 use super::key::{Key, Table};
@@ -34,7 +34,7 @@ pub struct Txn<'a> {
     totals_before: Totals,
     /// Set once the list has changed.
     snapshots_before: Option<Arc<Snapshots>>,
-    last_saved: Option<LastSaved>,
+
     /// The referenced bytes that each chunk has gained or lost. They are counted last, so that a chunk does not
     /// die between losing one extent and gaining another.
     referenced_byte_changes: BTreeMap<ChunkId, i64>,
@@ -56,6 +56,9 @@ impl Deref for Txn<'_> {
 
 impl Drop for Txn<'_> {
     fn drop(&mut self) {
+        if !self.undo.is_empty() {
+            self.meta.last_saved = None;
+        }
         for Undo { key, before } in self.undo.drain(..).rev() {
             self.meta.restore(key, before);
         }
@@ -74,7 +77,7 @@ impl<'a> Txn<'a> {
             journal_len_before: meta.journal.len(),
             totals_before: meta.totals,
             snapshots_before: None,
-            last_saved: None,
+
             referenced_byte_changes: BTreeMap::new(),
             meta,
         }

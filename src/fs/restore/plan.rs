@@ -6,7 +6,7 @@ use super::Restore;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::protection::Effect;
-use crate::meta::{Entry, Ino, Kind, Meta, STRETCH, SnapshotId, Tree};
+use crate::meta::{Entry, Ino, Kind, Meta, STRETCH, Tree};
 use crate::store::KeepGoing;
 use crate::text::escape;
 
@@ -269,7 +269,7 @@ impl Planner<'_> {
         loop {
             let meta = self.fs.meta();
             let Some(start) =
-                next_changed_stretch(&meta, live.ino, self.request.snapshot.id, from)?
+                meta.next_changed_stretch(live.ino, self.request.snapshot.id, from)?
             else {
                 return Ok(Some(cost));
             };
@@ -308,22 +308,6 @@ impl Planner<'_> {
 fn is_untouched(meta: &Meta, request: &Restore, live: Ino, former: Ino) -> Result<bool> {
     Ok(live == former.in_live_tree()
         && meta.first_saved_inode(live, request.snapshot.id)?.is_none())
-}
-
-/// The start of the first stretch, from the offset `from` on, in which a file has changed since a snapshot.
-pub fn next_changed_stretch(
-    meta: &Meta,
-    ino: Ino,
-    since: SnapshotId,
-    mut from: u64,
-) -> Result<Option<u64>> {
-    while let Some(saved) = meta.next_saved_range(ino, from, since)? {
-        from = saved.range.start - saved.range.start % STRETCH;
-        if saved.tag >= since {
-            return Ok(Some(from));
-        }
-    }
-    Ok(None)
 }
 
 fn refuse_if_protected(fs: &Fs, step: &Step, keep_going: KeepGoing) -> Result<()> {

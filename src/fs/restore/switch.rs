@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::copies::{Copies, share};
-use super::plan::{Action, Step, next_changed_stretch};
+use super::plan::{Action, Step};
 use super::{Restore, Restored};
 use crate::error::Result;
 use crate::fs::namespace::{Node, add_link, drop_link_or_tree, set_entry};
@@ -123,7 +123,7 @@ fn reset(txn: &mut Txn, ino: Ino, inode: &mut Inode, source: Ino, since: Snapsho
     if inode.kind == Kind::File {
         inode.finish_trim(txn, ino)?;
         let mut from = 0;
-        while let Some(start) = next_changed_stretch(txn, ino, since, from)? {
+        while let Some(start) = txn.next_changed_stretch(ino, since, from)? {
             from = start + STRETCH;
             let wanted = start..from.min(former.size).max(start);
             let extents = txn.extents_within(source, wanted, usize::MAX)?;

@@ -222,7 +222,7 @@ fn cover(txn: &mut Txn, shadow: Ino, origin: Origin, part: Range<u64>) -> Result
     let Origin { ino, tag } = origin;
     let saved = txn.saved_parts(ino, tag..tag.next(), part.clone())?;
     for range in saved.covered.gaps(&part) {
-        txn.add_saved_range(ino, SavedRange { tag, range, shadow: Some(shadow) })?;
+        txn.add_saved_range(ino, SavedRange { tag, range, shadow: Some(shadow) });
     }
     for hole in saved.parts.into_iter().filter(|range| range.shadow.is_none()) {
         txn.unmap_all_of_shadow(shadow, hole.range)?;

@@ -1,16 +1,42 @@
 //! Puts the extents of a snapshot's file together: from shadows where ranges were saved, and else from the live file.
 
 use std::iter::empty;
+use std::num::NonZeroUsize;
 use std::ops::Range;
+
+use lru::LruCache;
+use parking_lot::Mutex;
 
 use super::SnapshotId;
 use super::reading::{Rows, Version, rows_or_error};
-use super::saved::{STRETCH, SavedRange, end_of_stretch};
+use super::saved::{SavedRange, end_of_stretch, start_of_stretch};
 use crate::error::Result;
 use crate::meta::{Extent, Ino, Meta};
 
 /// Many callers want only the first extent.
 const LIVE_EXTENTS_AT_ONCE: usize = 8;
+/// A read of this many bytes is likely to go on through its stretch.
+const LONG_READ: u64 = 64 << 10;
+const REMEMBERED_STRETCHES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const MAX_REMEMBERED_EXTENTS: usize = 1024;
+
+/// Prefetching asks for a stretch, and then each read of it does.
+pub struct RecentStretches(Mutex<LruCache<StretchOfSnapshot, Vec<Extent>>>);
+
+#[derive(PartialEq, Eq, Hash)]
+struct StretchOfSnapshot {
+    snapshot: SnapshotId,
+    ino: Ino,
+    start: u64,
+    /// Any change may have relocated its data.
+    row_changes: u64,
+}
+
+impl Default for RecentStretches {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(REMEMBERED_STRETCHES)))
+    }
+}
 
 impl Meta {
     /// Unlike those of the live tree, they may be cut where the range or a stretch ends.
@@ -53,7 +79,7 @@ impl FormerExtents<'_> {
     fn read_on(&mut self) -> Result<Vec<Extent>> {
         let Range { start, end } = self.rest;
         let unchanged_to = match self.meta.next_saved_range(self.ino, start, self.snapshot)? {
-            Some(saved) => end.min(saved.range.start - saved.range.start % STRETCH),
+            Some(saved) => end.min(start_of_stretch(saved.range.start)),
             None => end,
         };
         if unchanged_to <= start {
@@ -67,6 +93,30 @@ impl FormerExtents<'_> {
     }
 
     fn of_changed_stretch(&self, range: Range<u64>) -> Result<Vec<Extent>> {
+        let clip =
+            |all: &[Extent]| all.iter().filter_map(|it| it.clip(range.start, range.end)).collect();
+        let start = start_of_stretch(range.start);
+        let key = StretchOfSnapshot {
+            snapshot: self.snapshot,
+            ino: self.ino,
+            start,
+            row_changes: self.meta.row_changes,
+        };
+        if let Some(all) = self.meta.recent_stretches.0.lock().get(&key) {
+            return Ok(clip(all));
+        }
+        if range.end - range.start < LONG_READ {
+            return self.put_together(range);
+        }
+        let all = self.put_together(start..end_of_stretch(start))?;
+        let extents = clip(&all);
+        if all.len() <= MAX_REMEMBERED_EXTENTS {
+            self.meta.recent_stretches.0.lock().put(key, all);
+        }
+        Ok(extents)
+    }
+
+    fn put_together(&self, range: Range<u64>) -> Result<Vec<Extent>> {
         let tags = self.snapshot..self.meta.snapshots.end();
         let saved = self.meta.saved_parts(self.ino, tags, range.clone())?;
         let mut extents = Vec::new();

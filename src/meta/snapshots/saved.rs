@@ -98,9 +98,13 @@ pub fn changed_key(tag: SnapshotId, ino: Ino) -> Key {
     Table::Changed.key().number(tag.0).number(ino.0)
 }
 
-/// The end of the stretch that an offset lies in.
+/// Of the stretch that an offset lies in.
+pub fn start_of_stretch(offset: u64) -> u64 {
+    offset - offset % STRETCH
+}
+
 pub fn end_of_stretch(offset: u64) -> u64 {
-    (offset - offset % STRETCH).saturating_add(STRETCH)
+    start_of_stretch(offset).saturating_add(STRETCH)
 }
 
 /// Cuts a range where stretches end.
@@ -315,7 +319,7 @@ impl Meta {
 
     /// The first range in the offset's stretch with the tag `from` or a later one, or else any of the next stretch
     /// that has some.
-    pub fn next_saved_range(
+    pub(super) fn next_saved_range(
         &self,
         ino: Ino,
         offset: u64,
@@ -324,6 +328,22 @@ impl Meta {
         let prefix = Table::SavedRanges.key().number(ino.0);
         let from = stretch_prefix(ino, offset).number(from.0);
         self.parsed(&prefix, from, SavedRange::of_row).next().transpose()
+    }
+
+    /// The start of the first stretch, from that of `offset` on, in which a file has changed since a snapshot.
+    pub fn next_changed_stretch(
+        &self,
+        ino: Ino,
+        since: SnapshotId,
+        mut offset: u64,
+    ) -> Result<Option<u64>> {
+        while let Some(saved) = self.next_saved_range(ino, offset, since)? {
+            offset = start_of_stretch(saved.range.start);
+            if saved.tag >= since {
+                return Ok(Some(offset));
+            }
+        }
+        Ok(None)
     }
 
     /// `wanted` lies within one stretch.

@@ -9,7 +9,7 @@ use crate::meta::{Snapshot, SnapshotId, Snapshots};
 
 impl Txn<'_> {
     fn snapshots_mut(&mut self) -> &mut Snapshots {
-        self.last_saved = None;
+        self.meta.last_saved = None;
         self.snapshots_before.get_or_insert_with(|| Arc::clone(&self.meta.snapshots));
         Arc::make_mut(&mut self.meta.snapshots)
     }

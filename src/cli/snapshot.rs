@@ -7,12 +7,13 @@ use std::path::PathBuf;
 use super::Status;
 use super::output::{self, say};
 use super::quantities::size;
-use super::target::{Target, mismatch};
+use super::target::{Place, Target, mismatch};
 use crate::daemon::commands::{Command, Reply};
-use crate::daemon::snapshot_commands::{Created, SnapshotCommand};
+use crate::daemon::snapshot_commands::{RestoreReport, SnapshotCommand};
 use crate::error::Result;
 use crate::maintain::snapshots::diff::{Change, Difference};
 use crate::maintain::snapshots::keep::Keep;
+use crate::text::show;
 
 /// Take, list, compare, restore and delete snapshots
 ///
@@ -51,13 +52,6 @@ fn call(target: &Target, command: SnapshotCommand) -> Result<Reply> {
     target.call(Command::Snapshot(command), &mut |_| Ok(()))
 }
 
-fn call_for_snapshot(target: &Target, command: SnapshotCommand) -> Result<Created> {
-    match call(target, command)? {
-        Reply::SnapshotCreated(created) => Ok(created),
-        _ => Err(mismatch()),
-    }
-}
-
 /// Take a snapshot of the whole tree, and print its name
 ///
 /// It holds all that was written before, and is durable when this returns.
@@ -82,7 +76,9 @@ impl Create {
     fn run(self) -> Result<()> {
         let command =
             SnapshotCommand::Create { name: self.name.map(OsString::into_vec), keep: self.keep };
-        let created = call_for_snapshot(&Target::find(&self.path)?, command)?;
+        let Reply::SnapshotCreated(created) = call(&Target::find(&self.path)?, command)? else {
+            return Err(mismatch());
+        };
         if self.json {
             return output::json(&created);
         }
@@ -230,15 +226,35 @@ impl Restore {
     fn run(self) -> Result<()> {
         let target = Target::find_entry(&self.path)?;
         let command = SnapshotCommand::Restore { name: self.name.into_vec() };
-        let replaced = call_for_snapshot(&target, command)?.name;
+        let Reply::Restored(report) = call(&target, command)? else { return Err(mismatch()) };
+        // A symbolic link on the way may have led elsewhere than the user thought.
+        let path = match &target.place {
+            Place::Mount(mount, below)
+                if std::path::absolute(&self.path).ok() != Some(mount.point.join(below)) =>
+            {
+                show(&mount.point.join(below).components().collect::<PathBuf>())
+            }
+            _ => target.name,
+        };
         if self.json {
-            return output::json(
-                &serde_json::json!({ "path": target.name, "replaced_in": replaced }),
-            );
+            return output::json(&Restored { path, report });
+        }
+        if report.parted_links > 0 {
+            output::complain(format_args!(
+                "restored files that are no longer hard links of their other names: {}",
+                report.parted_links
+            ));
         }
         say(format_args!(
-            "Restored {}. What it replaced is in the snapshot {replaced}.",
-            target.name
+            "Restored {path}. What it replaced is in the snapshot {}.",
+            report.replaced_in
         ))
     }
+}
+
+#[derive(serde::Serialize)]
+struct Restored {
+    path: String,
+    #[serde(flatten)]
+    report: RestoreReport,
 }

@@ -36,10 +36,23 @@ impl Target {
         Self::at(show(path), mounts::absolute(path)?)
     }
 
-    /// As `find`, but a symbolic link in a mount stands for itself.
+    /// As `find`, but a symbolic link in a mount stands for itself, unless a slash follows it.
     pub fn find_entry(path: &Path) -> Result<Self> {
         let written = std::path::absolute(path).context(format_args!("\"{}\"", show(path)))?;
-        if let (Some(parent), Some(last)) = (written.parent(), written.file_name()) {
+        if let Some(store) = written.ancestors().skip(1).find(|above| stores::is_store(above))
+            && mounts::holding(&written)?.is_none()
+        {
+            return Err(Error::Refused(format!(
+                "{} lies in the store {}: name the whole store, or a path in its mount",
+                show(path),
+                show(store)
+            )));
+        }
+        let is_followed =
+            [&b"/"[..], b"/."].iter().any(|end| path.as_os_str().as_bytes().ends_with(end));
+        if let (Some(parent), Some(last)) = (written.parent(), written.file_name())
+            && !is_followed
+        {
             let entry = mounts::absolute(parent)?.join(last);
             if mounts::holding(&entry)?.is_some() {
                 return Self::at(show(path), entry);

@@ -12,6 +12,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, SystemTime};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use rustix::process::Pid;
 
 use self::exit::Exit;
@@ -190,7 +191,7 @@ impl Admin {
         }
         let mut emit = |reply| self.emit(stream, &reply);
         let reply = catch_panic(|| {
-            // Checked once the job is counted, so that `stop_jobs` cannot miss it.
+            // Checked once the job is counted, so that `stop_changes` cannot miss it.
             if self.status.stopping.load(SeqCst) {
                 return Err(Error::Interrupted);
             }
@@ -213,7 +214,13 @@ impl Admin {
             self.fs.store().request_maintenance();
         }
         self.sizes.publish();
-        let mut reply = reply?;
+        let mut reply = match reply {
+            // It has met the refusal of changes before it saw that it was to stop.
+            Err(Error::Posix(Errno::ROFS)) if is_job && self.status.stopping.load(SeqCst) => {
+                return Err(Error::Interrupted);
+            }
+            reply => reply?,
+        };
         if let Reply::Stats(Stats { store: Some(store), .. }) = &mut reply {
             store.mount = Some(self.mount_stats(dirty_bytes));
         }
@@ -304,9 +311,10 @@ impl Admin {
         Reply::StillMounted { failure: failure.map(|error| error.to_string()) }
     }
 
-    /// Interrupts the jobs of clients, and waits until none of them changes the store.
-    pub fn stop_jobs(&self) {
+    /// Refuses further changes, interrupts the jobs of clients, and waits until none of them changes the store.
+    pub fn stop_changes(&self) {
         self.status.stopping.store(true, SeqCst);
+        self.fs.store().refuse_changes();
         // A job that waits for its turn holds no lock, and may still take one.
         while self.status.jobs.load(SeqCst) > 0 {
             std::thread::sleep(JOB_POLL);

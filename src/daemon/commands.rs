@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::mounts::Mount;
 use super::remounting::Demands;
-use super::snapshot_commands::{Created, Job, Listing, SnapshotCommand};
+use super::snapshot_commands::{Created, Job, Listing, RestoreReport, SnapshotCommand};
 use super::view::View;
 use crate::codec::Policy;
 use crate::error::{Damage, Error, Result};
@@ -124,6 +124,7 @@ pub enum Reply {
     Checked(check::Report),
     SnapshotCreated(Created),
     Snapshots(Listing),
+    Restored(RestoreReport),
     Failed {
         text: String,
         is_damage: bool,

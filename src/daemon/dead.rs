@@ -7,7 +7,7 @@ use rustix::mount::UnmountFlags;
 use rustix::process::Pid;
 
 use super::channel;
-use super::mounts::Mount;
+use super::mounts::{self, Mount};
 use crate::threads::proc_folder;
 
 /// How long a daemon that looks killed gets to show that it is not.
@@ -57,12 +57,22 @@ impl Mount {
         if !self.is_stuck() {
             return false;
         }
+        self.cut_connection();
+        // The daemon may have been waiting for a request to its other mount instead.
+        for other in mounts::table().unwrap_or_default() {
+            if other.shows_snapshots && other.store == self.store && !self.filesystem_is_read_only {
+                other.cut_connection();
+            }
+        }
+        true
+    }
+
+    fn cut_connection(&self) {
         let abort_file = format!("/sys/fs/fuse/connections/{}/abort", self.connection());
         if std::fs::write(abort_file, "1").is_err() && self.is_on_top().unwrap_or(false) {
             // Root can do without those files: a forced unmount cuts it even if the mount is busy and stays.
             let _busy = self.hold();
             let _ = rustix::mount::unmount(&self.point, UnmountFlags::FORCE);
         }
-        true
     }
 }

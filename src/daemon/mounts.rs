@@ -68,7 +68,15 @@ impl Mount {
 
     /// Whether its mount point leads to it, and not to a later mount.
     pub fn is_on_top(&self) -> Result<bool> {
-        Ok(at(&self.point)?.is_some_and(|top| top.device == self.device))
+        let top = any_holding(&self.point)?;
+        Ok(top.is_some_and(|top| top.point == self.point && top.device == self.device))
+    }
+
+    /// The paths in its filesystem on which other mounts of the table lie.
+    pub fn covered_paths(&self, table: &[Mount]) -> impl Iterator<Item = Vec<u8>> {
+        let above = table.iter().filter(|above| above.parent == self.id && above.id != self.id);
+        let below = above.filter_map(|above| above.point.strip_prefix(&self.point).ok());
+        below.map(|below| self.root.join(below).into_os_string().into_vec())
     }
 
     /// Keeps it in use, without a request to its daemon.

@@ -91,8 +91,7 @@ impl Server {
     /// Returns once the mount is gone and the store is closed.
     pub fn run(self) -> Result<()> {
         let session_result = self.wait_for_end();
-        self.maintenance.fs().store().refuse_changes();
-        self.admin.stop_jobs();
+        self.admin.stop_changes();
         self.admin.snapshot_mount.end();
         drop(self.schedule);
         drop(self.timers);

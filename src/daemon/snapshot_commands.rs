@@ -1,24 +1,25 @@
 //! The snapshot commands, as messages and as work. On a mount they also keep the kernel's caches right.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+mod restoring;
+
+use std::collections::HashSet;
 use std::time::SystemTime;
 
-use rustix::fs::{AtFlags, StatxFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{Emit, Output, Reply};
 use super::flusher::Flusher;
+use super::mounts;
 use super::snapshot_mount::SnapshotMount;
 use super::view::View;
-use super::{mounts, process};
 use crate::error::{Error, Result};
-use crate::fs::{Caller, Restore, Restored, SnapshotName, format_time};
-use crate::fuse::{self, Connection, WriteMode};
+use crate::fs::{Caller, SNAPSHOTS_NAME, SnapshotName, format_time};
+use crate::fuse::Connection;
 use crate::maintain::snapshots::diff::diff;
 use crate::maintain::snapshots::keep::Keep;
-use crate::maintain::{Maintenance, Progress};
+use crate::maintain::{Maintenance, walk};
+use crate::meta::{Ino, SnapshotId, Tree};
 use crate::store::Effort;
 use crate::text::escape;
 
@@ -54,6 +55,14 @@ pub struct Created {
     pub name: String,
     /// The automatic snapshots that were thinned out.
     pub deleted: Vec<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct RestoreReport {
+    /// The snapshot of what was replaced.
+    pub replaced_in: String,
+    /// The restored files that are no longer hard links of some live file.
+    pub parted_links: usize,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -125,8 +134,19 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn names_on_path(&self) -> Vec<&[u8]> {
-        self.path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect()
+    fn names_on_path(&self) -> Result<Vec<&[u8]>> {
+        let names: Vec<_> =
+            self.path.split(|byte| *byte == b'/').filter(|name| !name.is_empty()).collect();
+        let fs = self.maintenance.fs();
+        if names.len() > 1
+            && names[0] == SNAPSHOTS_NAME
+            && fs.meta().entry(Ino::ROOT, SNAPSHOTS_NAME)?.is_none()
+        {
+            return Err(Error::Refused(
+                "this path lies in a snapshot: name the same place in the live tree".into(),
+            ));
+        }
+        Ok(names)
     }
 
     /// Afterwards the store has all that was written before.
@@ -154,7 +174,8 @@ impl Job<'_> {
         let created = self.fetch_dirty_pages().and_then(|()| fs.create_snapshot(name));
         let created = created.map_err(|error| self.thin_after_failure(error, keep))?;
         self.announce(std::slice::from_ref(&created.name));
-        fs.commit()?;
+        fs.commit()
+            .map_err(|error| error.within("the snapshot is taken, but a crash would lose it"))?;
         let deleted = self.thin(keep)?;
         Ok(Reply::SnapshotCreated(Created { name: escape(&created.name), deleted }))
     }
@@ -244,60 +265,17 @@ impl Job<'_> {
             self.fetch_dirty_pages()?;
         }
         let top: Vec<u8> =
-            self.names_on_path().iter().flat_map(|name| [b"/", *name].concat()).collect();
+            self.names_on_path()?.iter().flat_map(|name| [b"/", *name].concat()).collect();
+        let has_top =
+            |tree: Tree| walk::resolve(fs.store(), self.caller, tree.root(), &HashSet::new(), &top);
+        if has_top(from.tree()).is_err() {
+            has_top(to.map_or(Tree::LIVE, SnapshotId::tree))?;
+        }
         let differences = diff(fs, from, to, &top, &mut |progress| output.send_progress(progress));
         for difference in differences.map_err(explain_if_deleted)? {
             output.send(Reply::Difference(difference))?;
         }
         Ok(Reply::Done)
-    }
-
-    fn restore(&self, name: &[u8], output: &Output) -> Result<Reply> {
-        let fs = self.maintenance.fs();
-        let snapshot = fs.find_snapshot(name)?;
-        self.fetch_dirty_pages()?;
-        let write_mode = self.mounted.as_ref().map(|mounted| mounted.connection.write_mode);
-        let request = Restore {
-            snapshot: &snapshot,
-            path: &self.names_on_path(),
-            heeds_protection: self.mounted.is_some(),
-            resets_files: write_mode != Some(WriteMode::Back),
-            budget: Restore::USUAL_BUDGET,
-        };
-        let mut keep_going = || output.send_progress(Progress::default());
-        let before =
-            fs.restore(&request, &mut keep_going, |restored| self.announce_restore(restored));
-        let name = escape(&before.map_err(explain_if_deleted)?.name);
-        Ok(Reply::SnapshotCreated(Created { name, deleted: Vec::new() }))
-    }
-
-    fn announce_restore(&self, restored: &Restored) {
-        let Some(mounted) = &self.mounted else { return };
-        for ino in &restored.inodes {
-            mounted.connection.drop_cached_inode(*ino);
-        }
-        for (directory, name) in &restored.names {
-            mounted.connection.drop_cached_name(*directory, name);
-        }
-        if !restored.resized.is_empty() {
-            show_sizes_to_kernel(mounted.device.to_owned(), restored.resized.clone());
-        }
-        self.announce(std::slice::from_ref(&restored.before.name));
-    }
-}
-
-/// A program that has a file open for appending writes at the size that the kernel knows, and only a `stat` updates that.
-fn show_sizes_to_kernel(device: String, paths: Vec<Vec<u8>>) {
-    let thread = process::spawn("stat", move || {
-        fuse::close_descriptors_of_this_thread();
-        let Some(root) = mounts::open_root(&device) else { return };
-        for path in paths {
-            let below = OsStr::from_bytes(path.get(1..).unwrap_or_default());
-            let _ = rustix::fs::statx(&root, below, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::SIZE);
-        }
-    });
-    if let Ok(thread) = thread {
-        let _ = thread.join();
     }
 }
 

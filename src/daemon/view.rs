@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
+
 use std::path::Path;
 
 use rustix::fs::{AtFlags, StatxFlags};
@@ -91,16 +91,13 @@ impl View {
 
     fn of_mount(fs: &Fs, table: &[Mount], mount: &Mount, root: Ino) -> Self {
         let mut covered = HashSet::new();
-        for above in table.iter().filter(|above| above.parent == mount.id && above.id != mount.id) {
-            let Ok(below) = above.point.strip_prefix(&mount.point) else { continue };
-            let path = mount.root.join(below);
-            let path = path.as_os_str().as_bytes();
+        for path in mount.covered_paths(table) {
             covered.extend(walk::resolve(
                 fs.store(),
                 &Caller::default(),
                 Ino::ROOT,
                 &HashSet::new(),
-                path,
+                &path,
             ));
         }
         let shows_all = root == Ino::ROOT && covered.is_empty();

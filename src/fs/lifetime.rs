@@ -18,15 +18,16 @@ const ORPHANS_AT_ONCE: usize = 256;
 #[derive(Default)]
 pub(super) struct Holds(Mutex<HashMap<Ino, Held>>);
 
-/// The number of holds and whether the inode is an orphan, in one word, as there may be millions.
+/// The number of holds and two flags, in one word, as there may be millions.
 #[derive(Default)]
 struct Held(u64);
 
 impl Held {
     const IS_ORPHAN: u64 = 1 << 63;
+    const KERNEL_HAS_OLD_SIZE: u64 = 1 << 62;
 
     fn count(&self) -> u64 {
-        self.0 & !Self::IS_ORPHAN
+        self.0 & !(Self::IS_ORPHAN | Self::KERNEL_HAS_OLD_SIZE)
     }
 
     fn is_orphan(&self) -> bool {
@@ -60,6 +61,23 @@ impl Fs {
         let is_orphan = entry.remove().is_orphan();
         drop(holds);
         if is_orphan { self.delete_orphan(ino) } else { Ok(()) }
+    }
+
+    /// In the transaction that gives a file a size which the kernel has not asked for.
+    pub(super) fn note_resized_behind_kernel(&self, ino: Ino) {
+        if let Some(held) = self.holds.0.lock().get_mut(&ino) {
+            held.0 |= Held::KERNEL_HAS_OLD_SIZE;
+        }
+    }
+
+    /// In the transaction of an append. Whether the kernel took `offset` for the end because it has missed such a change.
+    pub(super) fn is_end_outdated(&self, ino: Ino, offset: u64, size: u64) -> bool {
+        let mut holds = self.holds.0.lock();
+        let Some(held) = holds.get_mut(&ino) else { return false };
+        if offset == size {
+            held.0 &= !Held::KERNEL_HAS_OLD_SIZE;
+        }
+        held.0 & Held::KERNEL_HAS_OLD_SIZE != 0
     }
 
     /// Lets go of everything, as an unmount does without telling.

@@ -103,6 +103,15 @@ pub fn policy_for_splitting(policy: &Policy) -> Option<Policy> {
     }
 }
 
+impl Fs {
+    /// Or a shared library.
+    pub(super) fn is_program(&self, ino: Ino) -> Result<bool> {
+        let mut signature = Vec::new();
+        self.read(ino, 0, SIGNATURE_LEN, &mut signature)?;
+        Ok(is_executable(&signature))
+    }
+}
+
 /// The caller holds no lock. These only give hints, so they pass over every error, and a read-only store's refusal.
 impl Fs {
     /// Has rewrites keep the file's chunks small from now on.
@@ -122,9 +131,7 @@ impl Fs {
         if self.store.segments().is_short_of_space()? {
             return Ok(());
         }
-        let mut signature = Vec::new();
-        self.read(ino, 0, SIGNATURE_LEN, &mut signature)?;
-        if is_executable(&signature) {
+        if self.is_program(ino)? {
             return Ok(());
         }
         self.store.transact(|txn| {

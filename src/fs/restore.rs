@@ -11,7 +11,10 @@
 
 mod copies;
 mod plan;
+mod refusals;
 mod switch;
+
+use std::collections::BTreeSet;
 
 use self::copies::Copies;
 use super::Fs;
@@ -26,15 +29,32 @@ pub struct Restore<'a> {
     pub path: &'a [&'a [u8]],
     /// Refuses to change what is immutable or append-only.
     pub heeds_protection: bool,
-    /// A changed file keeps its inode. That takes a kernel that asks us for sizes and times.
-    pub resets_files: bool,
+    /// The kernel keeps sizes and times itself, and accepts writes without asking. So no file can be reset in its inode,
+    /// and none can be protected.
+    pub kernel_caches_writes: bool,
+    /// Paths from the root on which something is mounted. The kernel would detach that if its name went.
+    pub mount_points: &'a [Vec<u8>],
+    /// Comes last before the switch.
+    pub fetch_dirty_pages: &'a dyn Fn() -> Result<()>,
     /// About how many names and extents the switch may change. Beyond that, whole directories are replaced by copies.
     pub budget: usize,
 }
 
-impl Restore<'_> {
-    /// With this, the switch takes a few tenths of a second and some tens of MiB.
+impl<'a> Restore<'a> {
     pub const USUAL_BUDGET: usize = 20_000;
+
+    /// For a store that is not mounted.
+    pub fn new(snapshot: &'a Snapshot, path: &'a [&'a [u8]]) -> Self {
+        Self {
+            snapshot,
+            path,
+            heeds_protection: false,
+            kernel_caches_writes: false,
+            mount_points: &[],
+            fetch_dirty_pages: &|| Ok(()),
+            budget: Self::USUAL_BUDGET,
+        }
+    }
 }
 
 /// What the switch has done.
@@ -43,9 +63,11 @@ pub struct Restored {
     pub before: Snapshot,
     /// The names that lead elsewhere now, each with its directory.
     pub names: Vec<(Ino, Vec<u8>)>,
-    pub inodes: Vec<Ino>,
+    pub inodes: BTreeSet<Ino>,
     /// The paths of the files that have kept their inode and got another size.
     pub resized: Vec<Vec<u8>>,
+    /// The files that came back as copies, although the live file has kept some name.
+    pub parted_links: usize,
     orphans: Vec<Ino>,
 }
 
@@ -56,12 +78,14 @@ impl Fs {
         request: &Restore,
         keep_going: KeepGoing,
         announce: impl FnOnce(&Restored),
-    ) -> Result<Snapshot> {
+    ) -> Result<Restored> {
         self.store.check_writable()?;
         require_room_for_snapshot(&self.meta())?;
         let plan = plan::make(self, request, keep_going)?;
-        let mut copies = Copies::new(self, &plan);
+        refusals::check(self, request, &plan, keep_going)?;
+        let mut copies = Copies::new(self, request, &plan);
         let switched = copies.make(keep_going).and_then(|()| {
+            (request.fetch_dirty_pages)()?;
             self.store.change(Need::Grow, |txn| self.switch(txn, request, &plan, &copies))
         });
         if let Ok(restored) = &switched {
@@ -69,8 +93,9 @@ impl Fs {
         }
         copies.release();
         let restored = switched.inspect_err(|_| self.store.request_maintenance())?;
-        self.commit()?;
-        for orphan in restored.orphans {
+        self.commit()
+            .map_err(|error| error.within("it is restored, but a crash would undo that"))?;
+        for &orphan in &restored.orphans {
             // Whatever is left has a chore.
             if self.empty_removed_directory(orphan, keep_going).is_err() {
                 self.delete_after_last_hold(orphan);
@@ -79,6 +104,6 @@ impl Fs {
             }
         }
         self.store.request_maintenance();
-        Ok(restored.before)
+        Ok(restored)
     }
 }

@@ -8,7 +8,7 @@ use super::pieces::{self, Destination, FILE_PAGE, MAX_PACKED, MIN_HOLE, Piece};
 use super::{Fs, MAX_SIZE, MAX_WRITE};
 use crate::codec::Policy;
 use crate::codec::chooser::{Class, Plan, classify};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::meta::{Chunk, Extent, Ino, Inode, Kind, Time, Txn};
 use crate::segments::{Segments, Slice};
 use crate::store::probe::PROBE_LEN;
@@ -16,6 +16,7 @@ use crate::store::{BufferKey, BufferWriter, Content, ContinuedPack, Need, Planni
 
 /// Fewer bytes than these, such as a header, may be of another class than what follows them.
 const TELLS_CLASS: usize = 1024;
+const END_HAS_MOVED: Errno = Errno::SPIPE;
 
 /// What a write does to the file's mtime and ctime.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,6 +32,8 @@ struct Write<'a> {
     data: &'a [u8],
     times: Times,
     policy: Arc<Policy>,
+    /// Set for an append.
+    end_in_kernel: Option<u64>,
 }
 
 impl Write<'_> {
@@ -71,10 +74,31 @@ impl Fs {
         end_of(offset, data.len() as u64)?;
         for data in data.chunks(MAX_WRITE) {
             let policy = self.prepare_to_write(ino)?;
-            self.write_part(&Write { ino, offset, data, times, policy })?;
+            self.write_part(&Write { ino, offset, data, times, policy, end_in_kernel: None })?;
             offset += data.len() as u64;
         }
         Ok(())
+    }
+
+    /// For at most `MAX_WRITE` bytes of a file that is open for appending, whose end the kernel may have wrong.
+    /// Gives where they went, which is elsewhere if a restore has moved the end.
+    pub fn append(&self, ino: Ino, end_in_kernel: u64, data: &[u8], times: Times) -> Result<u64> {
+        let mut offset = end_in_kernel;
+        loop {
+            end_of(offset, data.len() as u64)?;
+            let policy = self.prepare_to_write(ino)?;
+            match self.write_part(&Write {
+                ino,
+                offset,
+                data,
+                times,
+                policy,
+                end_in_kernel: Some(end_in_kernel),
+            }) {
+                Err(Error::Posix(END_HAS_MOVED)) => offset = self.meta().inode(ino)?.size,
+                result => return result.map(|()| offset),
+            }
+        }
     }
 
     /// Does what may take long before any lock is held for writing. Gives the file's policy.
@@ -128,6 +152,12 @@ impl Fs {
         pieces: Vec<Piece>,
     ) -> Result<u64> {
         self.require_not_deleted(write.ino, inode)?;
+        if let Some(end) = write.end_in_kernel
+            && self.is_end_outdated(write.ino, end, inode.size)
+            && write.offset != inode.size
+        {
+            return Err(END_HAS_MOVED.into());
+        }
         inode.finish_trim(txn, write.ino)?;
         let mapped_before = inode.mapped;
         if write.offset < inode.size {

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::Handler;
 use super::replies::Entry;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Attributes, Name, NewNode, RenameMode, Whiteout};
 use crate::meta::Ino;
 
@@ -37,6 +37,16 @@ impl Handler {
 
     pub fn create_entry(&self, directory: Ino, name: &OsStr, node: &NewNode) -> Result<Entry> {
         Ok(self.held_entry(self.fs.create(directory, Some(name.as_bytes()), node)?))
+    }
+
+    pub fn unlink_entry(&self, directory: Ino, name: &[u8]) -> Result<()> {
+        let result = self.fs.unlink(directory, name);
+        if matches!(result, Err(Error::Posix(Errno::NOENT)))
+            && self.look_up_unlisted(directory, name)?.is_some()
+        {
+            return Err(Errno::ROFS.into());
+        }
+        result
     }
 
     /// `owner` is that of the whiteout, if the flags ask for one.

@@ -201,7 +201,7 @@ impl Filesystem for Handler {
 
     fn unlink(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let active = self.begin(req, format_args!("unlink dir={dir} name={}", Quoted(name)));
-        active.answer(reply, || self.fs.unlink(self.ino(dir), name.as_bytes()));
+        active.answer(reply, || self.unlink_entry(self.ino(dir), name.as_bytes()));
     }
 
     fn rmdir(&self, req: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -259,7 +259,7 @@ impl Filesystem for Handler {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -275,7 +275,7 @@ impl Filesystem for Handler {
         } else {
             let mut active = self.begin(req, line);
             active.set_load(Load::of_write(data.len()));
-            active.answer(reply, || self.write_for_caller(req, at, data, flags));
+            active.answer(reply, || self.write_for_caller(req, at, data, flags, open_flags));
         }
     }
 

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use fuser::{Request, WriteFlags};
+use fuser::{OpenFlags, Request, WriteFlags};
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::io::Errno;
@@ -75,6 +75,7 @@ impl Handler {
         at: Position,
         data: &[u8],
         flags: WriteFlags,
+        open_flags: OpenFlags,
     ) -> Result<Written> {
         self.permit_write(&at, data.len())?;
         self.note_writer(request, at.ino);
@@ -83,7 +84,17 @@ impl Handler {
         } else if self.has_put_off_set_ids.load(SeqCst) {
             self.drop_set_ids_unless_privileged(request, at.ino)?;
         }
-        self.fs.write_with(at.ino, at.offset, data, self.times())?;
+        if open_flags.0 & libc::O_APPEND == 0 || data.len() > MAX_WRITE {
+            self.fs.write_with(at.ino, at.offset, data, self.times())?;
+        } else {
+            let offset = self.fs.append(at.ino, at.offset, data, self.times())?;
+            if offset != at.offset {
+                // The kernel has cached the bytes at the wrong place.
+                for offset in [at.offset, offset] {
+                    self.drop_pages_after_answer(at.ino, offset, data.len());
+                }
+            }
+        }
         Ok(Written(data.len() as u32))
     }
 

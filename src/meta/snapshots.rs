@@ -131,8 +131,8 @@ pub(super) fn last_id_key() -> Key {
 
 impl Snapshots {
     pub(super) fn load(meta: &Meta) -> Result<Self> {
-        let mut snapshots = Self::default();
-        snapshots.last_id = meta.get(&last_id_key())?.unwrap_or(0);
+        let last_id = meta.get(&last_id_key())?.unwrap_or(0);
+        let mut snapshots = Self { last_id, ..Self::default() };
         for row in meta.scan(&Table::Snapshots.key(), last_id_key().successor()) {
             let (key, value) = row?;
             let [id] = key.numbers()?;

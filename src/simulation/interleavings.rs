@@ -170,14 +170,13 @@ impl Scene {
                 self.fs.delete_snapshots(&[taken.snapshot.name]).unwrap();
             }
             Some(taken) => {
+                let path = [user.as_bytes()];
                 let request = Restore {
-                    snapshot: &taken.snapshot,
-                    path: &[user.as_bytes()],
                     heeds_protection: true,
-                    resets_files: rng.bool(),
-                    budget: Restore::USUAL_BUDGET,
+                    kernel_caches_writes: rng.bool(),
+                    ..Restore::new(&taken.snapshot, &path)
                 };
-                keep(self.fs.restore(&request, &mut || Ok(()), |_| {}).unwrap());
+                keep(self.fs.restore(&request, &mut || Ok(()), |_| {}).unwrap().before);
                 let restored = self.fs.lookup(Ino::ROOT, user.as_bytes()).unwrap().unwrap().ino;
                 let nodes = &mut self.model.lock().nodes;
                 nodes.remove(&ino);

@@ -98,7 +98,7 @@ fn assert_leads_to(old: &Model, new: &Model, differences: &[Difference]) {
                 .collect(),
         };
         candidates.retain(|it| unused.contains_key(it));
-        candidates.sort_by_key(|it| unused[it] != *ino);
+        candidates.sort_by_key(|it| (unused[it] != *ino, *it != text(path)));
         let origin = candidates.first().unwrap_or_else(|| panic!("{path:?} in {differences:#?}"));
         let former = &old.nodes[&unused.remove(origin).unwrap()];
         let content = |node: &Node| Node { mtime: None, entries: BTreeMap::new(), ..node.clone() };

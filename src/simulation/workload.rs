@@ -303,11 +303,10 @@ impl Op {
                 let snapshot = fs.meta().snapshots.all().nth(*snapshot).unwrap().clone();
                 let path: Vec<&[u8]> = path.iter().map(Vec::as_slice).collect();
                 let request = Restore {
-                    snapshot: &snapshot,
-                    path: &path,
                     heeds_protection: true,
-                    resets_files: *resets_files,
+                    kernel_caches_writes: !*resets_files,
                     budget: *budget,
+                    ..Restore::new(&snapshot, &path)
                 };
                 let mut has_switched = false;
                 match fs.restore(&request, &mut || Ok(()), |_| has_switched = true) {

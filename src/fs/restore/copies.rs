@@ -4,6 +4,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
+use super::Restore;
 use super::plan::{Action, Source, Step};
 use crate::error::{Error, Result};
 use crate::fs::namespace::add_link;
@@ -31,6 +32,7 @@ pub struct LateLink {
 pub struct Copies<'a> {
     fs: &'a Fs,
     plan: &'a [Step],
+    request: &'a Restore<'a>,
     /// The live inodes that the switch will reset.
     reset: HashSet<Ino>,
     /// For each step of the plan that has a source, what its name will lead to.
@@ -48,7 +50,7 @@ pub struct Copies<'a> {
 }
 
 impl<'a> Copies<'a> {
-    pub fn new(fs: &'a Fs, plan: &'a [Step]) -> Self {
+    pub fn new(fs: &'a Fs, request: &'a Restore, plan: &'a [Step]) -> Self {
         let reset = plan.iter().filter_map(|step| match step.action {
             Action::Reset { ino, .. } => Some(ino),
             Action::Set { .. } => None,
@@ -56,6 +58,7 @@ impl<'a> Copies<'a> {
         Self {
             fs,
             plan,
+            request,
             reset: reset.collect(),
             tops: HashMap::new(),
             subdirectories: HashMap::new(),
@@ -88,6 +91,12 @@ impl<'a> Copies<'a> {
     /// The number of the first copy, if nobody else has made an inode since.
     pub fn first_if_last_made(&self, next_ino: u64) -> Option<Ino> {
         self.first.filter(|first| first.0 + self.count == next_ino)
+    }
+
+    /// The live numbers of the snapshot's files that had several names, and have been copied.
+    pub fn copied_files_with_links(&self) -> impl Iterator<Item = Ino> {
+        let pairs = self.linked.iter().map(|(former, now)| (former.in_live_tree(), *now));
+        pairs.filter(|(live, now)| live != now).map(|(live, _)| live)
     }
 
     /// Reclaim deletes those that have got no name.
@@ -130,6 +139,15 @@ impl<'a> Copies<'a> {
 
     /// `inode` is the source's, with the parent and the links that the copy begins with.
     fn copy_inode(&mut self, txn: &mut Txn, source: Source, inode: Inode) -> Result<Ino> {
+        if self.request.kernel_caches_writes
+            && inode.kind == Kind::File
+            && inode.protection.is_set()
+        {
+            return Err(Error::Refused(
+                "restoring an immutable or append-only file needs a mount without --writeback"
+                    .into(),
+            ));
+        }
         let now = Time::now();
         let copy = Inode {
             mapped: 0,

@@ -1,11 +1,9 @@
 //! Compares the live tree with a snapshot's, name by name, and lists what must change. It changes nothing.
 
-use rustix::io::Errno;
-
 use super::Restore;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
-use crate::fs::protection::Effect;
+
 use crate::meta::{Entry, Ino, Kind, Meta, STRETCH, Tree};
 use crate::store::KeepGoing;
 use crate::text::escape;
@@ -69,11 +67,7 @@ pub fn make(fs: &Fs, request: &Restore, keep_going: KeepGoing) -> Result<Vec<Ste
         planner.advance()?;
         planner.keep_within_budget()?;
     }
-    if request.heeds_protection && fs.enforces_protection() {
-        for step in &planner.steps {
-            refuse_if_protected(fs, step, keep_going)?;
-        }
-    }
+
     Ok(planner.steps)
 }
 
@@ -260,7 +254,7 @@ impl Planner<'_> {
         if live.kind != Kind::File {
             return Ok(Some(1));
         }
-        if !self.request.resets_files {
+        if self.request.kernel_caches_writes || self.may_be_running(live.ino)? {
             return Ok(None);
         }
         let most = self.request.budget / 2;
@@ -281,6 +275,13 @@ impl Planner<'_> {
                 return Ok(None);
             }
         }
+    }
+
+    /// A program whose pages are changed under it crashes. The kernel does not tell whether it runs.
+    fn may_be_running(&self, ino: Ino) -> Result<bool> {
+        let since = self.request.snapshot.id;
+        let has_new_content = self.fs.meta().next_changed_stretch(ino, since, 0)?.is_some();
+        Ok(has_new_content && self.fs.is_held(ino) && self.fs.is_program(ino).unwrap_or(false))
     }
 
     fn keep_within_budget(&mut self) -> Result<()> {
@@ -308,41 +309,4 @@ impl Planner<'_> {
 fn is_untouched(meta: &Meta, request: &Restore, live: Ino, former: Ino) -> Result<bool> {
     Ok(live == former.in_live_tree()
         && meta.first_saved_inode(live, request.snapshot.id)?.is_none())
-}
-
-fn refuse_if_protected(fs: &Fs, step: &Step, keep_going: KeepGoing) -> Result<()> {
-    let permitted = match &step.action {
-        Action::Reset { ino, .. } => fs.permit(&fs.meta(), *ino, Effect::Alters),
-        Action::Set { directory, name, .. } => permit_set(fs, *directory, name, keep_going),
-    };
-    match permitted {
-        Err(Error::Posix(Errno::PERM)) => Err(Error::Refused(format!(
-            "restoring {} would change what is immutable or append-only: lift that with chattr first",
-            escape(if step.path.is_empty() { b"/" } else { &step.path })
-        ))),
-        // It has been deleted meanwhile.
-        Err(Error::Posix(Errno::NOENT)) => Ok(()),
-        result => result,
-    }
-}
-
-fn permit_set(fs: &Fs, directory: Ino, name: &[u8], keep_going: KeepGoing) -> Result<()> {
-    let Some(old) = fs.meta().entry(directory, name)? else {
-        return fs.permit(&fs.meta(), directory, Effect::Adds);
-    };
-    fs.permit(&fs.meta(), directory, Effect::Alters)?;
-    fs.permit(&fs.meta(), old.ino, Effect::Alters)?;
-    // Each directory of the tree that goes, with the serial below which its listing goes on.
-    let mut unfinished = vec![(old.ino, u64::MAX)];
-    while let Some((directory, before)) = unfinished.pop() {
-        keep_going()?;
-        let meta = fs.meta();
-        let Some(entry) = meta.entries(directory, before).next().transpose()? else { continue };
-        fs.permit(&meta, entry.ino, Effect::Alters)?;
-        unfinished.push((directory, entry.serial));
-        if entry.kind == Kind::Directory {
-            unfinished.push((entry.ino, u64::MAX));
-        }
-    }
-    Ok(())
 }

@@ -1,6 +1,6 @@
 //! The one transaction in which a restore takes its snapshot and changes the tree.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::copies::{Copies, share};
 use super::plan::{Action, Step};
@@ -30,13 +30,14 @@ impl Fs {
         let mut done = Restored {
             before,
             names: Vec::new(),
-            inodes: Vec::new(),
+            inodes: BTreeSet::new(),
+            parted_links: 0,
             resized: Vec::new(),
             orphans: Vec::new(),
         };
         for link in &copies.late_links {
             link.make(txn)?;
-            done.inodes.push(link.entry.ino);
+            done.inodes.insert(link.entry.ino);
         }
         // Names go first, since they change their directories' times.
         for (index, step) in plan.iter().enumerate() {
@@ -58,10 +59,14 @@ impl Fs {
                 let after =
                     txn.update_inode(ino, |txn, inode| reset(txn, ino, inode, source, since))?;
                 if after.size != size_before {
+                    self.note_resized_behind_kernel(ino);
                     done.resized.push(step.path.clone());
                 }
-                done.inodes.push(ino);
+                done.inodes.insert(ino);
             }
+        }
+        for live in copies.copied_files_with_links() {
+            done.parted_links += usize::from(has_a_name(txn, live)?);
         }
         self.note_changed_policies(txn);
         Ok(done)
@@ -100,16 +105,17 @@ fn set_name(
         } else {
             add_link(txn, ino, at.directory)?;
         }
-        done.inodes.push(ino);
+        done.inodes.insert(ino);
         node = Some(Node { ino, kind });
     }
     if let Some(old) = &old {
         match drop_link_or_tree(txn, old)? {
             Some(orphan) => done.orphans.push(orphan),
-            None => done.inodes.push(old.ino),
+            None => _ = done.inodes.insert(old.ino),
         }
     }
     set_entry(txn, at, old.as_ref(), node)?;
+    done.inodes.insert(at.directory);
     done.names.push((at.directory, at.name.to_vec()));
     Ok(())
 }

@@ -62,13 +62,8 @@ fn a_power_cut_anywhere_in_a_long_restore_leaves_the_old_tree_or_the_new() {
         new.apply(&restore(&[b"top"], budget)).unwrap();
         let fs = open(&start.disk.after_kill(), options()).unwrap();
         let snapshot = fs.meta().snapshots.all().next().unwrap().clone();
-        let request = Restore {
-            snapshot: &snapshot,
-            path: &[b"top"],
-            heeds_protection: true,
-            resets_files: true,
-            budget,
-        };
+        let request =
+            Restore { heeds_protection: true, budget, ..Restore::new(&snapshot, &[b"top"]) };
         for operations_left in (0..).step_by(7) {
             let disk = start.disk.after_kill();
             let fs = open(&disk, options()).unwrap();
@@ -90,13 +85,8 @@ fn a_power_cut_anywhere_in_a_long_restore_leaves_the_old_tree_or_the_new() {
 fn an_interrupted_restore_changes_nothing_and_its_copies_are_deleted_and_never_found_by_repair() {
     let mut scene = changed_tree();
     let snapshot = scene.fs.meta().snapshots.all().next().unwrap().clone();
-    let request = Restore {
-        snapshot: &snapshot,
-        path: &[b"top"],
-        heeds_protection: true,
-        resets_files: true,
-        budget: 1,
-    };
+    let request =
+        Restore { heeds_protection: true, budget: 1, ..Restore::new(&snapshot, &[b"top"]) };
     let inodes = scene.fs.meta().totals.inodes;
     let mut stop_midway = || {
         if scene.fs.meta().totals.inodes > inodes + 100 { Err(Error::Interrupted) } else { Ok(()) }

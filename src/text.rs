@@ -30,6 +30,11 @@ pub fn escape(name: &[u8]) -> String {
     out
 }
 
+/// Whether a path is `top` or leads through it. Both have a slash before each name, so the root is empty.
+pub fn lies_in(path: &[u8], top: &[u8]) -> bool {
+    path.strip_prefix(top).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+}
+
 pub fn show(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }

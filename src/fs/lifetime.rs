@@ -129,7 +129,7 @@ impl Fs {
 
     fn delete_orphan(&self, ino: Ino) -> Result<()> {
         let meta = self.meta();
-        let need = Self::need_of_removal(&meta, ino);
+        let need = Self::need_of_deletion(&meta, ino)?;
         let may_be_a_tree = meta.snapshots.has_ever_had_any();
         drop(meta);
         if may_be_a_tree && !self.is_held(ino) {

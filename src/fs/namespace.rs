@@ -144,9 +144,6 @@ pub(super) fn add_link(txn: &mut Txn, ino: Ino, directory: Ino) -> Result<Inode>
         if inode.kind == Kind::Directory {
             return Err(Errno::PERM.into());
         }
-        if inode.nlink >= MAX_LINKS {
-            return Err(Errno::MLINK.into());
-        }
         if inode.nlink == 0 {
             txn.remove_chore(Chore::Orphan, ino.0);
         }
@@ -265,7 +262,11 @@ impl Fs {
             require_free(txn, directory, name)?;
             self.permit(txn, directory, Effect::Adds)?;
             self.permit(txn, ino, Effect::Alters)?;
-            self.require_not_deleted(ino, &txn.inode(ino)?)?;
+            let before = txn.inode(ino)?;
+            self.require_not_deleted(ino, &before)?;
+            if before.nlink >= MAX_LINKS && before.kind != Kind::Directory {
+                return Err(Errno::MLINK.into());
+            }
             let inode = add_link(txn, ino, directory)?;
             set_entry(txn, Name { directory, name }, None, Some(Node { ino, kind: inode.kind }))?;
             self.attributes_in(txn, ino, inode)
@@ -291,7 +292,7 @@ impl Fs {
             return Ok(Need::Free);
         }
         let entry = find(&meta, at.directory, at.name)?.ok_or(Errno::NOENT)?;
-        Ok(Self::need_of_removal(&meta, entry.ino))
+        Self::need_of_deletion(&meta, entry.ino)
     }
 
     fn remove(&self, at: Name, expected: Expected) -> Result<()> {

@@ -51,8 +51,11 @@ impl Fs {
             self.enforces_protection.store(true, SeqCst);
         }
         // A file must lose its protection before it can be deleted from a full disk.
-        let need =
-            if protection.is_set() { Need::Keep } else { Self::need_of_removal(&self.meta(), ino) };
+        let need = if protection.is_set() {
+            Need::Keep
+        } else {
+            Self::need_of_deletion(&self.meta(), ino)?
+        };
         self.store.change(need, |txn| {
             txn.update_inode(ino, |_, inode| {
                 inode.protection = protection;

@@ -84,7 +84,12 @@ impl Fs {
         for extent in meta.extents(ino, from, to) {
             let extent = extent?;
             if from <= extent.start && extent.end() <= to {
-                return Ok(Self::need_of_removal(&meta, ino));
+                let is_truncation = to == u64::MAX;
+                return if is_truncation {
+                    Self::need_of_deletion(&meta, ino)
+                } else {
+                    Ok(Self::need_of_removal(&meta, ino))
+                };
             }
             if extent.start < from && to < extent.end() {
                 return Ok(Need::Grow);

@@ -12,6 +12,7 @@
 mod copies;
 mod plan;
 mod refusals;
+mod steps;
 mod switch;
 
 use std::collections::BTreeSet;

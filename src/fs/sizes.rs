@@ -57,8 +57,10 @@ impl Sums {
 
     fn of_file(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Self> {
         let mut sums = Self::default();
-        if let Some(extents) = all_extents_unless_many(meta, ino, inode)? {
-            for extent in &extents {
+        let first = first_extents(meta, ino, inode)?;
+        // Each sample of a snapshot's file may have to be put together from hundreds of rows.
+        if first.len() < MANY_EXTENTS || !ino.is_live() {
+            for extent in &first {
                 sums.add(meta, extent, extent.slice.len.into())?;
             }
             return Ok(sums);
@@ -73,7 +75,7 @@ impl Sums {
     }
 }
 
-fn all_extents_unless_many(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Option<Vec<Extent>>> {
+fn first_extents(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Vec<Extent>> {
     let mut extents = Vec::new();
     let mut bytes = 0;
     for extent in meta.extents(ino, 0, u64::MAX).take(MANY_EXTENTS) {
@@ -81,10 +83,10 @@ fn all_extents_unless_many(meta: &Meta, ino: Ino, inode: &Inode) -> Result<Optio
         extents.push(extent);
         bytes += u64::from(extent.slice.len);
         if bytes >= inode.mapped {
-            return Ok(Some(extents));
+            break;
         }
     }
-    Ok(None)
+    Ok(extents)
 }
 
 impl Fs {

@@ -14,6 +14,10 @@ use crate::text::escape;
 pub use names::{SnapshotName, format_time};
 
 const MAX_SNAPSHOTS: usize = 4096;
+/// Deleting a file counts as freeing space if it frees this much, and a byte for so many that a snapshot keeps. That is
+/// more than saving those takes.
+const MIN_FREED: u64 = 256 << 10;
+const KEPT_PER_FREED_BYTE: u64 = 64;
 /// The name in the root that leads to the snapshots, unless the root has an entry of that name.
 pub const SNAPSHOTS_NAME: &[u8] = b".snapshots";
 
@@ -104,7 +108,21 @@ impl Fs {
         Ok(names)
     }
 
-    /// What taking something away from an inode needs. If a snapshot keeps it, nothing is freed.
+    /// What truncating or deleting an inode needs. One that a snapshot keeps may still have gained much data since.
+    pub(super) fn need_of_deletion(meta: &Meta, ino: Ino) -> Result<Need> {
+        let Some(newest) = meta.snapshots.last_reader(ino, meta.snapshots.end()) else {
+            return Ok(Need::Free);
+        };
+        let Some(saved) = meta.first_saved_inode(ino, newest)? else { return Ok(Need::Save) };
+        let mapped = |ino| Ok::<_, Error>(meta.find_inode(ino)?.map_or(0, |inode| inode.mapped));
+        let shadow = meta.find_changed(saved.tag, ino)?.and_then(|changed| changed.shadow);
+        let in_shadow = shadow.map_or(Ok(0), mapped)?;
+        let kept = saved.inode.map_or(0, |inode| inode.mapped).saturating_sub(in_shadow);
+        let freed = mapped(ino)?.saturating_sub(kept);
+        Ok(if freed >= MIN_FREED + kept / KEPT_PER_FREED_BYTE { Need::Free } else { Need::Save })
+    }
+
+    /// What taking some part away from an inode needs. If a snapshot keeps that, nothing is freed.
     pub(super) fn need_of_removal(meta: &Meta, ino: Ino) -> Need {
         if meta.snapshots.may_hold(ino) { Need::Save } else { Need::Free }
     }

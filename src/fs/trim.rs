@@ -48,7 +48,7 @@ impl Fs {
         let mut resume = Some(0);
         while let Some(hint) = resume {
             blocking::announce();
-            let need = Self::need_of_removal(&self.meta(), ino);
+            let need = Self::need_of_deletion(&self.meta(), ino)?;
             resume = self.store.change(need, |txn| {
                 let Some(before) = txn.find_inode(ino)? else { return Ok(None) };
                 let mut after = before.clone();

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use super::walk::walk;
+use rustix::io::Errno;
+
+use super::walk::{resolve, walk};
 use super::{Progress, Watch, rows};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Caller;
 use crate::meta::{Entry, Ino, Inode, Kind, Meta, Tree};
 use crate::store::Store;
@@ -42,14 +44,32 @@ pub fn find(
             None => {}
         }
     }
-    if !elsewhere.is_empty() {
-        walk(store, &Caller::default(), tree.root(), |visit| {
-            if elsewhere.remove(&visit.ino) {
-                paths.insert(visit.ino, visit.path.to_vec());
-            }
-            watch(Progress::default())
-        })?;
+    paths.extend(find_below(store, tree, b"", elsewhere, watch)?);
+    Ok(paths)
+}
+
+/// As `find`, by a walk of all that is at the path `top`.
+pub fn find_below(
+    store: &Store,
+    tree: Tree,
+    top: &[u8],
+    mut inodes: HashSet<Ino>,
+    watch: Watch,
+) -> Result<HashMap<Ino, Vec<u8>>> {
+    let mut paths = HashMap::new();
+    if inodes.is_empty() {
+        return Ok(paths);
     }
+    let root = match resolve(store, &Caller::default(), tree.root(), &HashSet::new(), top) {
+        Err(Error::Posix(Errno::NOENT)) => return Ok(paths),
+        root => root?,
+    };
+    walk(store, &Caller::default(), root, |visit| {
+        if inodes.remove(&visit.ino) {
+            paths.insert(visit.ino, [top, visit.path].concat());
+        }
+        watch(Progress::default())
+    })?;
     Ok(paths)
 }
 

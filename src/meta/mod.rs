@@ -33,7 +33,7 @@ pub use rows::{
     Totals, Usage, Xattr,
 };
 pub use sketches::{SketchKey, Sketched};
-pub use snapshots::saved::{Changed, STRETCH, Saved, SavedEntry, SavedRange, cut_into_stretches};
+pub use snapshots::saved::{Changed, REGION, Saved, SavedEntry, SavedRange, cut_into_regions};
 pub use snapshots::{Snapshot, SnapshotId, Snapshots, Tree};
 pub use tables::{FILES, Opened, Tables};
 pub use txn::{Pruning, Txn};

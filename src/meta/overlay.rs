@@ -8,7 +8,7 @@ use super::encoding::{Row, Value};
 use super::key::{Key, Table, take_number};
 use super::layer::{Change, Layer};
 use super::rows::Totals;
-use super::snapshots::{RecentStretches, Snapshots};
+use super::snapshots::{RecentRegions, Snapshots};
 use super::tables::{Page, Tables};
 use super::txn::LastSaved;
 use super::{batch, key};
@@ -38,7 +38,7 @@ pub struct Meta {
     pub totals: Totals,
     pub snapshots: Arc<Snapshots>,
     pub(super) last_saved: Option<LastSaved>,
-    pub(super) recent_stretches: RecentStretches,
+    pub(super) recent_regions: RecentRegions,
     /// Counts the rows that have been changed, or changed back.
     pub(super) row_changes: u64,
     /// The totals as the journal last gave them.
@@ -90,7 +90,7 @@ impl Meta {
             totals,
             snapshots: Arc::default(),
             last_saved: None,
-            recent_stretches: RecentStretches::default(),
+            recent_regions: RecentRegions::default(),
             row_changes: 0,
             recorded: totals,
             first_new: None,

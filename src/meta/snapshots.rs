@@ -14,7 +14,7 @@ use std::ops::Range;
 
 use rustix::io::Errno;
 
-pub(super) use self::extents::RecentStretches;
+pub(super) use self::extents::RecentRegions;
 use super::overlay::decode;
 use super::{Ino, Key, Meta, Table, Time};
 use crate::error::Result;

@@ -19,7 +19,7 @@ const FROZEN: [(&str, &str); 3] = [
     ("third", "edited=two!3..end() here=moved new=new"),
     ("", "edited=t4 here=new"),
 ];
-/// The last bytes of the edited file lie in another stretch.
+/// The last bytes of the edited file lie in another region.
 const FAR: u64 = 3 << 20;
 
 fn location() -> PathBuf {

@@ -71,7 +71,7 @@ impl Scheduler for Bursts {
 
 pub struct Switching<Raw>(Raw);
 
-fn is_exploring() -> bool {
+pub fn is_exploring() -> bool {
     IS_EXPLORING.get() && !std::thread::panicking()
 }
 

@@ -4,6 +4,7 @@ mod restoring;
 mod space;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use fastrand::Rng;
 use rangemap::RangeSet;
@@ -13,13 +14,15 @@ use super::model::{Model, Node, Path, Picture};
 use super::scene::{Scene, name};
 use super::workload::Op;
 use super::{assert_clean, number_from_env, open, options};
+use crate::disk::Disk;
 use crate::disk::headers::Feature;
 use crate::disk::simulated::Simulated;
 use crate::fs::{Changes, Fs, NewNode, SnapshotName};
+use crate::maintain::repair::repair;
 use crate::maintain::rows;
 use crate::maintain::snapshots::diff::{Change, Difference, diff};
-use crate::meta::{Ino, Kind, Saved, SnapshotId, Table};
-use crate::store::Effort;
+use crate::meta::{Chore, Ino, Kind, Saved, SnapshotId, Table, Txn};
+use crate::store::{Effort, REPAIR_MARK};
 use crate::text::escape;
 
 fn ids(fs: &Fs) -> Vec<SnapshotId> {
@@ -35,7 +38,7 @@ pub fn assert_nothing_is_held_in_vain(fs: &Fs) {
         let reader = fs.meta().snapshots.last_reader(origin.ino, origin.tag).unwrap();
         for extent in rows::extents(fs.store(), shadow).map(Result::unwrap) {
             let mut read = RangeSet::new();
-            for part in crate::meta::cut_into_stretches(extent.start..extent.end()) {
+            for part in crate::meta::cut_into_regions(extent.start..extent.end()) {
                 let saved =
                     fs.meta().saved_parts(origin.ino, reader..origin.tag.next(), part).unwrap();
                 let own = saved.parts.into_iter().filter(|part| part.shadow == Some(shadow));
@@ -113,7 +116,7 @@ fn assert_leads_to(old: &Model, new: &Model, differences: &[Difference]) {
     assert_eq!(unused, BTreeMap::new(), "{differences:#?}");
 }
 
-/// The usual random work seldom has many snapshots, or files of several stretches.
+/// The usual random work seldom has many snapshots, or files of several regions.
 #[test]
 fn many_snapshots_that_are_deleted_in_any_order_each_keep_their_tree() {
     for seed in 0..number_from_env("CRIMPFS_MODEL_SEEDS", 24) / 2 {
@@ -178,6 +181,31 @@ fn thousands_of_small_overwrites_between_snapshots_are_read_and_pruned() {
         scene.run(Op::Reclaim(Effort::Busy));
         assert_nothing_is_held_in_vain(&scene.fs);
     }
+}
+
+#[test]
+fn repair_leaves_a_snapshot_the_data_that_waits_to_be_trimmed() {
+    let mut scene = Scene::new();
+    let file = scene.add_file(0, b"kept by the snapshot".into());
+    scene.run(Op::Snapshot);
+    // As a crash leaves a long truncation.
+    let begin_truncation = |txn: &mut Txn| {
+        txn.add_chore(Chore::Trim, file.0);
+        txn.update_inode(file, |_, inode| {
+            inode.size = 4;
+            inode.is_trimming = true;
+            Ok(())
+        })
+    };
+    scene.fs.store().transact(begin_truncation).unwrap();
+    scene.model.apply(&Op::Truncate(file, 4)).unwrap();
+    scene.run(Op::Commit);
+    let disk = scene.disk.after_kill();
+    disk.create(REPAIR_MARK).unwrap();
+    assert!(!repair(&(Arc::new(disk.clone()) as _), &mut |_| Ok(())).unwrap().has_losses);
+    let fs = open(&disk, options()).unwrap();
+    assert_eq!(scene.model.difference(&Picture::take_whole(&fs)), None);
+    assert_clean(&fs, "trimmed");
 }
 
 #[test]
@@ -311,4 +339,13 @@ fn diff_names_each_kind_of_change_once() {
     ];
     assert_eq!(lines(b""), expected);
     assert_eq!(lines(b"/gone"), expected[2..4]);
+    assert_eq!(lines(b"/moved/read"), expected[4..5]);
+    scene.fs.link(many[0], fresh, b"link").unwrap();
+    for op in [Op::DeleteSnapshot(0), Op::Snapshot, Op::Write(many[0], 0, b"new".into())] {
+        op.run(&scene.fs).unwrap();
+    }
+    assert_eq!(
+        [lines(b"/large"), lines(b"/fresh")],
+        [["Changed /large/0"], ["Changed /fresh/link"]]
+    );
 }

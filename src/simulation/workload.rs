@@ -309,7 +309,12 @@ impl Op {
                     ..Restore::new(&snapshot, &path)
                 };
                 let mut has_switched = false;
-                match fs.restore(&request, &mut || Ok(()), |_| has_switched = true) {
+                // As the kernel would hold some.
+                let held = (2..fs.meta().totals.next_ino).step_by(2).map(Ino);
+                held.clone().for_each(|ino| fs.hold(ino));
+                let result = fs.restore(&request, &mut || Ok(()), |_| has_switched = true);
+                held.for_each(|ino| _ = fs.release(ino, 1));
+                match result {
                     Err(error) if has_switched && !error.is_failure() => Ok(()),
                     result => result.map(drop),
                 }

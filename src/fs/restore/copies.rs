@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
 use super::Restore;
-use super::plan::{Action, Source, Step};
+use super::steps::{Action, Source, Step};
 use crate::error::{Error, Result};
 use crate::fs::namespace::add_link;
 use crate::fs::{Fs, comparison};
@@ -137,6 +137,15 @@ impl<'a> Copies<'a> {
         Ok(None)
     }
 
+    /// An unchanged file in a directory that is replaced may be open, and a copy would cut its writers off.
+    fn may_stay(&self, txn: &Txn, live: &Entry, former: Ino) -> Result<bool> {
+        let is_candidate = live.kind != Kind::Directory
+            && live.ino == former.in_live_tree()
+            && !self.linked.contains_key(&former)
+            && self.fs.is_held(live.ino);
+        Ok(is_candidate && comparison::is_same(|| &**txn, former, live.ino)?)
+    }
+
     /// `inode` is the source's, with the parent and the links that the copy begins with.
     fn copy_inode(&mut self, txn: &mut Txn, source: Source, inode: Inode) -> Result<Ino> {
         if self.request.kernel_caches_writes
@@ -208,14 +217,23 @@ impl<'a> Copies<'a> {
             None => (txn.entries(from.ino, before).next().transpose()?, Vec::new()),
         };
         let Some(entry) = entry else { return Ok(()) };
+        let live = match from.replaces {
+            Some(directory) => txn.entry(directory, &entry.name)?,
+            None => None,
+        };
         if from.way.is_empty() {
             self.tasks.push(Task::Entries { from, to, before: entry.serial });
         }
         // Repair may have lost it.
         let Some(inode) = txn.find_inode(entry.ino)? else { return Ok(()) };
-        let Some(ino) = self.existing_link(txn, entry.ino, &inode)? else {
+        let existing = match &live {
+            Some(live) if self.may_stay(txn, live, entry.ino)? => Some(live.ino),
+            _ => self.existing_link(txn, entry.ino, &inode)?,
+        };
+        let Some(ino) = existing else {
             let nlink = if inode.kind == Kind::Directory { 2 } else { 1 };
-            let source = Source { ino: entry.ino, way };
+            let replaces = live.filter(|live| live.kind == Kind::Directory).map(|live| live.ino);
+            let source = Source { ino: entry.ino, way, replaces };
             let ino = self.copy_inode(txn, source, Inode { nlink, parent: to, ..inode })?;
             if entry.kind == Kind::Directory && txn.inode(to)?.nlink == 0 {
                 *self.subdirectories.entry(to).or_default() += 1;

@@ -3,13 +3,13 @@
 use rustix::io::Errno;
 
 use super::Restore;
-use super::plan::{Action, Step};
+use super::steps::{Action, Step};
 use crate::error::{Error, Result};
 use crate::fs::Fs;
 use crate::fs::protection::Effect;
 use crate::meta::{Ino, Kind};
 use crate::store::KeepGoing;
-use crate::text::escape;
+use crate::text::{escape, lies_in};
 
 pub fn check(fs: &Fs, request: &Restore, plan: &[Step], keep_going: KeepGoing) -> Result<()> {
     for step in plan {
@@ -24,7 +24,7 @@ pub fn check(fs: &Fs, request: &Restore, plan: &[Step], keep_going: KeepGoing) -
 fn refuse_if_mounted_on(request: &Restore, step: &Step) -> Result<()> {
     let Action::Set { .. } = step.action else { return Ok(()) };
     for point in request.mount_points {
-        if point.strip_prefix(&step.path[..]).is_some_and(|rest| matches!(rest, [] | [b'/', ..])) {
+        if lies_in(point, &step.path) {
             return Err(Error::Refused(format!(
                 "restoring {} would detach what is mounted on {}: unmount that first",
                 escape(&step.path),

@@ -3,13 +3,13 @@
 use std::collections::{BTreeSet, HashSet};
 
 use super::copies::{Copies, share};
-use super::plan::{Action, Step};
+use super::steps::{Action, Step};
 use super::{Restore, Restored};
 use crate::error::Result;
 use crate::fs::namespace::{Node, add_link, drop_link_or_tree, set_entry};
 use crate::fs::snapshots::add_snapshot;
 use crate::fs::{Fs, Name, SnapshotName};
-use crate::meta::{Chore, Ino, Inode, Kind, STRETCH, SnapshotId, Time, Txn, Xattr};
+use crate::meta::{Chore, Ino, Inode, Kind, REGION, SnapshotId, Time, Txn, Xattr};
 
 impl Fs {
     pub(super) fn switch(
@@ -129,8 +129,8 @@ fn reset(txn: &mut Txn, ino: Ino, inode: &mut Inode, source: Ino, since: Snapsho
     if inode.kind == Kind::File {
         inode.finish_trim(txn, ino)?;
         let mut from = 0;
-        while let Some(start) = txn.next_changed_stretch(ino, since, from)? {
-            from = start + STRETCH;
+        while let Some(start) = txn.next_changed_region(ino, since, from)? {
+            from = start + REGION;
             let wanted = start..from.min(former.size).max(start);
             let extents = txn.extents_within(source, wanted, usize::MAX)?;
             inode.unmap_all(txn, ino, start, from)?;

@@ -130,8 +130,10 @@ fn rebuild_file(store: &Store, ino: Ino, inode: &Inode) -> Result<()> {
     }
     let has_xattrs = store.meta().xattrs(ino).next().transpose()?.is_some();
     step(store, |txn| {
-        let after =
-            Inode { mapped: remains.mapped, is_trimming: false, has_xattrs, ..inode.clone() };
+        if inode.is_trimming {
+            txn.add_chore(Chore::Trim, ino.0);
+        }
+        let after = Inode { mapped: remains.mapped, has_xattrs, ..inode.clone() };
         txn.write_inode(ino, Some(inode), Some(&after));
         Ok(())
     })
@@ -140,9 +142,11 @@ fn rebuild_file(store: &Store, ino: Ino, inode: &Inode) -> Result<()> {
 /// Enters each extent as if it were new, as far as it is in its right place.
 fn enter_extents(store: &Store, ino: Ino, inode: &Inode) -> Result<Remains> {
     let mut remains = Remains::default();
+    // What waits to be trimmed may still be read by a snapshot, and has to be saved by that trim.
+    let end = if inode.is_trimming { u64::MAX } else { inode.size };
     for extent in rows::extents(store, ino) {
         let extent = extent?;
-        let kept = if extent.start >= remains.end { extent.clip(0, inode.size) } else { None };
+        let kept = if extent.start >= remains.end { extent.clip(0, end) } else { None };
         remains.had_misplaced |= kept != Some(extent);
         step(store, |txn| {
             txn.forget_extent(ino, extent);

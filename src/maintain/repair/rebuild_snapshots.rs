@@ -10,7 +10,7 @@ use crate::fs::Fs;
 use crate::maintain::rows;
 use crate::meta::{
     Changed, Ino, Inode, Key, Kind, Origin, Saved, SavedRange, Snapshot, SnapshotId, Table, Time,
-    Txn, cut_into_stretches,
+    Txn, cut_into_regions,
 };
 use crate::store::Store;
 use crate::text::escape;
@@ -131,7 +131,7 @@ impl Rebuilder<'_> {
                     self.distrust(origin);
                     continue;
                 }
-                for part in cut_into_stretches(range) {
+                for part in cut_into_regions(range) {
                     step(self.store, |txn| cover(txn, shadow, origin, part))?;
                 }
             }
@@ -217,7 +217,7 @@ impl Rebuilder<'_> {
     }
 }
 
-/// Has saved ranges lead to a part of a shadow's extent, within one stretch.
+/// Has saved ranges lead to a part of a shadow's extent, within one region.
 fn cover(txn: &mut Txn, shadow: Ino, origin: Origin, part: Range<u64>) -> Result<()> {
     let Origin { ino, tag } = origin;
     let saved = txn.saved_parts(ino, tag..tag.next(), part.clone())?;

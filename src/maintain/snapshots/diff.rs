@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::fs::Fs;
 use crate::maintain::{Progress, Watch, paths, rows};
 use crate::meta::{Ino, Kind, SnapshotId, Tree};
-use crate::text::escape;
+use crate::text::{escape, lies_in};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -44,12 +44,13 @@ impl Difference {
         Self { path: text_of(path), change, from: None, is_directory: kind == Kind::Directory }
     }
 
-    /// Whether it is about this path, which has a slash before each name, or about one below it.
+    /// Whether it is about this path, which has a slash before each name, or about one below it, or moves it.
     fn is_within(&self, top: &[u8]) -> bool {
         let top = escape(top);
         let mut paths = [&self.path].into_iter().chain(&self.from);
         paths.any(|path| {
-            path.strip_prefix(&top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+            lies_in(path.as_bytes(), top.as_bytes())
+                || (self.from.is_some() && lies_in(top.as_bytes(), path.as_bytes()))
         })
     }
 }
@@ -81,7 +82,7 @@ pub fn diff(
         touched.remove(&named.entry.ino.in_live_tree());
     }
     let mut differences = pair_names(fs, removed, added, old.tree, watch)?;
-    differences.extend(changed_in_place(fs, &touched, old.tree, new.tree, watch)?);
+    differences.extend(changed_in_place(fs, &touched, old.tree, new.tree, top, watch)?);
     differences.retain(|difference| difference.is_within(top));
     differences.sort();
     Ok(differences)
@@ -168,9 +169,11 @@ fn changed_in_place(
     touched: &BTreeSet<Ino>,
     old_tree: Tree,
     new_tree: Tree,
+    top: &[u8],
     watch: Watch,
 ) -> Result<Vec<Difference>> {
     let mut kinds = HashMap::new();
+    let mut linked = HashSet::new();
     for ino in touched {
         watch(Progress::default())?;
         let (old, new) = (old_tree.ino(*ino), new_tree.ino(*ino));
@@ -181,10 +184,15 @@ fn changed_in_place(
         drop(meta);
         if before.nlink > 0 && after.nlink > 0 && !fs.is_same(old, new)? {
             kinds.insert(new, after.kind);
+            if after.kind != Kind::Directory && after.nlink > 1 {
+                linked.insert(new);
+            }
         }
     }
     let changed: HashSet<Ino> = kinds.keys().copied().collect();
-    let paths = paths::find(fs.store(), new_tree, &changed, watch)?;
+    let mut paths = paths::find(fs.store(), new_tree, &changed, watch)?;
+    linked.retain(|ino| paths.get(ino).is_some_and(|path| !lies_in(path, top)));
+    paths.extend(paths::find_below(fs.store(), new_tree, top, linked, watch)?);
     let found = kinds.iter().filter_map(|(ino, kind)| Some((paths.get(ino)?, *kind)));
     Ok(found.map(|(path, kind)| Difference::new(Change::Changed, path, kind)).collect())
 }

@@ -14,7 +14,7 @@ use super::shadows;
 use crate::error::Result;
 use crate::maintain::{Progress, Watch, rows};
 use crate::meta::{
-    Extent, Meta, Origin, Reference, SnapshotId, Snapshots, Usage, cut_into_stretches,
+    Extent, Meta, Origin, Reference, SnapshotId, Snapshots, Usage, cut_into_regions,
 };
 use crate::segments::ChunkId;
 use crate::store::Store;
@@ -118,7 +118,7 @@ impl Holders {
         };
         self.shadows.insert(in_chunk(extent));
         self.referenced_by_shadows += u64::from(extent.slice.len);
-        for part in cut_into_stretches(extent.start..extent.end()) {
+        for part in cut_into_regions(extent.start..extent.end()) {
             self.add_readers(meta, origin, extent, part)?;
         }
         Ok(())

@@ -9,22 +9,22 @@ use parking_lot::Mutex;
 
 use super::SnapshotId;
 use super::reading::{Rows, Version, rows_or_error};
-use super::saved::{SavedRange, end_of_stretch, start_of_stretch};
+use super::saved::{REGION, SavedRange, end_of_region, start_of_region};
 use crate::error::Result;
 use crate::meta::{Extent, Ino, Meta};
 
 /// Many callers want only the first extent.
 const LIVE_EXTENTS_AT_ONCE: usize = 8;
-/// A read of this many bytes is likely to go on through its stretch.
-const LONG_READ: u64 = 64 << 10;
-const REMEMBERED_STRETCHES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-const MAX_REMEMBERED_EXTENTS: usize = 1024;
+/// Where a file is in more pieces than these, this many times fewer bytes are put together at once.
+const MAX_AT_ONCE: usize = 512;
+const SHRINKAGE: u64 = 8;
+const REMEMBERED_REGIONES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
-/// Prefetching asks for a stretch, and then each read of it does.
-pub struct RecentStretches(Mutex<LruCache<StretchOfSnapshot, Vec<Extent>>>);
+/// Prefetching asks for a region, and then each read of it does.
+pub struct RecentRegions(Mutex<LruCache<RegionOfSnapshot, Vec<Extent>>>);
 
 #[derive(PartialEq, Eq, Hash)]
-struct StretchOfSnapshot {
+struct RegionOfSnapshot {
     snapshot: SnapshotId,
     ino: Ino,
     start: u64,
@@ -32,14 +32,14 @@ struct StretchOfSnapshot {
     row_changes: u64,
 }
 
-impl Default for RecentStretches {
+impl Default for RecentRegions {
     fn default() -> Self {
-        Self(Mutex::new(LruCache::new(REMEMBERED_STRETCHES)))
+        Self(Mutex::new(LruCache::new(REMEMBERED_REGIONES)))
     }
 }
 
 impl Meta {
-    /// Unlike those of the live tree, they may be cut where the range or a stretch ends.
+    /// Unlike those of the live tree, they may be cut where the range or a region ends.
     pub(in crate::meta) fn extents_in_snapshot(
         &self,
         ino: Ino,
@@ -59,6 +59,7 @@ impl Meta {
                 snapshot: snapshot.id,
                 ino: live,
                 rest: range.start..range.end.min(inode.size),
+                bytes_at_once: REGION,
                 ready: Vec::new().into_iter(),
             }),
         })
@@ -71,6 +72,7 @@ struct FormerExtents<'a> {
     snapshot: SnapshotId,
     ino: Ino,
     rest: Range<u64>,
+    bytes_at_once: u64,
     ready: std::vec::IntoIter<Extent>,
 }
 
@@ -79,12 +81,11 @@ impl FormerExtents<'_> {
     fn read_on(&mut self) -> Result<Vec<Extent>> {
         let Range { start, end } = self.rest;
         let unchanged_to = match self.meta.next_saved_range(self.ino, start, self.snapshot)? {
-            Some(saved) => end.min(start_of_stretch(saved.range.start)),
+            Some(saved) => end.min(start_of_region(saved.range.start)),
             None => end,
         };
         if unchanged_to <= start {
-            self.rest.start = end.min(end_of_stretch(start));
-            return self.of_changed_stretch(start..self.rest.start);
+            return self.read_on_in_changed_region();
         }
         let extents =
             self.meta.extents_within(self.ino, start..unchanged_to, LIVE_EXTENTS_AT_ONCE)?;
@@ -92,49 +93,83 @@ impl FormerExtents<'_> {
         Ok(extents)
     }
 
-    fn of_changed_stretch(&self, range: Range<u64>) -> Result<Vec<Extent>> {
+    fn read_on_in_changed_region(&mut self) -> Result<Vec<Extent>> {
+        let Range { start, end } = self.rest;
+        let mut range = start..end.min(end_of_region(start));
+        if let Some(extents) = self.of_whole_region(&range)? {
+            self.rest.start = range.end;
+            return Ok(extents);
+        }
+        loop {
+            range.end = range.end.min(start + self.bytes_at_once);
+            let Some(extents) = self.put_together(range.clone())? else {
+                self.bytes_at_once = (range.end - start).div_ceil(SHRINKAGE);
+                continue;
+            };
+            if extents.len() < MAX_AT_ONCE / SHRINKAGE as usize {
+                self.bytes_at_once = REGION.min(2 * self.bytes_at_once);
+            }
+            self.rest.start = range.end;
+            return Ok(extents);
+        }
+    }
+
+    /// `None` unless the region is remembered, or is mostly wanted and not in very many pieces.
+    fn of_whole_region(&mut self, range: &Range<u64>) -> Result<Option<Vec<Extent>>> {
         let clip =
             |all: &[Extent]| all.iter().filter_map(|it| it.clip(range.start, range.end)).collect();
-        let start = start_of_stretch(range.start);
-        let key = StretchOfSnapshot {
+        let start = start_of_region(range.start);
+        let key = RegionOfSnapshot {
             snapshot: self.snapshot,
             ino: self.ino,
             start,
             row_changes: self.meta.row_changes,
         };
-        if let Some(all) = self.meta.recent_stretches.0.lock().get(&key) {
-            return Ok(clip(all));
+        if let Some(all) = self.meta.recent_regions.0.lock().get(&key) {
+            return Ok(Some(clip(all)));
         }
-        if range.end - range.start < LONG_READ {
-            return self.put_together(range);
+        if self.bytes_at_once.min(range.end - range.start) <= REGION / 2 {
+            return Ok(None);
         }
-        let all = self.put_together(start..end_of_stretch(start))?;
+        let Some(all) = self.put_together(start..end_of_region(start))? else {
+            self.bytes_at_once = REGION / SHRINKAGE;
+            return Ok(None);
+        };
         let extents = clip(&all);
-        if all.len() <= MAX_REMEMBERED_EXTENTS {
-            self.meta.recent_stretches.0.lock().put(key, all);
-        }
-        Ok(extents)
+        self.meta.recent_regions.0.lock().put(key, all);
+        Ok(Some(extents))
     }
 
-    fn put_together(&self, range: Range<u64>) -> Result<Vec<Extent>> {
+    /// `None` if that takes more than `MAX_AT_ONCE` ranges or extents, which no range of fewer bytes does.
+    fn put_together(&self, range: Range<u64>) -> Result<Option<Vec<Extent>>> {
         let tags = self.snapshot..self.meta.snapshots.end();
-        let saved = self.meta.saved_parts(self.ino, tags, range.clone())?;
+        let saved = self.meta.first_saved_parts(self.ino, tags, range.clone(), MAX_AT_ONCE)?;
+        if saved.parts.len() > MAX_AT_ONCE {
+            return Ok(None);
+        }
         let mut extents = Vec::new();
         for SavedRange { range, shadow, .. } in saved.parts {
             if let Some(shadow) = shadow {
-                extents.extend(self.meta.extents_within(shadow, range, usize::MAX)?);
+                extents.extend(self.meta.extents_within(shadow, range, MAX_AT_ONCE + 1)?);
+            }
+            if extents.len() > MAX_AT_ONCE {
+                return Ok(None);
             }
         }
         if let Some(first_gap) = saved.covered.gaps(&range).next() {
             let rest = first_gap.start..range.end;
-            for live in self.meta.extents_within(self.ino, rest, usize::MAX)? {
+            let live = self.meta.extents_within(self.ino, rest, MAX_AT_ONCE + 1)?;
+            if live.len() > MAX_AT_ONCE {
+                return Ok(None);
+            }
+            for live in live {
                 for gap in saved.covered.gaps(&(live.start..live.end())) {
                     extents.extend(live.clip(gap.start, gap.end));
                 }
             }
         }
         extents.sort_unstable_by_key(|extent| extent.start);
-        Ok(Extent::join_all(extents))
+        Ok(Some(Extent::join_all(extents)))
     }
 }
 

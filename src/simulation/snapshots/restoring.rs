@@ -189,3 +189,43 @@ fn a_restore_does_not_remove_what_is_immutable() {
     scene.run(restore(&[&name(kept).1], 9));
     scene.stored();
 }
+
+#[test]
+fn a_large_restore_replaces_only_the_directory_with_the_changes_and_keeps_its_open_files() {
+    let mut scene = changed_tree();
+    let find = |scene: &Scene, path: &str| {
+        let lookup = |directory, name: &str| {
+            scene.fs.lookup(directory, name.as_bytes()).unwrap().unwrap().ino
+        };
+        path.split('/').fold(Ino::ROOT, lookup)
+    };
+    scene.run(Op::DeleteSnapshot(0));
+    scene.run(Op::Snapshot);
+    let paths = ["top", "top/b", "top/b/99", "top/c", "top/c/0", "top/c/1"];
+    let before = paths.map(|path| find(&scene, path));
+    for number in 2..100 {
+        scene.run(Op::Remove((before[3], number.to_string().into()), false));
+    }
+    add(&mut scene, before[0], "new", Kind::File);
+    add(&mut scene, before[1], "new", Kind::File);
+    scene.fs.hold(before[4]);
+    let snapshot = scene.fs.meta().snapshots.all().next().unwrap().clone();
+    let request = Restore { budget: 99, ..Restore::new(&snapshot, &[b"top"]) };
+    scene.fs.restore(&request, &mut || Ok(()), |_| {}).unwrap();
+    scene.model.apply(&restore(&[b"top"], 99)).unwrap();
+    let is_kept: Vec<_> =
+        paths.iter().zip(before).map(|(path, ino)| find(&scene, path) == ino).collect();
+    assert_eq!(is_kept, [true, true, true, false, true, false]);
+    scene.stored();
+}
+
+#[test]
+fn a_link_that_was_made_since_keeps_the_new_content() {
+    let mut scene = Scene::new();
+    let file = scene.add_file(0, b"old".into());
+    scene.run(Op::Snapshot);
+    scene.run(Op::Write(file, 0, b"new".into()));
+    scene.run(Op::Link((Ino::ROOT, b"kept".into()), file));
+    scene.run(restore(&[&name(file).1], 99));
+    scene.stored();
+}

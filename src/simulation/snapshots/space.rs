@@ -156,3 +156,29 @@ fn removing_what_a_snapshot_keeps_from_a_full_disk_leaves_the_room_to_delete_the
         assert_clean(&fs, "emptied");
     }
 }
+
+#[test]
+fn an_old_file_that_has_filled_the_disk_since_can_be_emptied_without_losing_the_snapshot() {
+    let disk = Simulated::default();
+    disk.set_capacity(Some(8 << 20));
+    let fs = open(&disk, options()).unwrap();
+    add_file(&fs, 0, 100).unwrap();
+    let log = Ino(2);
+    fs.create_snapshot(SnapshotName::Automatic).unwrap();
+    let mut size = 100;
+    while fs.write(log, size, &noise(size, PART)).is_ok() {
+        size += PART as u64;
+    }
+    fs.commit().unwrap();
+    let change_mode = Op::Attributes(log, 0o600, 0, Default::default());
+    let is_refused_without_a_free_block = |_| {
+        disk.set_capacity(Some(disk.usage().unwrap()));
+        change_mode.run(&fs).is_err()
+    };
+    assert!((0..100_000).any(is_refused_without_a_free_block));
+    Op::Truncate(log, 0).run(&fs).unwrap();
+    add_file(&fs, 1, 1 << 20).unwrap();
+    let mut kept = Vec::new();
+    fs.read(ids(&fs)[0].tree().ino(log), 0, PART, &mut kept).unwrap();
+    assert_eq!(kept, noise(0, 100));
+}

@@ -63,6 +63,11 @@ impl Jobs {
         while !unfinished.costs.is_empty() && must_wait(&unfinished) {
             blocking::announce();
             match deadline {
+                // The thread that has the job runs only once this one gives way.
+                #[cfg(test)]
+                None if crate::simulation::locks::is_exploring() => {
+                    parking_lot::MutexGuard::unlocked(&mut unfinished, shuttle::thread::yield_now)
+                }
                 None => self.one_has_finished.wait(&mut unfinished),
                 Some(deadline) => {
                     if self.one_has_finished.wait_until(&mut unfinished, deadline).timed_out() {

@@ -25,7 +25,7 @@ impl Txn<'_> {
         let Some(tag) = self.tag_unless_saved(ino, extent.start..extent.end())? else {
             return Ok(());
         };
-        for part in saved::cut_into_stretches(extent.start..extent.end()) {
+        for part in saved::cut_into_regions(extent.start..extent.end()) {
             for Unsaved { range, joining } in self.unsaved_ranges(ino, tag, part)? {
                 let Some(former) = extent.clip(range.start, range.end) else { continue };
                 let shadow = self.shadow(Origin { ino, tag })?;
@@ -40,12 +40,12 @@ impl Txn<'_> {
     /// Comes before a hole is mapped.
     pub(in crate::meta::txn) fn save_hole(&mut self, ino: Ino, hole: Range<u64>) -> Result<()> {
         let Some(tag) = self.tag_unless_saved(ino, hole.clone())? else { return Ok(()) };
-        for part in saved::cut_into_stretches(hole) {
+        for part in saved::cut_into_regions(hole) {
             if self.unsaved_ranges(ino, tag, part.clone())?.is_empty() {
                 continue;
             }
             // As much of the hole as one row takes is saved at once, so that the next appends have nothing to do.
-            let end = saved::end_of_stretch(part.start);
+            let end = saved::end_of_region(part.start);
             let next = self.extents(ino, part.end, end).next().transpose()?;
             let end = next.map_or(end, |next| next.start.max(part.end));
             for Unsaved { range, joining } in self.unsaved_ranges(ino, tag, part.start..end)? {
@@ -70,19 +70,19 @@ impl Txn<'_> {
         last.range = start..range.end;
     }
 
-    /// `wanted` lies within one stretch.
+    /// `wanted` lies within one region.
     fn unsaved_ranges(
         &self,
         ino: Ino,
         tag: SnapshotId,
         wanted: Range<u64>,
     ) -> Result<Vec<Unsaved>> {
-        let begins_stretch = wanted.start.is_multiple_of(saved::STRETCH);
-        let with_byte_before = wanted.start - u64::from(!begins_stretch)..wanted.end;
+        let begins_region = wanted.start.is_multiple_of(saved::REGION);
+        let with_byte_before = wanted.start - u64::from(!begins_region)..wanted.end;
         let covered = self.saved_parts(ino, tag..self.snapshots.end(), with_byte_before)?.covered;
         let unsaved = |range: Range<u64>| {
             let follows_saved =
-                range.start.is_multiple_of(saved::STRETCH) || covered.contains(&(range.start - 1));
+                range.start.is_multiple_of(saved::REGION) || covered.contains(&(range.start - 1));
             let joining = if follows_saved { Joining::Possible } else { Joining::Impossible };
             Unsaved { range, joining }
         };
@@ -96,7 +96,7 @@ impl Txn<'_> {
 
     /// It becomes one with a range that ends where it begins. A shadow has no extent where the file had a hole.
     fn add_range(&mut self, ino: Ino, mut new: SavedRange, joining: Joining) -> Result<()> {
-        if joining == Joining::Possible && !new.range.start.is_multiple_of(saved::STRETCH) {
+        if joining == Joining::Possible && !new.range.start.is_multiple_of(saved::REGION) {
             let key = saved::range_key(ino, new.tag, new.range.start - 1);
             if let Some(previous) = self.get_with(&key, |value| SavedRange::of_row(&key, value))? {
                 self.delete_row(key);

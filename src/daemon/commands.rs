@@ -189,7 +189,7 @@ pub fn commit_fully(fs: &Fs) -> Result<()> {
     if fs.store().check_writable().is_ok() { fs.store().return_unused_room() } else { Ok(()) }
 }
 
-/// Gives the last reply. If `emit` fails, the work stops.
+/// Gives the last reply. If `emit` fails, the work stops. A daemon runs the snapshot commands itself, with its mount.
 pub fn run(
     maintenance: &Maintenance,
     caller: &Caller,
@@ -198,9 +198,6 @@ pub fn run(
     command: &Command,
     emit: Emit,
 ) -> Result<Reply> {
-    if let Command::Snapshot(command) = command {
-        return Job { maintenance, mounted: None, caller, view, path }.run(command, emit);
-    }
     let fs = maintenance.fs();
     let ino = resolve(fs, caller, view, path)?;
     let output = Output::new(emit);
@@ -211,7 +208,9 @@ pub fn run(
         return Err(Errno::ROFS.into());
     }
     match command {
-        Command::Sync { .. } | Command::AwaitExit | Command::Snapshot(_) => {
+        Command::Snapshot(command) => Job { maintenance, mounted: None, caller, view, path }
+            .run(command, &mut |reply| output.send(reply)),
+        Command::Sync { .. } | Command::AwaitExit => {
             committed?;
             Ok(Reply::Done)
         }

@@ -3,6 +3,7 @@
 
 mod names;
 
+use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
@@ -79,7 +80,7 @@ pub fn diff(
     let removed = old.finish(&mut new, watch)?;
     let added = new.finish(&mut old, watch)?;
     for named in &added {
-        touched.remove(&named.entry.ino.in_live_tree());
+        touched.remove(&named.number());
     }
     let mut differences = pair_names(fs, removed, added, old.tree, watch)?;
     differences.extend(changed_in_place(fs, &touched, old.tree, new.tree, top, watch)?);
@@ -96,37 +97,19 @@ fn pair_names(
     old_tree: Tree,
     watch: Watch,
 ) -> Result<Vec<Difference>> {
-    let mut by_inode: HashMap<Ino, Vec<Named>> = HashMap::new();
-    for old in removed {
-        by_inode.entry(old.entry.ino).or_default().push(old);
-    }
+    let mut names = Pairing { removed, added, pairs: Vec::new() };
+    names.pair_by(|a, b| (a.number(), &a.path).cmp(&(b.number(), &b.path)));
+    names.pair_by(|a, b| a.number().cmp(&b.number()));
+    names.pair_by(|a, b| (a.entry.kind.bits(), &a.path).cmp(&(b.entry.kind.bits(), &b.path)));
+    names.pair_by(|a, b| (a.entry.kind.bits(), a.place()).cmp(&(b.entry.kind.bits(), b.place())));
+    let Pairing { removed, added, pairs } = names;
     let mut differences = Vec::new();
-    let mut pairs = Vec::new();
-    let mut unpaired = Vec::new();
-    for new in added {
-        match by_inode.get_mut(&old_tree.ino(new.entry.ino)).and_then(|olds| take_best(olds, &new))
-        {
-            Some(old) => pairs.push((old, new)),
-            None => unpaired.push(new),
-        }
-    }
-    let mut by_place: HashMap<_, _> =
-        by_inode.into_values().flatten().map(|old| (old.place(), old)).collect();
-    let mut by_path: HashMap<_, _> =
-        by_place.iter().map(|(place, old)| (old.path.clone(), place.clone())).collect();
-    for new in unpaired {
-        let place = by_path.remove(&new.path).unwrap_or_else(|| new.place());
-        match by_place.remove(&place) {
-            Some(old) if old.entry.kind == new.entry.kind => pairs.push((old, new)),
-            other => {
-                by_place.extend(other.map(|old| (place, old)));
-                differences.push(Difference::new(Change::Added, &new.path, new.entry.kind));
-                differences.extend(changed_beside_new_link(fs, &new, old_tree)?);
-            }
-        }
-    }
-    for old in by_place.into_values() {
+    for old in removed {
         differences.push(Difference::new(Change::Removed, &old.path, old.entry.kind));
+    }
+    for new in added {
+        differences.push(Difference::new(Change::Added, &new.path, new.entry.kind));
+        differences.extend(changed_beside_new_link(fs, &new, old_tree)?);
     }
     for (old, new) in pairs {
         watch(Progress::default())?;
@@ -142,11 +125,31 @@ fn pair_names(
     Ok(differences)
 }
 
-/// Of a file's former names, one with the same path if there is one.
-fn take_best(olds: &mut Vec<Named>, new: &Named) -> Option<Named> {
-    match olds.iter().position(|old| old.path == new.path) {
-        Some(index) => Some(olds.swap_remove(index)),
-        None => olds.pop(),
+struct Pairing {
+    removed: Vec<Named>,
+    added: Vec<Named>,
+    pairs: Vec<(Named, Named)>,
+}
+
+impl Pairing {
+    /// Makes pairs of the names that compare as equal, and leaves the others.
+    fn pair_by(&mut self, compare: impl Fn(&Named, &Named) -> Ordering) {
+        if self.removed.is_empty() || self.added.is_empty() {
+            return;
+        }
+        self.removed.sort_by(&compare);
+        self.added.sort_by(&compare);
+        let mut removed = std::mem::take(&mut self.removed).into_iter().peekable();
+        for new in std::mem::take(&mut self.added) {
+            while let Some(old) = removed.next_if(|old| compare(old, &new).is_lt()) {
+                self.removed.push(old);
+            }
+            match removed.next_if(|old| compare(old, &new).is_eq()) {
+                Some(old) => self.pairs.push((old, new)),
+                None => self.added.push(new),
+            }
+        }
+        self.removed.extend(removed);
     }
 }
 

@@ -9,7 +9,7 @@ use crate::disk::simulated::Simulated;
 use crate::error::{Error, Result};
 use crate::fs::{Fs, NewNode, SnapshotName};
 use crate::maintain::snapshots::space::{Space, measure};
-use crate::meta::{Ino, Kind};
+use crate::meta::{Ino, Kind, Time};
 use crate::simulation::full_disks::HOSTS;
 use crate::simulation::scene::Scene;
 use crate::simulation::workload::Op;
@@ -170,10 +170,10 @@ fn an_old_file_that_has_filled_the_disk_since_can_be_emptied_without_losing_the_
         size += PART as u64;
     }
     fs.commit().unwrap();
-    let change_mode = Op::Attributes(log, 0o600, 0, Default::default());
-    let is_refused_without_a_free_block = |_| {
+
+    let is_refused_without_a_free_block = |secs| {
         disk.set_capacity(Some(disk.usage().unwrap()));
-        change_mode.run(&fs).is_err()
+        Op::Attributes(log, 0o600, 0, Time { secs, nanos: 0 }).run(&fs).is_err()
     };
     assert!((0..100_000).any(is_refused_without_a_free_block));
     Op::Truncate(log, 0).run(&fs).unwrap();

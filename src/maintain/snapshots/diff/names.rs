@@ -16,8 +16,13 @@ pub struct Named {
 
 impl Named {
     /// It stays the same when a directory above is renamed.
-    pub fn place(&self) -> (Ino, Vec<u8>) {
-        (self.directory.in_live_tree(), self.entry.name.clone())
+    pub fn place(&self) -> (Ino, &[u8]) {
+        (self.directory.in_live_tree(), &self.entry.name)
+    }
+
+    /// The same in every tree.
+    pub fn number(&self) -> Ino {
+        self.entry.ino.in_live_tree()
     }
 }
 

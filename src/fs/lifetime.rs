@@ -70,6 +70,13 @@ impl Fs {
         }
     }
 
+    /// The kernel is about to take the file's size, and keeps writes to it out until then.
+    pub fn note_size_is_known(&self, ino: Ino) {
+        if let Some(held) = self.holds.0.lock().get_mut(&ino) {
+            held.0 &= !Held::KERNEL_HAS_OLD_SIZE;
+        }
+    }
+
     /// In the transaction of an append. Whether the kernel took `offset` for the end because it has missed such a change.
     pub(super) fn is_end_outdated(&self, ino: Ino, offset: u64, size: u64) -> bool {
         let mut holds = self.holds.0.lock();

@@ -65,8 +65,8 @@ pub struct Restored {
     /// The names that lead elsewhere now, each with its directory.
     pub names: Vec<(Ino, Vec<u8>)>,
     pub inodes: BTreeSet<Ino>,
-    /// The paths of the files that have kept their inode and got another size.
-    pub resized: Vec<Vec<u8>>,
+    /// The files that have kept their inode and got another size, each with its path.
+    pub resized: Vec<(Ino, Vec<u8>)>,
     /// The files that came back as copies, although the live file has kept some name.
     pub parted_links: usize,
     orphans: Vec<Ino>,
@@ -92,8 +92,8 @@ impl Fs {
         if let Ok(restored) = &switched {
             announce(restored);
         }
-        copies.release();
-        let restored = switched.inspect_err(|_| self.store.request_maintenance())?;
+        let copied_with_links = copies.release();
+        let mut restored = switched.inspect_err(|_| self.store.request_maintenance())?;
         self.commit()
             .map_err(|error| error.within("it is restored, but a crash would undo that"))?;
         for &orphan in &restored.orphans {
@@ -105,6 +105,8 @@ impl Fs {
             }
         }
         self.store.request_maintenance();
+        let has_a_name = |ino: &&Ino| matches!(self.meta().find_inode(**ino), Ok(Some(inode)) if inode.nlink > 0);
+        restored.parted_links = copied_with_links.iter().filter(has_a_name).count();
         Ok(restored)
     }
 }

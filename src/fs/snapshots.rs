@@ -110,9 +110,7 @@ impl Fs {
 
     /// What truncating or deleting an inode needs. One that a snapshot keeps may still have gained much data since.
     pub(super) fn need_of_deletion(meta: &Meta, ino: Ino) -> Result<Need> {
-        let Some(newest) = meta.snapshots.last_reader(ino, meta.snapshots.end()) else {
-            return Ok(Need::Free);
-        };
+        let Some(newest) = meta.last_snapshot_with_name_of(ino)? else { return Ok(Need::Free) };
         let Some(saved) = meta.first_saved_inode(ino, newest)? else { return Ok(Need::Save) };
         let mapped = |ino| Ok::<_, Error>(meta.find_inode(ino)?.map_or(0, |inode| inode.mapped));
         let shadow = meta.find_changed(saved.tag, ino)?.and_then(|changed| changed.shadow);

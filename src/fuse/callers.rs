@@ -50,6 +50,12 @@ pub fn can_identify_by_thread(settings: &Settings) -> bool {
     rustix::process::geteuid().is_root() && (is_in_first || stays_in_container)
 }
 
+/// Whether the daemon itself has made the call.
+pub fn is_own_thread(request: &Request) -> bool {
+    // SAFETY: the call takes plain integers, and signal 0 is not sent.
+    unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), request.pid(), 0) == 0 }
+}
+
 pub fn uid(request: &Request) -> u32 {
     request.uid().or_else(|| Status::of_caller(request).id("Uid")).unwrap_or(UNKNOWN_USER)
 }

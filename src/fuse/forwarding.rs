@@ -60,14 +60,9 @@ impl Handler {
     pub fn forward_sync(&self, mut active: ActiveRequest, request: &Request, reply: ReplyEmpty) {
         self.has_seen_syncfs.store(true, SeqCst);
         // The daemon calls `syncfs` itself to answer a sync, and that call must not wait behind it.
-        if is_own_thread(request.pid()) {
+        if callers::is_own_thread(request) {
             return active.reply(reply, Ok(()));
         }
         let _ = self.forwarded.send(Forwarded::Sync(PendingSync { reply, trace: active.defer() }));
     }
-}
-
-fn is_own_thread(thread: u32) -> bool {
-    // SAFETY: the call takes plain integers, and signal 0 is not sent.
-    unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread, 0) == 0 }
 }

@@ -5,8 +5,8 @@ use std::time::SystemTime;
 
 use fuser::{ReplyAttr, Request, TimeOrNow};
 
-use super::Handler;
 use super::active_request::{ActiveRequest, catch_panic};
+use super::{Handler, callers};
 use crate::error::Result;
 use crate::fs::Changes;
 use crate::meta::{Ino, Time};
@@ -85,6 +85,13 @@ impl Handler {
         asked: &Setattr,
         reply: ReplyAttr,
     ) {
+        // After a restore the daemon truncates a file only to make the kernel take its size.
+        if asked.size.is_some() && callers::is_own_thread(request) {
+            return active.answer(reply, || {
+                self.fs.note_size_is_known(ino);
+                self.fs.attributes(ino)
+            });
+        }
         let changes = match catch_panic(|| self.changes_with_set_ids(request, ino, asked)) {
             Ok(changes) => changes,
             Err(error) => return active.fail(reply, error),

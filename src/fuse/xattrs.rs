@@ -21,6 +21,10 @@ impl Handler {
         mode: XattrMode,
     ) -> Result<()> {
         let name = name.as_bytes();
+        // The kernel would have the daemon's own truncation, which changes nothing, drop the file's capabilities.
+        if value.is_none() && callers::is_own_thread(request) {
+            return Ok(());
+        }
         if value.is_none() {
             self.note_removed_xattr(request, ino, name);
         }

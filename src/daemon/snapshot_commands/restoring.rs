@@ -1,9 +1,8 @@
 //! Runs a restore, and tells the kernel what it has changed.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::{AsRawFd, OwnedFd};
 
-use rustix::fs::{AtFlags, StatxFlags};
+use rustix::fs::{Mode, OFlags, ResolveFlags, fstat, ftruncate, open, openat2};
 
 use super::{Job, RestoreReport, explain_if_deleted};
 use crate::daemon::commands::{Output, Reply};
@@ -12,6 +11,7 @@ use crate::error::Result;
 use crate::fs::{Restore, Restored};
 use crate::fuse::{self, WriteMode};
 use crate::maintain::Progress;
+use crate::meta::Ino;
 use crate::text::escape;
 
 impl Job<'_> {
@@ -48,23 +48,40 @@ impl Job<'_> {
         if !restored.resized.is_empty() {
             show_sizes_to_kernel(mounted.device.to_owned(), restored.resized.clone());
         }
+        // An append may have been cached at the old end.
+        for (ino, _) in &restored.resized {
+            mounted.connection.drop_cached_inode(*ino);
+        }
         self.announce(std::slice::from_ref(&restored.before.name));
     }
 }
 
-/// The kernel goes on using the size that it knows for appends and mappings, and only a `stat` updates that.
-fn show_sizes_to_kernel(device: String, paths: Vec<Vec<u8>>) {
-    let thread = process::spawn("stat", move || {
+fn show_sizes_to_kernel(device: String, files: Vec<(Ino, Vec<u8>)>) {
+    let thread = process::spawn("resize", move || {
         fuse::close_descriptors_of_this_thread();
         let Some(root) = mounts::open_root(&device) else { return };
-        for path in paths {
-            let below = OsStr::from_bytes(path.get(1..).unwrap_or_default());
-            let _ = rustix::fs::statx(&root, below, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::SIZE);
+        for (ino, path) in files {
+            // It may have been moved meanwhile, and then the next `stat` of anyone's has to do.
+            let _ = show_size_to_kernel(&root, ino, path.get(1..).unwrap_or_default());
         }
     });
     if let Ok(thread) = thread {
         let _ = thread.join();
     }
+}
+
+/// The kernel goes on using the size that it knows. It takes a new one from a `stat` unless the file is being appended to,
+/// and always from a truncation, which the daemon answers for itself without doing it.
+fn show_size_to_kernel(root: &OwnedFd, ino: Ino, path: &[u8]) -> rustix::io::Result<()> {
+    let confined = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    let held = openat2(root, path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty(), confined)?;
+    let status = fstat(&held)?;
+    if status.st_ino != ino.0 {
+        return Ok(());
+    }
+    let flags = OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = open(format!("/proc/thread-self/fd/{}", held.as_raw_fd()), flags, Mode::empty())?;
+    ftruncate(file, status.st_size as u64)
 }
 
 /// The paths, from the root of the filesystem on a device, on which our namespace has something mounted.

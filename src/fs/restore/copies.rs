@@ -42,6 +42,7 @@ pub struct Copies<'a> {
     pub late_links: Vec<LateLink>,
     /// What each of the snapshot's files with several names has become: a copy, or the live file.
     linked: HashMap<Ino, Ino>,
+    copied_with_links: Vec<Ino>,
     held: Vec<Ino>,
     tasks: Vec<Task>,
     /// The number of the first copy, and how many there are.
@@ -64,6 +65,7 @@ impl<'a> Copies<'a> {
             subdirectories: HashMap::new(),
             late_links: Vec::new(),
             linked: HashMap::new(),
+            copied_with_links: Vec::new(),
             held: Vec::new(),
             tasks: Vec::new(),
             first: None,
@@ -93,17 +95,12 @@ impl<'a> Copies<'a> {
         self.first.filter(|first| first.0 + self.count == next_ino)
     }
 
-    /// The live numbers of the snapshot's files that had several names, and have been copied.
-    pub fn copied_files_with_links(&self) -> impl Iterator<Item = Ino> {
-        let pairs = self.linked.iter().map(|(former, now)| (former.in_live_tree(), *now));
-        pairs.filter(|(live, now)| live != now).map(|(live, _)| live)
-    }
-
-    /// Reclaim deletes those that have got no name.
-    pub fn release(self) {
+    /// Reclaim deletes those that have got no name. Gives the live numbers of the copied files that have, or had, several.
+    pub fn release(self) -> Vec<Ino> {
         for ino in self.held {
             let _ = self.fs.release(ino, 1);
         }
+        self.copied_with_links
     }
 
     fn copy_top(&mut self, txn: &mut Txn, source: &Source, directory: Ino) -> Result<Ino> {
@@ -184,8 +181,15 @@ impl<'a> Copies<'a> {
             }
             _ => {}
         }
-        if copy.kind != Kind::Directory && txn.inode(from)?.nlink > 1 {
-            self.linked.insert(from, to);
+        if copy.kind != Kind::Directory {
+            let had_links = txn.inode(from)?.nlink > 1;
+            if had_links {
+                self.linked.insert(from, to);
+            }
+            if had_links || txn.find_inode(from.in_live_tree())?.is_some_and(|live| live.nlink > 1)
+            {
+                self.copied_with_links.push(from.in_live_tree());
+            }
         }
         Ok(to)
     }

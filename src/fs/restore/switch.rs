@@ -60,14 +60,12 @@ impl Fs {
                     txn.update_inode(ino, |txn, inode| reset(txn, ino, inode, source, since))?;
                 if after.size != size_before {
                     self.note_resized_behind_kernel(ino);
-                    done.resized.push(step.path.clone());
+                    done.resized.push((ino, step.path.clone()));
                 }
                 done.inodes.insert(ino);
             }
         }
-        for live in copies.copied_files_with_links() {
-            done.parted_links += usize::from(has_a_name(txn, live)?);
-        }
+
         self.note_changed_policies(txn);
         Ok(done)
     }

@@ -88,11 +88,8 @@ impl Txn<'_> {
         Ok(Some(Keeper { tag, next_serial }))
     }
 
-    /// No name leads to an orphan in the snapshots that were taken since it was last saved, when it lost its last link.
-    /// So those hold nothing of a temporary file.
     fn keeper_of_orphan(&mut self, ino: Ino) -> Result<Option<Keeper>> {
-        let last = self.saved_inodes(ino, SnapshotId(0)).last().transpose()?;
-        match last.and_then(|last| self.snapshots.last_reader(ino, last.tag)) {
+        match self.last_snapshot_with_name_of(ino)? {
             Some(tag) => self.keeper_if_saved(ino, tag),
             None => Ok(None),
         }

@@ -226,6 +226,10 @@ fn a_link_that_was_made_since_keeps_the_new_content() {
     scene.run(Op::Snapshot);
     scene.run(Op::Write(file, 0, b"new".into()));
     scene.run(Op::Link((Ino::ROOT, b"kept".into()), file));
-    scene.run(restore(&[&name(file).1], 99));
+    let snapshot = scene.fs.meta().snapshots.all().next().unwrap().clone();
+    let restored =
+        scene.fs.restore(&Restore::new(&snapshot, &[&name(file).1]), &mut || Ok(()), |_| {});
+    assert_eq!(restored.unwrap().parted_links, 1);
+    scene.model.apply(&restore(&[&name(file).1], 99)).unwrap();
     scene.stored();
 }

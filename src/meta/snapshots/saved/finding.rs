@@ -57,6 +57,19 @@ impl Meta {
         self.get_with(&key, |value| SavedInode::of_row(&key, value))
     }
 
+    /// No name leads to an orphan in the snapshots that were taken since it was last saved, when it lost its last link.
+    /// So those hold nothing of a temporary file.
+    pub fn last_snapshot_with_name_of(&self, ino: Ino) -> Result<Option<SnapshotId>> {
+        let Some(newest) = self.snapshots.last_reader(ino, self.snapshots.end()) else {
+            return Ok(None);
+        };
+        if self.find_inode(ino)?.is_some_and(|inode| inode.nlink > 0) {
+            return Ok(Some(newest));
+        }
+        let last = self.saved_inodes(ino, SnapshotId(0)).last().transpose()?;
+        Ok(last.and_then(|last| self.snapshots.last_reader(ino, last.tag)))
+    }
+
     /// Of every tag, from the highest serial below `before` down.
     pub(in crate::meta::snapshots) fn saved_entries(
         &self,

@@ -147,7 +147,6 @@ impl Admin {
                 return channel::send(stream, &Reply::from(refusal));
             }
         };
-
         let result = match request.command {
             _ if is_guest && !self.config.allow_other => Err(not_yours()),
             Command::AwaitExit | Command::StartDebugging | Command::StopDebugging if is_guest => {

@@ -25,7 +25,6 @@ const GRACE: Duration = Duration::from_secs(2);
 pub struct Server {
     maintenance: Arc<Maintenance>,
     mount: Mount,
-
     timers: Timers,
     schedule: Schedule,
     admin: Arc<Admin>,
@@ -84,7 +83,6 @@ impl Server {
         process::spawn("session", move || {
             let _ = sender.send(Event::SessionEnded(session.wait_until_unmounted()));
         })?;
-
         Ok(Self { maintenance, mount, timers, schedule, admin, events: receiver })
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::os::fd::OwnedFd;
-
 use std::path::Path;
 
 use rustix::fs::{AtFlags, StatxFlags};

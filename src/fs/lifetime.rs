@@ -9,7 +9,6 @@ use rustix::io::Errno;
 use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
-
 use crate::threads::blocking;
 
 /// The orphans that are listed under one hold of the lock.

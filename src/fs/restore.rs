@@ -105,7 +105,10 @@ impl Fs {
             }
         }
         self.store.request_maintenance();
-        let has_a_name = |ino: &&Ino| matches!(self.meta().find_inode(**ino), Ok(Some(inode)) if inode.nlink > 0);
+        let has_a_name = |ino: &&Ino| {
+            let found = self.meta().find_inode(**ino);
+            matches!(found, Ok(Some(inode)) if inode.nlink > 0)
+        };
         restored.parted_links = copied_with_links.iter().filter(has_a_name).count();
         Ok(restored)
     }

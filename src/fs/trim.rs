@@ -6,7 +6,6 @@
 use super::Fs;
 use crate::error::Result;
 use crate::meta::{Chore, Ino, Inode, Txn};
-
 use crate::threads::blocking;
 
 impl Inode {

@@ -102,7 +102,6 @@ struct Handler {
 
 pub struct Session {
     pub connection: Arc<Connection>,
-
     serving: JoinHandle<Result<()>>,
 }
 
@@ -136,7 +135,6 @@ impl Session {
         config.n_threads = Some(settings.threads);
         let session = handshake::perform(handler, device, config).context(what)?;
         let _ = connection.notifier.set(session.notifier());
-
         let serving = std::thread::Builder::new()
             .name("fuser".into())
             .spawn(move || session.run().context("the FUSE session failed"))

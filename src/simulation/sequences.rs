@@ -62,9 +62,9 @@ proptest! {
             if session.reclaims {
                 Op::Reclaim(Effort::Quiet).run(&fs).unwrap();
                 assert_layout(&fs, &model);
-assert_nothing_is_held_in_vain(&fs);
-}
-assert_diffs_are_right(&fs, &model);
+                assert_nothing_is_held_in_vain(&fs);
+            }
+            assert_diffs_are_right(&fs, &model);
             fs.commit().unwrap();
             assert_clean(&fs, "after a session");
             if session.closes {

@@ -65,7 +65,6 @@ impl Fs {
                 done.inodes.insert(ino);
             }
         }
-
         self.note_changed_policies(txn);
         Ok(done)
     }

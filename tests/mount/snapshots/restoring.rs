@@ -40,7 +40,62 @@ fn programs_that_have_the_file_open_or_mapped_see_it_restored() {
         printf 'THE NEW AND LONGER TEXT' > mnt/file
         cat > hold.py <<'END'
 import mmap, os, subprocess
-file = os.open("mnt/file", os.O_RDWR | os.O_APPEND
+file = os.open("mnt/file", os.O_RDWR | os.O_APPEND)
+pages = mmap.mmap(file, 7)
+assert pages[:] == b"THE NEW"
+subprocess.run(["crimpfs", "snapshot", "restore", "mnt", "one"], check=True)
+os.write(file, b" goes on")
+assert pages[:] == b"the old"
+assert os.pread(file, 99, 0) == b"the old text goes on"
+END
+        python3 hold.py
+    "#);
+}
+
+#[test]
+fn an_unmounted_store_is_rolled_back_whole() {
+    let rig = Rig::mounted(&[]);
+    rig.sh(&format!("{TREE}
+        make_tree mnt; picture mnt > before; crimpfs snapshot create mnt one
+        change_tree mnt; chattr +i mnt/work/new/file; rmdir mnt/empty; chmod 700 mnt; picture mnt > after
+    "));
+    rig.unmount();
+    let replaced = rig.json(&["snapshot", "restore", "store", "one"])["replaced_in"].clone();
+    assert_eq!(names(&rig, "store"), ["one", replaced.as_str().unwrap()]);
+    rig.run(&["check", "store"]);
+    rig.mount(&[]);
+    rig.sh(&format!(
+        "{TREE} picture mnt | diff before -; picture mnt/.snapshots/before-restore-* | diff after -"
+    ));
+}
+
+#[test]
+fn a_name_that_the_kernel_has_never_looked_up_shows_in_its_cached_listing() {
+    let rig = Rig::mounted(&[]);
+    rig.sh("mkdir -p mnt/above/gone; crimpfs snapshot create mnt one; rmdir mnt/above/gone");
+    rig.remount(&[]);
+    rig.sh("ls mnt/above; crimpfs snapshot restore mnt/above/gone one");
+    rig.prints("ls mnt/above; stat -c %h mnt/above", "gone\n3");
+}
+
+#[test]
+fn appends_during_a_restore_go_behind_what_was_restored() {
+    let rig = Rig::mounted(&[]);
+    rig.sh(r#"
+        seq 30000 > old; cp old mnt/log; crimpfs snapshot create mnt one
+        cat > append.py <<'END'
+import os, subprocess
+old = open("old", "rb").read()
+for size in [0, 2 * len(old)] * 3:
+    os.truncate("mnt/log", size)
+    log = os.open("mnt/log", os.O_WRONLY | os.O_APPEND)
+    restore = subprocess.Popen(["crimpfs", "snapshot", "restore", "mnt/log", "one"])
+    while restore.poll() is None:
+        os.write(log, b"x")
+    os.close(log)
+    assert restore.returncode == 0
+    assert open("mnt/log", "rb").read().rstrip(b"x") == old
+END
         python3 append.py
     "#);
 }

@@ -67,10 +67,13 @@ fn failure(stream: &mut UnixStream) -> String {
 #[test]
 fn an_oversized_message_is_refused_from_its_length_alone() {
     let rig = Live::mounted(&[]);
-    for len in [(64 << 10) + 1, u32::MAX] {
-        let mut stream = connect(&rig);
-        stream.write_all(&len.to_le_bytes()).unwrap();
-        assert!(failure(&mut stream).contains("at most 65536 bytes"));
+    let name = socket_name(&rig);
+    for (user, limit) in [(0, 8 << 20), (65534, 64 << 10)] {
+        for len in [limit + 1, u32::MAX] {
+            let (mut stream, _) = acting_as(user, || dial(&name));
+            stream.write_all(&len.to_le_bytes()).unwrap();
+            assert!(failure(&mut stream).contains(&format!("at most {limit} bytes")));
+        }
     }
     rig.run(&["stats", "mnt"]);
 }

@@ -225,12 +225,7 @@ impl Disk for HostDisk {
 
     fn space(&self) -> io::Result<Space> {
         let host = fs::fstatvfs(&self.directory)?;
-        let bytes = |blocks: u64| blocks.saturating_mul(host.f_frsize);
-        Ok(Space {
-            total: bytes(host.f_blocks),
-            free: bytes(host.f_bfree),
-            available: bytes(host.f_bavail),
-        })
+        Ok(Space::from_blocks(host.f_frsize, host.f_blocks, host.f_bfree, host.f_bavail))
     }
 
     fn usage(&self) -> io::Result<u64> {

@@ -20,6 +20,15 @@ pub struct Space {
 }
 
 impl Space {
+    /// A host that is overdrawn can report a negative count, which arrives as a huge one and means that nothing is left.
+    pub fn from_blocks(block_size: u64, total: u64, free: u64, available: u64) -> Self {
+        let bytes = |blocks: u64| match blocks.saturating_mul(block_size) {
+            UNLIMITED.. if blocks > total => 0,
+            bytes => bytes.min(UNLIMITED),
+        };
+        Self { total: bytes(total), free: bytes(free), available: bytes(available) }
+    }
+
     /// What is available. Some network filesystems report no size at all, and count as roomy.
     pub fn usable(&self) -> u64 {
         if self.total == 0 { UNLIMITED } else { self.available }
@@ -151,4 +160,17 @@ fn write_and_rename<T>(
     disk.rename(new_name, name).context(new_name)?;
     sync_directory(disk)?;
     Ok(value)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_negative_count_of_free_blocks_is_no_space_and_a_boundless_one_is_plenty() {
+        let overdrawn = Space::from_blocks(4096, 1000, 3, -5i64 as u64);
+        assert_eq!((overdrawn.free, overdrawn.usable()), (3 * 4096, 0));
+        assert_eq!(Space::from_blocks(4096, u64::MAX, u64::MAX, u64::MAX).usable(), UNLIMITED);
+        assert_eq!(Space::from_blocks(4096, 0, 0, 0).usable(), UNLIMITED);
+    }
 }

@@ -34,7 +34,6 @@ pub struct Txn<'a> {
     totals_before: Totals,
     /// Set once the list has changed.
     snapshots_before: Option<Arc<Snapshots>>,
-
     /// The referenced bytes that each chunk has gained or lost. They are counted last, so that a chunk does not
     /// die between losing one extent and gaining another.
     referenced_byte_changes: BTreeMap<ChunkId, i64>,
@@ -77,7 +76,6 @@ impl<'a> Txn<'a> {
             journal_len_before: meta.journal.len(),
             totals_before: meta.totals,
             snapshots_before: None,
-
             referenced_byte_changes: BTreeMap::new(),
             meta,
         }
